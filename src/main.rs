@@ -1,0 +1,5 @@
+//! The `hashcachefs` command.
+
+fn main() -> std::process::ExitCode {
+    hashcachefs::run_command_line()
+}

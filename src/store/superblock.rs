@@ -1,0 +1,50 @@
+//! The superblock: what a file must start or end with to be a part of a store.
+
+use super::checksum::Seal;
+use super::device::{BLOCK_BYTES, Buffer};
+use super::geometry::Geometry;
+use super::layout::DiskId;
+
+const MAGIC: &[u8; 12] = b"hashcachefs\0";
+pub(crate) const FORMAT_VERSION: u32 = 1;
+/// The magic and the version lie outside the checksum, where every later format keeps them.
+const SEALED_OFFSET: usize = 16;
+
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Superblock {
+    /// Which file of the store this is.
+    pub disk: DiskId,
+    pub geometry: Geometry,
+}
+
+/// Why a block is not a superblock that this program can use.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Unusable {
+    Foreign,
+    Version(u32),
+    Damaged,
+}
+
+impl Superblock {
+    pub(crate) fn encode(&self) -> Buffer {
+        let mut bytes = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &[0; 8]].concat();
+        bytes.extend(postcard::to_stdvec(self).expect("a superblock serialises"));
+        let mut block = Buffer::padded(&bytes);
+        Seal::OPEN.apply(&mut block[SEALED_OFFSET..]);
+        block
+    }
+
+    pub(crate) fn decode(block: &[u8]) -> Result<Self, Unusable> {
+        let rest = block.get(..BLOCK_BYTES).and_then(|block| block.strip_prefix(MAGIC)).ok_or(Unusable::Foreign)?;
+        let (version, sealed) = rest.split_first_chunk().ok_or(Unusable::Foreign)?;
+        match u32::from_le_bytes(*version) {
+            FORMAT_VERSION => {}
+            other => return Err(Unusable::Version(other)),
+        }
+        Seal::OPEN
+            .verify(sealed)
+            .and_then(|bytes| postcard::from_bytes::<Self>(bytes).ok())
+            .filter(|found| found.geometry.validate().is_ok() && found.disk < found.geometry.disk_bytes.len())
+            .ok_or(Unusable::Damaged)
+    }
+}
