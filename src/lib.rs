@@ -2,7 +2,9 @@
 
 mod cli;
 mod error;
+mod paths;
 mod store;
+mod units;
 
 #[doc(hidden)]
 pub use cli::run as run_command_line;

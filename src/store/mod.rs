@@ -5,3 +5,4 @@ pub(crate) mod device;
 pub(crate) mod geometry;
 pub(crate) mod layout;
 pub(crate) mod superblock;
+pub(crate) mod volume;

@@ -1,11 +1,13 @@
 //! The disk, behind a trait so that a test can replace it.
 
 mod buffer;
+mod file;
 
 use std::io;
 use std::os::fd::BorrowedFd;
 
 pub(crate) use buffer::Buffer;
+pub(crate) use file::FileDevice;
 
 /// The unit of all I/O: offsets, lengths and buffers are multiples of it, as direct I/O needs.
 pub(crate) const BLOCK_BYTES: usize = 4096;

@@ -1,0 +1,19 @@
+//! Paths of the host filesystem.
+
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+
+/// The absolute form of `path` without symbolic links. Its end may be missing, or a mount that does not answer.
+pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).map_err(|error| Error::io(format!("cannot use {path:?}"), &error))?;
+    // Collecting drops a final slash, which would make `canonicalize` ask the filesystem mounted there.
+    Ok(resolve_absolute(&absolute.components().collect::<PathBuf>()))
+}
+
+fn resolve_absolute(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => resolve_absolute(parent).join(name),
+        _ => path.to_owned(),
+    })
+}

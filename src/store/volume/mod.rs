@@ -1,0 +1,102 @@
+//! The files of a store: finding, locking, creating and opening them.
+
+mod create;
+mod member;
+mod open;
+mod paths;
+mod room;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub(crate) use create::Provisional;
+use member::{Contents, Member};
+pub(crate) use paths::StorePaths;
+
+use super::device::Device;
+use super::geometry::Shape;
+use super::layout::{DiskId, Layout};
+use crate::error::{Error, Result};
+
+/// An open store. Nobody else can open it until its devices are dropped.
+pub(crate) struct Volume {
+    pub layout: Layout,
+    /// By `DiskId`.
+    pub devices: Vec<Arc<dyn Device>>,
+    /// Disks that were lost, and that blank ones stand in for.
+    pub replaced: Vec<DiskId>,
+}
+
+/// What creating a store does about files that exist.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Existing {
+    Refuse,
+    Overwrite,
+}
+
+impl Volume {
+    /// Creates a store. `initialise` fills it before the superblocks make it one.
+    pub(crate) fn create(
+        paths: &StorePaths,
+        shape: &Shape,
+        existing: Existing,
+        initialise: impl FnOnce(&Volume) -> Result<()>,
+    ) -> Result<Self> {
+        let geometry = create::new_geometry(shape, paths)?;
+        let (volume, provisional) = create::create(paths, lock_all(paths)?, geometry, existing, initialise)?;
+        provisional.keep();
+        Ok(volume)
+    }
+
+    /// Opens a store, which must agree with all that `shape` gives.
+    pub(crate) fn open(paths: &StorePaths, shape: &Shape) -> Result<Self> {
+        open::open(require_all(paths, lock_all(paths)?)?, shape)
+    }
+
+    /// Opens a store, or creates it if none of its files exist. A new store lasts only if the `Provisional` is kept.
+    pub(crate) fn open_or_create(
+        paths: &StorePaths,
+        shape: &Shape,
+        initialise: impl FnOnce(&Volume) -> Result<()>,
+    ) -> Result<(Self, Provisional)> {
+        let members = lock_all(paths)?;
+        let opened = if members.iter().flatten().all(Member::is_unfinished) {
+            match create::create(paths, members, create::new_geometry(shape, paths)?, Existing::Refuse, initialise) {
+                // Another process created it first.
+                Err(error) if error.errno() == libc::EEXIST => Self::open(paths, shape),
+                outcome => return outcome,
+            }
+        } else {
+            open::open(require_all(paths, members)?, shape)
+        };
+        Ok((opened?, Provisional::default()))
+    }
+
+    /// The layout of a store, which may be in use.
+    pub(crate) fn describe(paths: &StorePaths) -> Result<Layout> {
+        let members = paths.iter().map(Member::inspect).collect::<Result<_>>()?;
+        Ok(Layout::new(open::identify(&require_all(paths, members)?)?.0))
+    }
+
+    /// Whether some process has the store open.
+    pub(crate) fn is_in_use(paths: &StorePaths) -> Result<bool> {
+        paths.iter().try_fold(false, |in_use, path| Ok(in_use || member::is_locked(path)?))
+    }
+}
+
+/// Locks the files that exist.
+fn lock_all(paths: &StorePaths) -> Result<Vec<Option<Member>>> {
+    paths.iter().map(Member::lock).collect()
+}
+
+fn require_all(paths: &StorePaths, members: Vec<Option<Member>>) -> Result<Vec<Member>> {
+    let found = members.iter().flatten().filter(|member| matches!(member.contents, Contents::Store(_))).count();
+    let cure = match found {
+        0 => "check the path, or create a store with `hashcachefs format`",
+        _ => "give exactly the files that the store was created with",
+    };
+    let missing =
+        |path: &std::path::Path| Error::new(libc::ENOENT, format!("{} does not exist; {cure}", path.display()));
+    paths.iter().zip(members).map(|(path, member)| member.ok_or_else(|| missing(path))).collect()
+}
