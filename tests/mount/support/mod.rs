@@ -1,0 +1,24 @@
+//! What the tests are built from.
+
+mod content;
+mod daemon;
+mod expect;
+pub mod files;
+pub mod http;
+mod index;
+mod mount;
+mod network;
+pub mod proxy;
+mod stats;
+pub mod sys;
+mod watchdog;
+
+pub use content::Content;
+pub use expect::{assert_errno, assert_same_bytes, eventually, run};
+pub use index::Index;
+pub(crate) use index::each_index;
+pub use mount::{Mount, Options};
+pub use network::Network;
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;

@@ -1,0 +1,89 @@
+//! nginx as a reverse proxy.
+
+use std::fs;
+
+use super::server::{ADDRESS, Server};
+use super::{Outcome, Proxy};
+use crate::support::http::{self, Origin, Response};
+use crate::support::{KIB, Mount, Network};
+
+/// Two workers that run as www-data and cache in the mount's root. Drop it before unmounting.
+pub struct Nginx {
+    server: Server,
+}
+
+impl Nginx {
+    /// Paths under `/sliced/` are cached in pieces of this size.
+    pub const SLICE_BYTES: u64 = 256 * KIB;
+
+    pub fn start(network: &Network, mount: &Mount, origin: &Origin) -> Self {
+        let prefix = mount.outside("nginx");
+        fs::create_dir_all(&prefix).unwrap();
+        let file = prefix.join("nginx.conf");
+        fs::write(&file, configuration(mount, origin)).unwrap();
+        let args = ["-e".as_ref(), "stderr".as_ref(), "-p".as_ref(), prefix.as_ref(), "-c".as_ref(), file.as_ref()];
+        Self { server: Server::start(network, "/usr/sbin/nginx", &args, &prefix.join("log")) }
+    }
+
+    /// Stops nginx, and fails the test if it logged a warning or worse.
+    #[track_caller]
+    pub fn stop(self) {
+        assert_eq!(self.server.log(), "", "nginx complained");
+    }
+}
+
+impl Proxy for Nginx {
+    fn get(&self, path: &str, headers: &[&str]) -> Response {
+        http::get(ADDRESS, path, headers).unwrap_or_else(|error| panic!("fetching {path}: {error}"))
+    }
+
+    fn outcome(&self, response: &Response) -> Outcome {
+        match response.header("Cache-Outcome") {
+            Some("HIT") => Outcome::Hit,
+            Some("MISS") => Outcome::Miss,
+            Some("REVALIDATED") => Outcome::Revalidated,
+            Some("EXPIRED") => Outcome::Replaced,
+            other => panic!("unexpected cache status {other:?}"),
+        }
+    }
+}
+
+fn configuration(mount: &Mount, origin: &Origin) -> String {
+    let (cache, origin, slice_bytes) = (mount.root(), origin.address(), Nginx::SLICE_BYTES);
+    // Relative paths are under the prefix. Left alone, these would be the system's directories.
+    let temporary =
+        ["client_body", "proxy", "fastcgi", "scgi", "uwsgi"].map(|kind| format!("{kind}_temp_path {kind};"));
+    let temporary = temporary.join(" ");
+    format!(
+        "
+        user www-data;
+        worker_processes 2;
+        daemon off;
+        pid pid;
+        error_log stderr warn;
+        events {{}}
+        http {{
+            {temporary}
+            access_log off;
+            sendfile on;
+            proxy_cache_path {cache:?} keys_zone=mount:8m levels=1:2 inactive=1h use_temp_path=off;
+            proxy_cache mount;
+            proxy_cache_revalidate on;
+            proxy_http_version 1.1;
+            add_header Cache-Outcome $upstream_cache_status always;
+            server {{
+                listen {ADDRESS} reuseport;
+                location / {{
+                    proxy_pass http://{origin};
+                }}
+                location /sliced/ {{
+                    proxy_pass http://{origin};
+                    slice {slice_bytes};
+                    proxy_set_header Range $slice_range;
+                    proxy_cache_key $request_uri#$slice_range;
+                }}
+            }}
+        }}
+        "
+    )
+}

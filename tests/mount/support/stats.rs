@@ -1,0 +1,27 @@
+//! The contents of `.hashcache/stats`.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+/// The counters that tests look at. Parsing fails if one is missing.
+#[derive(Debug, Deserialize)]
+pub struct Stats {
+    pub objects: u64,
+    pub bytes: u64,
+    pub capacity_bytes: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    pub expirations: u64,
+    pub invalidations: u64,
+    pub index_slots: u64,
+    pub index_bytes: u64,
+    pub store_reads: u64,
+    pub store_writes: u64,
+    /// Files whose latest changes are not yet in the store.
+    pub drafts: u64,
+    /// Entries in the table of what the kernel holds.
+    pub nodes: u64,
+    pub fuse_requests: BTreeMap<String, u64>,
+}
