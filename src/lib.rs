@@ -4,6 +4,7 @@ mod cli;
 mod error;
 mod paths;
 mod store;
+mod sys;
 mod units;
 
 #[doc(hidden)]
