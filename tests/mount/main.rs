@@ -1,4 +1,20 @@
 //! The promises of the product, checked from outside through real mounts. Run them with `tests/run`.
 
-#[allow(dead_code, unused_imports, unused_macros)]
 mod support;
+
+mod attributes;
+mod control;
+mod crashes;
+mod damage;
+mod eviction;
+mod gone;
+mod kernel_cache;
+mod large;
+mod limits;
+mod model;
+mod nginx;
+mod open_files;
+mod permissions;
+mod pins;
+mod posix;
+mod space;

@@ -5,6 +5,8 @@ use std::io::ErrorKind;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
 /// The sorted names in a directory.
 #[track_caller]
 pub fn names(directory: impl AsRef<Path>) -> Vec<String> {
@@ -27,6 +29,12 @@ pub fn exists(path: impl AsRef<Path>) -> bool {
 #[track_caller]
 pub fn open_rw(path: impl AsRef<Path>) -> File {
     File::options().read(true).write(true).open(path).unwrap()
+}
+
+/// Makes the kernel drop its copy of a file's pages, so that the next read reaches the daemon.
+#[track_caller]
+pub fn drop_pages(file: &File) {
+    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
 }
 
 #[track_caller]

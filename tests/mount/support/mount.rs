@@ -17,6 +17,9 @@ use super::stats::Stats;
 use super::watchdog::Watchdog;
 use super::{Content, Index, KIB, MIB, eventually, files, run, sys};
 
+/// How long a test may take before it counts as hung.
+const TIME_LIMIT: Duration = Duration::from_secs(120);
+
 /// How to create and mount a store.
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -24,13 +27,12 @@ pub struct Options {
     size_bytes: u64,
     args: Vec<String>,
     prune: bool,
-    time_limit: Duration,
 }
 
 impl Options {
     /// The smallest store, with every other setting at its default.
     pub fn new(index: Index) -> Self {
-        Self { index, size_bytes: 32 * MIB, args: Vec::new(), prune: true, time_limit: Duration::from_secs(120) }
+        Self { index, size_bytes: 32 * MIB, args: Vec::new(), prune: true }
     }
 
     pub fn size(self, size_bytes: u64) -> Self {
@@ -54,11 +56,6 @@ impl Options {
         Self { prune: false, ..self }
     }
 
-    /// How long the test may take before it counts as hung.
-    pub fn time_limit(self, time_limit: Duration) -> Self {
-        Self { time_limit, ..self }
-    }
-
     pub fn mount(self) -> Mount {
         assert!(
             Path::new("/dev/fuse").exists(),
@@ -70,7 +67,7 @@ impl Options {
         let directory = tempfile::Builder::new().prefix("hashcachefs-test-").tempdir().unwrap();
         files::chmod(&directory, 0o755);
         let daemon = Arc::new(Daemon::new(directory.path().join("mnt")));
-        let watchdog = Some(Watchdog::start(Arc::clone(&daemon), self.time_limit));
+        let watchdog = Some(Watchdog::start(Arc::clone(&daemon), TIME_LIMIT));
         let mut mount = Mount { options: self, directory, daemon, watchdog, mounted: false, fillers: 0.into() };
         mount.start();
         mount
@@ -155,12 +152,13 @@ impl Mount {
     #[track_caller]
     pub fn flood(&self, laps: u64) {
         fs::create_dir_all(self.path("filler")).unwrap();
-        let file_bytes = 256 * KIB;
+        let (file_bytes, evictions_before) = (256 * KIB, self.stats().evictions);
         for _ in 0..laps * self.size_bytes() / file_bytes {
             let serial = self.fillers.fetch_add(1, Ordering::Relaxed);
             Content::new(serial, file_bytes).write(self.path(format!("filler/{serial}")));
         }
         self.sync();
+        assert!(self.stats().evictions > evictions_before, "a flood evicted nothing");
     }
 
     /// Drives the log round `laps` times, with never more than one more MiB alive.

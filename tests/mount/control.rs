@@ -1,0 +1,104 @@
+//! The files in `.hashcache/`.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+
+use nix::errno::Errno;
+
+use crate::support::{Content, Index, KIB, Mount, assert_errno, each_index, files};
+
+each_index!(
+    the_directory_is_unlisted_and_cannot_be_replaced,
+    sync_makes_closed_files_and_removals_durable,
+    a_command_may_arrive_in_pieces,
+    a_bad_command_is_refused_and_logged,
+    each_open_of_stats_is_a_snapshot,
+    the_counters_follow_use,
+);
+
+fn the_directory_is_unlisted_and_cannot_be_replaced(index: Index) {
+    let mount = Mount::new(index);
+    fs::create_dir(mount.path("directory")).unwrap();
+    assert!(fs::metadata(mount.path(".hashcache")).unwrap().is_dir());
+    assert!(fs::rename(mount.path("directory"), mount.path(".hashcache")).is_err());
+    assert!(fs::rename(mount.path(".hashcache"), mount.path("moved")).is_err());
+    assert!(fs::remove_file(mount.path(".hashcache/stats")).is_err());
+    assert!(fs::remove_dir(mount.path(".hashcache")).is_err());
+    assert!(fs::write(mount.path(".hashcache/stats"), "{}").is_err());
+    assert!(File::create(mount.path(".hashcache/other")).is_err());
+    assert_eq!(files::names(mount.root()), ["directory"]);
+    assert_eq!(mount.stats().objects, 0);
+
+    // Anywhere else it is an ordinary name.
+    fs::write(mount.path("directory/.hashcache"), "mine").unwrap();
+    assert_eq!(files::names(mount.path("directory")), [".hashcache"]);
+}
+
+fn sync_makes_closed_files_and_removals_durable(index: Index) {
+    let mut mount = Mount::lossless(index);
+    Content::new(0, KIB).write(mount.path("removed")).sync_all().unwrap();
+    let contents = (0..200).map(|seed| Content::new(seed, seed * 311));
+    for content in contents.clone() {
+        content.write(mount.path(content.seed.to_string()));
+    }
+    fs::remove_file(mount.path("removed")).unwrap();
+    // As a shell's `>` does it, with O_CREAT and O_TRUNC.
+    fs::write(mount.path(".hashcache/control"), "sync\n").unwrap();
+    mount.crash();
+    assert!(!files::exists(mount.path("removed")));
+    contents.for_each(|content| content.assert_at(mount.path(content.seed.to_string())));
+}
+
+fn a_command_may_arrive_in_pieces(index: Index) {
+    let mut mount = Mount::new(index);
+    let content = Content::new(1, KIB);
+    let mut control = File::options().append(true).open(mount.path(".hashcache/control")).unwrap();
+    control.write_all(b"sync\nsy").unwrap();
+    // Another writer's line does not mix with the unfinished one.
+    mount.sync();
+    content.write(mount.path("file"));
+    control.write_all(b"nc\n").unwrap();
+    drop(control);
+    mount.crash();
+    content.assert_at(mount.path("file"));
+}
+
+fn a_bad_command_is_refused_and_logged(index: Index) {
+    let mount = Mount::new(index);
+    assert_errno(mount.control("frobnicate"), Errno::EINVAL);
+    assert_errno(mount.control("sync everything"), Errno::EINVAL);
+    assert_errno(fs::write(mount.path(".hashcache/control"), b"\xff\0\n"), Errno::EINVAL);
+    let log = fs::read_to_string(mount.outside("daemon.log")).unwrap();
+    assert!(log.contains("frobnicate"), "{log}");
+    mount.sync();
+}
+
+fn each_open_of_stats_is_a_snapshot(index: Index) {
+    let mount = Mount::new(index);
+    let (mut early, mut text) = (File::open(mount.path(".hashcache/stats")).unwrap(), vec![0; 10]);
+    early.read_exact(&mut text).unwrap();
+    Content::new(1, KIB).write(mount.path("file"));
+    mount.sync();
+    assert_eq!(mount.stats().objects, 1);
+    files::drop_pages(&early);
+    early.read_to_end(&mut text).unwrap();
+    assert_eq!(serde_json::from_slice::<serde_json::Value>(&text).unwrap()["objects"], 0);
+}
+
+fn the_counters_follow_use(index: Index) {
+    let mut mount = Mount::new(index);
+    let content = Content::new(1, 100 * KIB);
+    let empty = mount.stats();
+    assert!(empty.index_bytes <= empty.index_slots * 47 / 8 + 4 * KIB, "{empty:?}");
+    content.write(mount.path("file")).sync_all().unwrap();
+    assert!(mount.stats().store_writes > empty.store_writes);
+    mount.remount();
+
+    let before = mount.stats();
+    content.assert_at(mount.path("file"));
+    assert!(!files::exists(mount.path("absent")));
+    let after = mount.stats();
+    assert_eq!((after.hits - before.hits, after.misses - before.misses), (1, 1));
+    assert!(after.store_reads > before.store_reads);
+    assert_eq!((after.evictions, after.expirations, after.invalidations), (0, 0, 0));
+}
