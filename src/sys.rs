@@ -1,10 +1,14 @@
 //! Calls that have no safe wrapper. All unsafe code of the crate is here.
 #![allow(unsafe_code)]
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::{io, ptr, thread};
 
 use memmap2::{MmapMut, UncheckedAdvice};
+use nix::sys::signal::Signal;
+use nix::unistd::ForkResult;
 
 /// Lets the kernel take the whole pages within `range` of an anonymous `map` when it is short of memory.
 ///
@@ -34,4 +38,53 @@ pub(crate) fn touch_page(map: &mut MmapMut, offset: usize) -> u64 {
 pub(crate) fn page_bytes() -> usize {
     // SAFETY: the call takes no pointer.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Makes glibc give freed memory back, so that the daemon's resident size follows what it uses.
+pub(crate) fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    for (parameter, value) in [
+        // Every arena keeps free memory of its own.
+        (libc::M_ARENA_MAX, 2),
+        // Left alone, this rises to 32 MiB. Buffers of 1 MiB stay below it, so reusing them costs no page faults.
+        (libc::M_MMAP_THRESHOLD, 2 << 20),
+        (libc::M_TRIM_THRESHOLD, 4 << 20),
+    ] {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::mallopt(parameter, value) };
+    }
+}
+
+/// Forks. The process must not have started a thread.
+pub(crate) fn fork() -> nix::Result<ForkResult> {
+    let threads = std::fs::read_dir("/proc/self/task").map_or(1, Iterator::count);
+    assert_eq!(threads, 1, "cannot fork once threads run");
+    // SAFETY: with one thread, no lock is held and no state is half changed in the child.
+    unsafe { nix::unistd::fork() }
+}
+
+/// Closes all descriptors but the standard three. The process must not have opened one itself.
+pub(crate) fn close_inherited_descriptors() {
+    // SAFETY: nothing in the process owns the descriptors that it inherited. If the call is refused, they stay open.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+}
+
+/// Starts a thread that shares no descriptors with the process. `body` must use only those that it opens.
+pub(crate) fn spawn_without_descriptors(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let isolated = || {
+        // SAFETY: the descriptors are closed for this new thread alone, which uses none of them.
+        unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+        body();
+    };
+    thread::Builder::new().name(name.into()).spawn(isolated).map(drop)
+}
+
+/// Whether the process ignores `signal`, as it does `SIGHUP` under `nohup`.
+pub(crate) fn is_ignored(signal: Signal) -> bool {
+    let mut action = MaybeUninit::<libc::sigaction>::uninit();
+    // SAFETY: a null new action changes nothing, and the old one is read only after the call has filled it in.
+    unsafe {
+        libc::sigaction(signal as i32, ptr::null(), action.as_mut_ptr()) == 0
+            && (*action.as_ptr()).sa_sigaction == libc::SIG_IGN
+    }
 }

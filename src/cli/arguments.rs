@@ -1,0 +1,65 @@
+//! Arguments that several commands share.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::error::Result;
+use crate::paths::resolve;
+use crate::store::geometry::{IndexKind, Shape};
+use crate::store::volume::StorePaths;
+use crate::units::parse_size;
+
+#[derive(Args)]
+pub(super) struct StoreArgument {
+    /// The store: one file, or one file per disk joined by `:`
+    store: OsString,
+}
+
+impl StoreArgument {
+    pub(super) fn paths(&self) -> Result<StorePaths> {
+        StorePaths::parse(&self.store)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct MountpointArgument {
+    /// The directory where the cache appears
+    mountpoint: PathBuf,
+}
+
+impl MountpointArgument {
+    pub(super) fn resolve(&self) -> Result<PathBuf> {
+        resolve(&self.mountpoint)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Fixed when the store is created")]
+pub(super) struct ShapeArguments {
+    /// The size of each file of the store, at least 32M; or one size per file joined by `:` [default: 1G]
+    #[arg(long, value_parser = parse_size, value_delimiter = ':', action = clap::ArgAction::Set)]
+    size: Vec<u64>,
+    /// How objects are found: a trade of RAM for disk reads [default: log]
+    #[arg(long, value_parser = index_parser())]
+    index: Option<IndexKind>,
+    /// The expected mean size of a file; the store holds at most size ÷ object-size of them [default: 8K]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    object_size: Option<u64>,
+    /// Take disk space as it is needed, instead of all at once
+    #[arg(long)]
+    sparse: bool,
+}
+
+impl ShapeArguments {
+    pub(super) fn shape(&self) -> Shape {
+        Shape { size_bytes: self.size.clone(), index: self.index, object_bytes: self.object_size, sparse: self.sparse }
+    }
+}
+
+fn index_parser() -> impl TypedValueParser<Value = IndexKind> {
+    PossibleValuesParser::new(IndexKind::ALL.map(IndexKind::name))
+        .try_map(|name| IndexKind::ALL.into_iter().find(|kind| kind.name() == name).ok_or("no such index"))
+}

@@ -1,0 +1,81 @@
+//! `hashcachefs mount`.
+
+use clap::Args;
+use nix::unistd::geteuid;
+
+use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument};
+use super::daemon::{self, Launcher};
+use super::mountpoint::NewDirectories;
+use crate::error::{Error, Result};
+use crate::fuse::session::{self, StopSignals, Target};
+use crate::store::volume::Volume;
+use crate::tree::{Engine, Settings};
+use crate::units::parse_size;
+
+/// Mount a cache, creating the store and the mount point if they are missing
+///
+/// Returns when the mount is ready. From then on the daemon logs to syslog, at the level in RUST_LOG.
+#[derive(Args)]
+#[command(after_help = "Example:\n  hashcachefs mount /var/cache/web.store /var/cache/web --size 10G")]
+pub(super) struct Mount {
+    #[command(flatten)]
+    store: StoreArgument,
+    #[command(flatten)]
+    mountpoint: MountpointArgument,
+    /// Stay in the foreground and log to standard error
+    #[arg(long)]
+    foreground: bool,
+    /// All of the daemon's RAM other than the index [default: 64M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// Let other users into the mount (the default for root)
+    #[arg(long)]
+    allow_other: bool,
+    /// Never evict files that match; may be repeated
+    #[arg(long = "pin", value_name = "GLOB")]
+    pins: Vec<String>,
+    #[command(flatten)]
+    shape: ShapeArguments,
+}
+
+impl Mount {
+    pub(super) fn run(self) -> Result<()> {
+        let (settings, target) = (self.settings()?, self.target()?);
+        let launcher = if self.foreground { None } else { Some(Launcher::fork()?) };
+        daemon::prepare();
+        let signals = StopSignals::block();
+        session::clear_dead(&target.mountpoint)?;
+        let directories = NewDirectories::create(&target.mountpoint)?;
+        target.check()?;
+        let (volume, new_store) = Volume::open_or_create(&target.store, &self.shape.shape(), Engine::format)?;
+        let engine = Engine::open(volume, settings)?;
+        // After a failure these go once the mount has gone, and the store first, as it may lie in a new directory.
+        let mut created = Some((new_store, directories));
+        session::serve(&engine, &target, signals, || {
+            launcher.map_or(Ok(()), Launcher::release)?;
+            if let Some((new_store, directories)) = created.take() {
+                new_store.keep();
+                directories.keep();
+            }
+            Ok(())
+        })
+    }
+
+    fn settings(&self) -> Result<Settings> {
+        let mut settings = Settings { pins: self.pins.clone(), ..Settings::default() };
+        settings.memory_bytes = self.memory.unwrap_or(settings.memory_bytes);
+        settings.validate()?;
+        Ok(settings)
+    }
+
+    fn target(&self) -> Result<Target> {
+        let (store, mountpoint) = (self.store.paths()?, self.mountpoint.resolve()?);
+        if let Some(path) = store.iter().find(|path| path.starts_with(&mountpoint)) {
+            let (path, mountpoint) = (path.display(), mountpoint.display());
+            return Err(Error::invalid(format!(
+                "{path} is inside the mount point {mountpoint}; put the store elsewhere"
+            )));
+        }
+        Ok(Target { store, mountpoint, allow_other: self.allow_other || geteuid().is_root() })
+    }
+}

@@ -1,0 +1,105 @@
+//! Making the mount: directly as root, through fusermount3 otherwise.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+use fuser::{Config, Filesystem, MountOption, Session, SessionACL};
+use nix::unistd::{AccessFlags, access, geteuid};
+
+use super::table::SUBTYPE;
+use crate::error::{Error, Result};
+use crate::store::volume::StorePaths;
+
+const DEVICE: &str = "/dev/fuse";
+const HELPER: &str = "fusermount3";
+/// Enough that a few slow disk reads do not stall other requests.
+const THREADS: usize = 8;
+
+/// What to mount where, and for whom.
+pub(crate) struct Target {
+    pub store: StorePaths,
+    /// Resolved.
+    pub mountpoint: PathBuf,
+    pub allow_other: bool,
+}
+
+impl Target {
+    /// Finds what would stop the mount before the store is touched. The mount point must exist.
+    pub(crate) fn check(&self) -> Result<()> {
+        // `unmount` finds the store by the name of the mount, which fuser takes as text.
+        if let Some(path) = self.store.iter().find(|path| path.to_str().is_none()) {
+            return Err(Error::invalid(format!("{path:?} is not UTF-8; give the store another path")));
+        }
+        let mut needs = AccessFlags::R_OK | AccessFlags::X_OK;
+        if !geteuid().is_root() {
+            find_helper()?;
+            needs |= AccessFlags::W_OK;
+        }
+        access(&self.mountpoint, needs).map_err(|errno| {
+            self.refusal(errno as i32, &format!("{}; use a directory that you own", errno.desc().to_lowercase()))
+        })?;
+        File::options().read(true).write(true).open(DEVICE).map(drop).map_err(|error| explain_device(&error))
+    }
+
+    pub(super) fn attach<F: Filesystem>(&self, filesystem: F) -> Result<Session<F>> {
+        let mut config = Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(self.store.to_string()),
+            // fuser would pass its own `Subtype` to fusermount3 only, and not to the kernel.
+            MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
+            MountOption::DefaultPermissions,
+            MountOption::NoDev,
+            MountOption::NoSuid,
+            MountOption::NoAtime,
+        ];
+        config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
+        config.n_threads = Some(THREADS);
+        Session::new(filesystem, &self.mountpoint, &config).map_err(|error| self.explain(&error))
+    }
+
+    fn explain(&self, error: &io::Error) -> Error {
+        let said = one_line(&error.to_string());
+        if said.contains("user_allow_other") {
+            let why = "--allow-other needs the line user_allow_other in /etc/fuse.conf; add it, or leave out the flag";
+            self.refusal(libc::EPERM, why)
+        } else if said.contains("not permitted") || said.contains("no FUSE mount helper") {
+            let why = "mounting is not permitted here; run as root, and in a container add `--cap-add SYS_ADMIN`";
+            self.refusal(libc::EPERM, why)
+        } else {
+            self.refusal(error.raw_os_error().unwrap_or(libc::EIO), &said)
+        }
+    }
+
+    fn refusal(&self, errno: i32, why: &str) -> Error {
+        Error::new(errno, format!("cannot mount on {}: {why}", self.mountpoint.display()))
+    }
+}
+
+fn explain_device(error: &io::Error) -> Error {
+    let errno = error.raw_os_error().unwrap_or(libc::EIO);
+    let why = match errno {
+        libc::ENOENT | libc::ENODEV => {
+            "is missing; run `modprobe fuse`, or start the container with `--device /dev/fuse`"
+        }
+        libc::EACCES => "is closed to this user; run as root, or have root run `chmod 666 /dev/fuse`",
+        libc::EPERM => "is forbidden here; start the container with `--device /dev/fuse`",
+        _ => return Error::io(format!("cannot open {DEVICE}"), error),
+    };
+    Error::new(errno, format!("{DEVICE} {why}"))
+}
+
+/// Looks where fuser does.
+pub(super) fn find_helper() -> Result<PathBuf> {
+    let search_path = env::var_os("PATH").unwrap_or_default();
+    let directories = env::split_paths(&search_path).chain(["/sbin", "/bin"].map(PathBuf::from));
+    let is_program = |path: &Path| path.is_file() && access(path, AccessFlags::X_OK).is_ok();
+    directories.map(|directory| directory.join(HELPER)).find(|path| is_program(path)).ok_or_else(|| {
+        let cause = format!("{HELPER} is missing, and only root can do without it; install the package fuse3");
+        Error::new(libc::ENOENT, cause)
+    })
+}
+
+pub(super) fn one_line(text: &str) -> String {
+    text.trim().replace('\n', "; ")
+}

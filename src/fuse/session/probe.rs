@@ -1,0 +1,55 @@
+//! What a daemon asks of its own mount and of its connection.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::time::Duration;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::sys;
+
+pub(crate) const STATS_FILE: &str = ".hashcache/stats";
+const CONTROL_FILE: &str = ".hashcache/control";
+const ANSWER_WAIT: Duration = Duration::from_secs(60);
+/// The kernel refuses a read with less room than the largest request that fuser may have agreed to.
+const REQUEST_BYTES: usize = (16 << 20) + 4096;
+const NOTIFY_INVAL_INODE: u32 = 2;
+const ROOT_NODE: u64 = 1;
+
+pub(super) fn read_stats(mountpoint: &Path) -> io::Result<()> {
+    let path = mountpoint.join(STATS_FILE);
+    as_client(move || fs::read(path).map(drop))
+}
+
+pub(super) fn sync(mountpoint: &Path) -> io::Result<()> {
+    let path = mountpoint.join(CONTROL_FILE);
+    as_client(move || File::options().write(true).open(path)?.write_all(b"sync\n"))
+}
+
+/// Not even SIGKILL ends a thread that waits for a reply. If that thread kept the device open, a daemon killed just
+/// then would leave a mount that hangs for ever.
+fn as_client(request: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
+    let (sender, answer) = crossbeam_channel::bounded(1);
+    sys::spawn_without_descriptors("probe", move || drop(sender.send(request())))?;
+    answer.recv_timeout(ANSWER_WAIT).unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
+}
+
+/// Whether the connection has ended because the kernel let go of the filesystem.
+pub(super) fn is_unmounted(mut device: &File) -> bool {
+    let mut polled = [PollFd::new(device.as_fd(), PollFlags::empty())];
+    // A read of a live connection would block, or swallow a request.
+    poll(&mut polled, PollTimeout::ZERO) == Ok(1)
+        && !has_root(device)
+        && device.read(&mut vec![0; REQUEST_BYTES]).is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
+}
+
+/// After `umount --force --lazy` only the root's inode shows that files are still open. The kernel accepts an
+/// invalidation of it while it exists; fuser's notifier would hide that answer.
+fn has_root(mut device: &File) -> bool {
+    let (unique, attributes_only, len_bytes) = (0_u64, -1_i64, 0_i64);
+    let body = [unique.to_ne_bytes(), ROOT_NODE.to_ne_bytes(), attributes_only.to_ne_bytes(), len_bytes.to_ne_bytes()];
+    let head = [(8 + size_of_val(&body) as u32).to_ne_bytes(), NOTIFY_INVAL_INODE.to_ne_bytes()];
+    device.write(&[head.as_flattened(), body.as_flattened()].concat()).is_ok()
+}

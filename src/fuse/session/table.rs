@@ -1,0 +1,135 @@
+//! The kernel's table of mounts, which can be read without asking any filesystem.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::sys::statvfs::statvfs;
+
+use crate::error::{Error, Result};
+use crate::store::volume::{StorePaths, Volume};
+
+pub(super) const SUBTYPE: &str = "hashcachefs";
+const MOUNTINFO: &str = "/proc/self/mountinfo";
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct MountEntry {
+    pub mountpoint: PathBuf,
+    id: String,
+    parent_id: String,
+    device: String,
+    kind: String,
+    source: String,
+}
+
+impl MountEntry {
+    fn parse(line: &[u8]) -> Option<Self> {
+        let text = |field: &[u8]| String::from_utf8_lossy(&unescape(field)).into_owned();
+        let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
+        let [id, parent_id, device, _root, mountpoint, ref rest @ ..] = fields[..] else { return None };
+        let [kind, source, ..] = *rest.splitn(2, |&field| field == b"-").nth(1)? else { return None };
+        Some(Self {
+            mountpoint: OsString::from_vec(unescape(mountpoint)).into(),
+            id: text(id),
+            parent_id: text(parent_id),
+            device: text(device),
+            kind: text(kind),
+            source: text(source),
+        })
+    }
+
+    pub(crate) fn store(&self) -> StorePaths {
+        StorePaths::from_absolute(&self.source)
+    }
+
+    /// Whether its daemon is gone.
+    pub(super) fn is_dead(&self) -> bool {
+        match statvfs(&self.mountpoint) {
+            // For another user's private mount the kernel answers with zeros, and does not ask the daemon.
+            Ok(space) => space.blocks() == 0 && matches!(Volume::is_in_use(&self.store()), Ok(false)),
+            Err(errno) => matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED),
+        }
+    }
+
+    fn is_cache(&self) -> bool {
+        self.kind.strip_prefix("fuse.") == Some(SUBTYPE)
+    }
+}
+
+pub(crate) struct MountTable(Vec<MountEntry>);
+
+impl MountTable {
+    pub(crate) fn read() -> Result<Self> {
+        let text = fs::read(MOUNTINFO).map_err(|error| Error::io(format!("cannot read {MOUNTINFO}"), &error))?;
+        Ok(Self::parse(&text))
+    }
+
+    fn parse(text: &[u8]) -> Self {
+        Self(text.split(|&byte| byte == b'\n').filter_map(MountEntry::parse).collect())
+    }
+
+    /// The uppermost mount at the resolved `path`, if it is a cache.
+    pub(crate) fn cache_at(&self, path: &Path) -> Option<&MountEntry> {
+        let stack = || self.0.iter().filter(|entry| entry.mountpoint == path);
+        stack().rfind(|entry| stack().all(|other| other.parent_id != entry.id)).filter(|entry| entry.is_cache())
+    }
+
+    /// Like `cache_at`, for a path that a user gave as a mount.
+    pub(crate) fn require_cache_at(&self, path: &Path) -> Result<&MountEntry> {
+        self.cache_at(path).ok_or_else(|| {
+            let path = path.display();
+            Error::invalid(format!("{path} is not a hashcachefs mount; `findmnt -t fuse.{SUBTYPE}` lists them"))
+        })
+    }
+
+    /// Every mount of the same filesystem as `entry`. The device alone would not do, as its number is reused.
+    pub(super) fn places_of(&self, entry: &MountEntry) -> impl Iterator<Item = &MountEntry> {
+        self.0.iter().filter(move |other| other.device == entry.device && other.source == entry.source)
+    }
+
+    pub(super) fn mounts_of_store(&self, entry: &MountEntry) -> usize {
+        self.0.iter().filter(|other| other.is_cache() && other.source == entry.source).count()
+    }
+}
+
+/// The kernel writes white space and backslashes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> Vec<u8> {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for part in parts {
+        match part.get(..3).and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()) {
+            Some(byte) => bytes.extend([byte].iter().chain(&part[3..])),
+            None => bytes.extend(b"\\".iter().chain(part)),
+        }
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TABLE: &[u8] = br"20 1 8:1 / / rw shared:1 - ext4 /dev/sda1 rw
+31 20 0:40 / /a\040b\134 rw shared:7 master:2 - fuse.hashcachefs /s\0401:/t rw,user_id=0
+32 20 0:40 / /bound rw - fuse.hashcachefs /s\0401:/t rw
+34 33 0:42 / /covered rw - tmpfs tmpfs rw
+33 20 0:41 / /covered rw - fuse.hashcachefs /u rw
+";
+
+    #[test]
+    fn escapes_and_optional_fields_are_understood() {
+        let table = MountTable::parse(TABLE);
+        let entry = table.cache_at(Path::new(r"/a b\")).unwrap();
+        assert_eq!(entry.store().iter().collect::<Vec<_>>(), ["/s 1", "/t"].map(Path::new));
+        assert_eq!(table.places_of(entry).count(), 2);
+    }
+
+    #[test]
+    fn only_an_uppermost_cache_is_found() {
+        for path in ["/", "/covered", "/bound/below"] {
+            assert_eq!(MountTable::parse(TABLE).cache_at(Path::new(path)), None, "{path}");
+        }
+    }
+}
