@@ -3,6 +3,7 @@
 mod support;
 
 mod attributes;
+mod commands;
 mod control;
 mod crashes;
 mod damage;

@@ -149,3 +149,9 @@ pub(super) fn enter_network(namespace: &File) -> nix::Result<()> {
     // SAFETY: the call takes no pointer.
     Errno::result(unsafe { libc::setns(namespace.as_raw_fd(), libc::CLONE_NEWNET) }).map(drop)
 }
+
+/// Moves this thread to a copy of its mount namespace.
+pub fn unshare_mounts() -> nix::Result<()> {
+    // SAFETY: the call takes no pointer.
+    Errno::result(unsafe { libc::unshare(libc::CLONE_NEWNS) }).map(drop)
+}

@@ -1,0 +1,8 @@
+//! The commands, run as people run them.
+
+mod bad_input;
+mod endings;
+mod namespace;
+mod place;
+mod reports;
+mod users;
