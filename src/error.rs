@@ -17,6 +17,19 @@ pub struct Error {
 }
 
 impl Error {
+    /// The operation needs bytes from the disk. It is run again once they have been read, outside the lock.
+    pub(crate) const DEFERRED: Self = Self::plain(-1);
+    /// The operation has changed nothing, and is run again once background work has made room.
+    pub(crate) const MUST_WAIT: Self = Self::plain(-2);
+
+    pub(crate) fn is_deferred(&self) -> bool {
+        self.errno == Self::DEFERRED.errno
+    }
+
+    pub(crate) fn must_wait(&self) -> bool {
+        self.errno == Self::MUST_WAIT.errno
+    }
+
     pub(crate) fn new(errno: i32, cause: impl Into<Cow<'static, str>>) -> Self {
         Self { errno, cause: cause.into() }
     }

@@ -1,10 +1,15 @@
 //! A cache that you mount.
 
+mod cache;
 mod cli;
 mod error;
+mod fuse;
 mod paths;
+mod policy;
 mod store;
 mod sys;
+mod time;
+mod tree;
 mod units;
 
 #[doc(hidden)]

@@ -1,8 +1,91 @@
-//! Bytes on disk.
+//! Bytes on disk. A `Store` lives under the engine's lock, and knows nothing of which files are open.
 
+mod backing;
+pub(crate) mod budget;
+pub(crate) mod catalog;
 pub(crate) mod checksum;
+pub(crate) mod commit;
+mod contents;
 pub(crate) mod device;
+pub(crate) mod directories;
+pub(crate) mod disks;
+mod files;
 pub(crate) mod geometry;
+pub(crate) mod ids;
+pub(crate) mod index;
 pub(crate) mod layout;
+pub(crate) mod listings;
+pub(crate) mod log;
+pub(crate) mod meta;
+pub(crate) mod reader;
+pub(crate) mod record;
+mod recovery;
 pub(crate) mod superblock;
+mod tier;
 pub(crate) mod volume;
+
+use backing::Backing;
+pub(crate) use backing::{Place, Stored};
+pub(crate) use files::{Found, Standing};
+use ids::{Ino, Key, Lap};
+use layout::Layout;
+use serde::{Deserialize, Serialize};
+
+/// What is counted over the whole store.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub files: u64,
+    pub file_bytes: u64,
+    pub pinned_files: u64,
+    pub directories: u64,
+    /// The rows of the catalog that no eviction can remove.
+    pub fixed_row_bytes: u64,
+    next_ino: u64,
+    next_lap: Lap,
+    unexplained: u64,
+    /// Whether the store was closed after these were written.
+    closed: bool,
+}
+
+pub(crate) struct Store {
+    pub backing: Backing,
+    pub index: Box<dyn index::Index>,
+    pub totals: Totals,
+    /// The totals in the catalog.
+    saved_totals: Totals,
+    pub budget: budget::Budget,
+    /// Files dropped for damage since the store was opened.
+    pub damaged_files: u64,
+}
+
+impl Store {
+    pub(crate) fn layout(&self) -> &Layout {
+        &self.backing.disks.layout
+    }
+
+    pub(crate) fn segments(&self) -> &log::Segments {
+        &self.backing.log.segments
+    }
+
+    pub(crate) fn key(&self, parent: Ino, name: &[u8]) -> Key {
+        Key::new(self.backing.disks.secret(), parent, name)
+    }
+
+    pub(crate) fn new_ino(&mut self) -> Ino {
+        self.totals.next_ino += 1;
+        Ino(self.totals.next_ino - 1)
+    }
+
+    /// The operation is about to change things, so from here on it cannot be run again.
+    pub(crate) fn stop_deferring(&mut self) {
+        self.backing.reader.set_defers(false);
+    }
+
+    /// Runs a change that is complete in itself, within an operation that may still be run again.
+    pub(crate) fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let defers = self.backing.reader.set_defers(false);
+        let outcome = change(self);
+        self.backing.reader.set_defers(defers);
+        outcome
+    }
+}

@@ -1,0 +1,4 @@
+//! What stays in the store.
+
+pub(crate) mod space;
+pub(crate) mod victim;

@@ -1,0 +1,143 @@
+//! How many segments must stay free, and for whom.
+//!
+//! From the bottom up, free segments are kept for commits, for copying out of a segment that is being cleaned, for
+//! merges, and then for new data. Each can therefore always finish the work that gives room back to those above it.
+
+use crate::store::Store;
+
+const CLEANING_SEGMENTS: usize = 3;
+const MERGE_SEGMENTS: usize = 2;
+/// A lookup reads up to a page of each run.
+const MAX_RUNS: usize = 40;
+/// A row that cannot be evicted is stored twice, may have an old version beside it, and is copied by a merge.
+const ROW_COPIES: u64 = 6;
+
+/// What an operation does to the room in the store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// Gives room back in the end, so it may use the reserve, and goes on even when nothing can be evicted.
+    Removal,
+    /// Changes a name or an attribute. The kernel holds a directory's lock meanwhile, so it comes before data.
+    Name,
+    /// Writes this many bytes.
+    Data(usize),
+}
+
+/// The store's room, with what is promised to bytes that are still in RAM.
+pub(crate) struct Space<'a> {
+    pub store: &'a Store,
+    pub promised_bytes: usize,
+}
+
+impl Space<'_> {
+    pub(crate) const URGENT_PERCENT: u64 = 51;
+
+    fn segments_for(&self, bytes: usize) -> usize {
+        // A head does not cross into the next segment, which can waste a quarter of the smallest.
+        (bytes + bytes / 3).div_ceil(self.store.layout().segment_bytes() as usize)
+    }
+
+    fn for_commits(&self) -> usize {
+        let streams = self.store.layout().disks.len();
+        self.store.backing.catalog.checkpoint_segments() + self.segments_for(self.promised_bytes) + streams
+    }
+
+    fn for_cleaning(&self) -> usize {
+        self.for_commits() + CLEANING_SEGMENTS
+    }
+
+    fn needed(&self, need: Need) -> usize {
+        match need {
+            Need::Removal => self.for_commits(),
+            Need::Name => self.for_cleaning() + MERGE_SEGMENTS,
+            Need::Data(bytes) => self.for_cleaning() + MERGE_SEGMENTS + self.segments_for(bytes).max(1),
+        }
+    }
+
+    fn free(&self) -> usize {
+        self.store.segments().free_count()
+    }
+
+    pub(crate) fn has_room(&self, need: Need) -> bool {
+        self.free() >= self.needed(need)
+    }
+
+    /// A small merge gives back more than it takes, and at once.
+    pub(crate) fn can_merge(&self, input_bytes: u64) -> bool {
+        let is_small = input_bytes <= self.store.layout().segment_bytes().into();
+        self.free() >= MERGE_SEGMENTS + if is_small { self.for_commits() } else { self.for_cleaning() }
+    }
+
+    pub(crate) fn can_copy(&self) -> bool {
+        self.free() >= self.for_cleaning()
+    }
+
+    /// The segments that one round of reclaiming frees. Each round costs a commit.
+    fn round(&self) -> usize {
+        let layout = self.store.layout();
+        (layout.segment_count() as usize / 128).min((32 << 20) / layout.segment_bytes() as usize).max(2)
+    }
+
+    /// Reclaiming starts a round ahead of the writers, so that they do not wait for it.
+    fn low_mark(&self) -> usize {
+        self.needed(Need::Data(self.store.layout().max_write_bytes())) + self.round() / 2
+    }
+
+    pub(crate) fn high_mark(&self) -> usize {
+        self.low_mark() + self.round()
+    }
+
+    pub(crate) fn is_low(&self) -> bool {
+        self.free() < self.low_mark()
+    }
+
+    /// Whether the next commit would end the round.
+    pub(crate) fn has_enough_dead(&self) -> bool {
+        self.free() + self.store.segments().dead_count() >= self.high_mark()
+    }
+
+    /// Whether the index is so full that new names would soon collide, with enough segments to evict by age instead.
+    pub(crate) fn is_crowded(&self) -> bool {
+        let layout = self.store.layout();
+        self.store.index.occupied().is_some_and(|occupied| occupied > layout.slots() / 32 * 31)
+            && self.store.segments().stored_bytes > 32 * u64::from(layout.segment_bytes())
+    }
+
+    /// Whether RAM or the log holds so much that is uncommitted that a commit should not wait for its time.
+    pub(crate) fn wants_commit(&self) -> bool {
+        self.commit_backlog_percent() >= Self::URGENT_PERCENT
+    }
+
+    pub(crate) fn commit_backlog_percent(&self) -> u64 {
+        let (budget, (staged, staged_bytes)) = (self.store.budget, self.store.index.backlog());
+        let rows = (self.store.backing.catalog.changed_bytes().max(staged * 128) * 100 / budget.memtable_bytes) as u64;
+        rows.max(staged_bytes * 100 / (self.store.layout().log_capacity_bytes() / 8).min(budget.tier_bytes as u64))
+    }
+
+    /// Whether writers must wait for the disks to catch up.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.store.backing.log.outbox_bytes > self.store.budget.outbox_bytes
+            || self.commit_backlog_percent() > 100
+            || !self.has_few_runs()
+    }
+
+    pub(crate) fn has_few_runs(&self) -> bool {
+        self.store.backing.catalog.runs().len() <= MAX_RUNS
+    }
+
+    /// What directories and pinned files take.
+    pub(crate) fn fixed_bytes(&self) -> u64 {
+        self.store.segments().pinned_bytes + ROW_COPIES * self.store.totals.fixed_row_bytes
+    }
+
+    /// Whether directories and pinned files can take `bytes` more and leave the log room to turn.
+    pub(crate) fn can_fix(&self, bytes: u64) -> bool {
+        self.fixed_bytes() + bytes <= self.store.layout().log_capacity_bytes() / 16 * 15
+    }
+
+    /// Whether cleaning can keep every file. Two thirds of the log are over half of the store.
+    pub(crate) fn is_roomy(&self) -> bool {
+        let segments = self.store.segments();
+        !self.is_crowded() && segments.stored_bytes < self.store.layout().log_capacity_bytes() / 3 * 2
+    }
+}

@@ -1,0 +1,71 @@
+//! Choosing the segment to clean next.
+
+use super::space::Space;
+use crate::policy::{Queue, Retention};
+use crate::store::ids::{Address, SegmentId};
+use crate::store::log::{Role, Segment};
+
+/// What cleaning does with files that it is allowed to evict.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mercy {
+    /// The segment is mostly dead, so copying the rest frees room without evicting.
+    KeepAll,
+    /// The retention policy decides.
+    KeepUsed,
+    /// Cleaning has not been freeing room.
+    KeepNone,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Victim {
+    pub start: Address,
+    pub end: u32,
+    pub queue: Queue,
+    pub mercy: Mercy,
+}
+
+impl Victim {
+    fn new((id, segment): (SegmentId, &Segment), mercy: Mercy) -> Self {
+        let filling = segment.filling;
+        Self {
+            start: Address { segment: id, lap: filling.lap, offset: 0 },
+            end: filling.end,
+            queue: filling.queue,
+            mercy,
+        }
+    }
+
+    pub(crate) fn holds(&self, address: Address) -> bool {
+        address.lap == self.start.lap
+    }
+}
+
+/// `None` if every segment is nearly full of what cannot be evicted.
+pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
+    let segment_bytes = space.store.layout().segment_bytes();
+    let needed = |segment: &Segment| segment.filling.stored_bytes.max(segment.held_bytes);
+    let worth_cleaning = |segment: &Segment| {
+        let fixed_bytes = segment.filling.pinned_bytes.max(segment.held_bytes);
+        segment.role == Role::Closed
+            && segment.anchors == 0
+            && needed(segment) > 0
+            && fixed_bytes < segment_bytes / 8 * 7
+    };
+    let (mut emptiest, mut oldest, mut bytes) = (None, [None; 2], [0; 2]);
+    for (id, segment) in space.store.segments().iter().filter(|(_, segment)| worth_cleaning(segment)) {
+        let queue = segment.filling.queue as usize;
+        bytes[queue] += u64::from(needed(segment));
+        oldest[queue] = oldest[queue].into_iter().chain([(segment.filling.lap, id)]).min();
+        emptiest = emptiest.into_iter().chain([(needed(segment), id)]).min();
+    }
+    let victim = |id: SegmentId, mercy| Victim::new((id, space.store.segments().get(id)), mercy);
+    if desperate {
+        return oldest.into_iter().flatten().min().map(|(_, id)| victim(id, Mercy::KeepNone));
+    }
+    let most_bytes = if space.is_roomy() { segment_bytes / 8 * 7 } else { segment_bytes / 2 };
+    if let Some((_, id)) = emptiest.filter(|&(bytes, _)| bytes <= most_bytes && space.is_low() | !space.is_crowded()) {
+        return Some(victim(id, Mercy::KeepAll));
+    }
+    let queue = retention.victim_queue(bytes[0], bytes[1]) as usize;
+    oldest[queue].or(oldest[1 - queue]).map(|(_, id)| victim(id, Mercy::KeepUsed))
+}

@@ -1,0 +1,11 @@
+//! The kernel's protocol: node ids, replies, cache invalidation and control files.
+
+mod adapter;
+mod control;
+mod lanes;
+mod notifier;
+mod replies;
+mod requests;
+pub(crate) mod session;
+
+pub(crate) use adapter::Adapter;

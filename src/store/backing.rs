@@ -1,0 +1,123 @@
+//! The log and the catalog with the reader that serves both: what an index is built on.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+
+use super::catalog::{Catalog, Row};
+use super::disks::Disks;
+use super::ids::{Address, Key, Span};
+use super::log::Log;
+use super::meta::Meta;
+use super::reader::{Bytes, Reader, Reuse};
+use super::record::{self, HEADER_BYTES, Head};
+use crate::error::Result;
+
+/// Where a file's head is, and what leads to it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Place {
+    /// In the log, found through the index.
+    Log(Span),
+    /// In a slot of the disk table.
+    Bin(u64),
+    /// In the log, found through the catalog, where no collision can evict it.
+    Resident(Span),
+    /// In the log, found by nobody: the file is open, and has lost its name.
+    Loose(Span),
+}
+
+impl Place {
+    pub(crate) fn span(self) -> Option<Span> {
+        match self {
+            Self::Log(span) | Self::Resident(span) | Self::Loose(span) => Some(span),
+            Self::Bin(_) => None,
+        }
+    }
+}
+
+/// A version of a file that has a head.
+#[derive(Debug, Clone)]
+pub(crate) struct Stored {
+    pub head: Head,
+    pub key: Key,
+    pub place: Place,
+    pub inline_bytes: u32,
+}
+
+/// A head that was read and verified.
+pub(crate) struct HeadRecord {
+    pub head: Head,
+    pub bytes: Bytes,
+    pub inline: Range<usize>,
+}
+
+impl HeadRecord {
+    pub(crate) fn span(&self, address: Address) -> Span {
+        Span { address, len_bytes: self.inline.end as u32 }
+    }
+}
+
+pub(crate) struct Backing {
+    pub disks: Arc<Disks>,
+    pub reader: Reader,
+    pub log: Log,
+    pub catalog: Catalog,
+    /// Heads lost to damage whose names may still be listed.
+    pub unexplained: u64,
+    /// Whether a slot was emptied behind the back of whoever remembers its head.
+    pub has_lost_heads: bool,
+}
+
+impl Backing {
+    pub(crate) fn get<T: DeserializeOwned>(&mut self, row: &Row) -> Result<Option<T>> {
+        self.catalog.get(&mut self.reader, row)
+    }
+
+    /// Up to `limit` of the rows that start with `prefix`, from `from` on.
+    pub(crate) fn scan<T: DeserializeOwned>(
+        &mut self,
+        prefix: &Row,
+        from: &Row,
+        limit: usize,
+    ) -> Result<Vec<(Row, T)>> {
+        self.catalog.scan(&mut self.reader, (prefix, from), limit)
+    }
+
+    pub(crate) fn read_log(&mut self, address: Address, len_bytes: usize, reuse: Reuse) -> Result<Bytes> {
+        self.log.read(&mut self.reader, address, (len_bytes, len_bytes), reuse)
+    }
+
+    /// The head at `address`, in one read if it is no longer than `guess_bytes`. `None` if it is damaged.
+    pub(crate) fn read_head(&mut self, address: Address, guess_bytes: usize) -> Result<Option<HeadRecord>> {
+        let mut bytes = self.log.read(&mut self.reader, address, (HEADER_BYTES, guess_bytes), Reuse::Likely)?;
+        if let Some(len_bytes) = record::claimed_head_bytes(&bytes).filter(|&len_bytes| len_bytes > bytes.len()) {
+            bytes = self.read_log(address, len_bytes, Reuse::Likely)?;
+        }
+        Ok(record::read_head(&bytes, self.disks.seal(address)).map(|(head, inline)| HeadRecord { head, bytes, inline }))
+    }
+
+    pub(crate) fn key_of(&self, meta: &Meta) -> Key {
+        Key::new(self.disks.secret(), meta.parent, &meta.name)
+    }
+
+    pub(crate) fn stored(&self, record: HeadRecord, place: Place) -> Stored {
+        Stored {
+            key: self.key_of(&record.head.meta),
+            head: record.head,
+            place,
+            inline_bytes: record.inline.len() as u32,
+        }
+    }
+
+    /// What a record takes of its segment.
+    pub(crate) fn footprint_bytes(&self, span: Span) -> u32 {
+        self.log.aligned_bytes(span.len_bytes as usize) as u32
+    }
+
+    pub(crate) fn note_lost_head(&mut self) {
+        log::error!("a record of the store is damaged; its file is dropped");
+        self.has_lost_heads = true;
+        self.unexplained = self.unexplained.saturating_add(1);
+    }
+}

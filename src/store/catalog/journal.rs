@@ -1,0 +1,204 @@
+//! Making the catalog durable: the journal, and the checkpoint that says where it starts. Each is stored twice.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::memtable::Memtable;
+use super::page::{Page, Rows};
+use super::writer::RunWriter;
+use super::{Catalog, Health, Run};
+use crate::error::{Error, Result};
+use crate::store::checksum::Seal;
+use crate::store::device::{BLOCK_BYTES, Buffer};
+use crate::store::disks::Disks;
+use crate::store::ids::{Lap, SegmentId};
+use crate::store::layout::Spot;
+use crate::store::record::encode;
+
+/// Laps of the log stay far below these.
+const CHECKPOINT_LAP: u64 = u64::MAX;
+const FIRST_JOURNAL_LAP: u64 = 1 << 62;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+struct Checkpoint {
+    /// The twin with the higher one is the newer.
+    sequence: u64,
+    /// Which filling of the journal follows these runs.
+    generation: u64,
+    next_lap: Lap,
+    runs: Vec<Run>,
+}
+
+/// What one commit makes durable.
+pub(crate) enum Changes {
+    /// To append to the journal.
+    Frame(Buffer),
+    /// To write as a run.
+    Run(Box<Flush>),
+}
+
+pub(crate) struct Flush {
+    frozen: Arc<Memtable>,
+    writer: RunWriter,
+}
+
+impl Flush {
+    pub(crate) fn write(&mut self, mut take_pair: impl FnMut() -> Result<[SegmentId; 2]>) -> Result<()> {
+        let mut items = self.frozen.from(&[]);
+        loop {
+            while self.writer.wants_rows() {
+                self.writer.push(items.next());
+            }
+            if self.writer.write(&mut take_pair)? {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Belongs to the one thread that is committing.
+pub(crate) struct Journal {
+    disks: Arc<Disks>,
+    sequence: u64,
+    generation: u64,
+    /// Where the next frame goes. `None` until a checkpoint succeeds: after recovery or a failure, what the journal
+    /// holds past its last good frame is unknown.
+    end: Option<u64>,
+    /// The twin that is stale or torn, if one is. It is overwritten first, so that a good one always exists.
+    first_twin: usize,
+}
+
+impl Journal {
+    /// The journal and catalog of a new store.
+    pub(crate) fn create(disks: &Arc<Disks>, page_bytes: usize) -> Result<(Self, Catalog)> {
+        let layout = &disks.layout;
+        for spot in layout.checkpoint_spots() {
+            let allocated =
+                disks.devices[spot.disk].allocate(spot.offset, layout.checkpoint_bytes + layout.journal_bytes);
+            allocated
+                .map_err(|error| Error::io("cannot make room for the journal; free some space on the disk", &error))?;
+        }
+        let journal = Self { disks: Arc::clone(disks), sequence: 0, generation: 0, end: None, first_twin: 0 };
+        Ok((journal, Catalog::new(Arc::clone(disks), Vec::new(), Memtable::default(), page_bytes)))
+    }
+
+    /// Loads the newer checkpoint and replays the journal. Also returns a lap that no run has reached.
+    pub(crate) fn recover(disks: &Arc<Disks>, page_bytes: usize) -> Result<(Self, Catalog, Lap)> {
+        let twins = read_both(disks, disks.layout.checkpoint_spots(), disks.layout.checkpoint_bytes)?;
+        let twins = twins.map(|bytes| decode_checkpoint(disks, &bytes));
+        let newer = |(_, checkpoint): &(usize, Checkpoint)| checkpoint.sequence;
+        let found = twins.into_iter().enumerate().filter_map(|(twin, found)| Some((twin, found?))).max_by_key(newer);
+        let (twin, Checkpoint { sequence, generation, next_lap, runs }) = found.ok_or_else(|| {
+            Error::damaged("both checkpoints of the store are damaged; start empty with `hashcachefs format --force`")
+        })?;
+        let journal = Self { disks: Arc::clone(disks), sequence, generation, end: None, first_twin: 1 - twin };
+        let (memtable, health) = journal.replay()?;
+        let mut catalog =
+            Catalog::new(Arc::clone(disks), runs.into_iter().map(Arc::new).collect(), memtable, page_bytes);
+        catalog.note(health);
+        Ok((journal, catalog, next_lap))
+    }
+
+    fn replay(&self) -> Result<(Memtable, Health)> {
+        let layout = &self.disks.layout;
+        let copies = read_both(&self.disks, layout.journal_spots(), layout.journal_bytes)?;
+        let frame_at =
+            |offset: usize| copies.iter().find_map(|copy| Page::decode(copy.get(offset..)?, self.seal(offset as u64)));
+        let (mut memtable, mut offset) = (Memtable::default(), 0);
+        while let Some(frame) = frame_at(offset) {
+            frame.items().for_each(|item| memtable.set(item));
+            offset += frame.disk_bytes;
+        }
+        // A frame is written only after the one before it is durable, so one past a gap means damage, not a crash.
+        let has_gap = (offset..layout.journal_bytes as usize).step_by(BLOCK_BYTES).any(|at| frame_at(at).is_some());
+        Ok((memtable, if has_gap { Health::Broken } else { Health::Sound }))
+    }
+
+    fn seal(&self, offset: u64) -> Seal {
+        self.disks.secret().seal(FIRST_JOURNAL_LAP + self.generation, offset)
+    }
+
+    pub(crate) fn needs_checkpoint(&self) -> bool {
+        self.end.is_none()
+    }
+
+    /// Takes the uncommitted changes: as a frame if they fit and `checkpoint` is not asked for.
+    pub(crate) fn take(&mut self, catalog: &mut Catalog, checkpoint: bool, new_lap: impl FnOnce() -> Lap) -> Changes {
+        let rows = std::mem::take(&mut catalog.uncommitted);
+        let fits = |end: &u64| !checkpoint && end + rows.page_bytes() as u64 <= self.disks.layout.journal_bytes;
+        self.end = self.end.filter(fits);
+        if let Some(end) = self.end {
+            return Changes::Frame(rows.to_page(self.seal(end)));
+        }
+        catalog.frozen = Arc::new(std::mem::take(&mut catalog.active));
+        Changes::Run(Box::new(Flush { frozen: Arc::clone(&catalog.frozen), writer: catalog.writer(new_lap()) }))
+    }
+
+    /// After a failed commit, the next must be a checkpoint: the frame's rows are only in the memtable now.
+    pub(crate) fn skip_frame(&mut self) {
+        self.end = None;
+    }
+
+    pub(crate) fn append(&mut self, frame: &[u8]) -> Result<()> {
+        let end = self.end.take().expect("a frame is taken only when it has a place");
+        for spot in self.disks.layout.journal_spots() {
+            self.disks.write(spot.plus(end), frame)?;
+        }
+        self.disks.sync()?;
+        self.end = Some(end + frame.len() as u64);
+        Ok(())
+    }
+
+    /// Puts a run that is durable in place of the frozen memtable. A checkpoint must follow.
+    pub(crate) fn end_flush(&mut self, catalog: &mut Catalog, flush: Flush) {
+        catalog.runs.splice(0..0, Some(flush.writer.into_run()).filter(|run| run.rows > 0).map(Arc::new));
+        catalog.frozen = Arc::default();
+        self.generation += 1;
+    }
+
+    /// Takes the frozen rows back, and returns the segments that the run took.
+    pub(crate) fn cancel_flush(catalog: &mut Catalog, flush: Flush) -> Vec<SegmentId> {
+        let newer = std::mem::replace(&mut catalog.active, Arc::unwrap_or_clone(flush.frozen));
+        newer.from(&[]).for_each(|item| catalog.active.set(item));
+        catalog.frozen = Arc::default();
+        flush.writer.into_run().segments().collect()
+    }
+
+    /// Makes `runs`, which are durable, the store's. With `emptied`, they hold all that the journal did.
+    pub(crate) fn checkpoint(&mut self, runs: &[Arc<Run>], next_lap: Lap, emptied: bool) -> Result<()> {
+        let end = self.end.take();
+        self.sequence += 1;
+        let runs = runs.iter().map(|run| Run::clone(run)).collect();
+        let checkpoint = Checkpoint { sequence: self.sequence, generation: self.generation, next_lap, runs };
+        let mut rows = Rows::default();
+        rows.push((b"checkpoint", Some(&encode(&checkpoint))));
+        if rows.page_bytes() as u64 > self.disks.layout.checkpoint_bytes {
+            return Err(Error::new(libc::ENOSPC, "the catalog is in too many runs for a checkpoint"));
+        }
+        let page = rows.to_page(self.disks.secret().seal(CHECKPOINT_LAP, 0));
+        for _ in 0..2 {
+            self.disks.write(self.disks.layout.checkpoint_spots()[self.first_twin], &page)?;
+            self.disks.sync()?;
+            self.first_twin = 1 - self.first_twin;
+        }
+        self.end = if emptied { Some(0) } else { end };
+        Ok(())
+    }
+}
+
+fn decode_checkpoint(disks: &Disks, bytes: &[u8]) -> Option<Checkpoint> {
+    let page = Page::decode(bytes, disks.secret().seal(CHECKPOINT_LAP, 0))?;
+    let checkpoint: Checkpoint = postcard::from_bytes(page.get(0)?.1?).ok()?;
+    let in_store = checkpoint.runs.iter().flat_map(Run::segments).all(|id| id.0 < disks.layout.segment_count());
+    in_store.then_some(checkpoint)
+}
+
+/// Fails only if neither copy can be read: an error that passes must not be taken for the end of the journal.
+fn read_both(disks: &Disks, spots: [Spot; 2], len_bytes: u64) -> Result<[Buffer; 2]> {
+    match spots.map(|spot| disks.read_strictly(spot, len_bytes as usize)) {
+        [Err(error), Err(_)] => Err(error),
+        [first, second] => Ok([(first, spots[0]), (second, spots[1])]
+            .map(|(copy, spot)| copy.unwrap_or_else(|_| disks.read(spot, len_bytes as usize)))),
+    }
+}

@@ -1,0 +1,129 @@
+//! Reading and writing the bytes of files.
+
+use std::sync::Arc;
+
+use super::backing::{Backing, HeadRecord};
+use super::ids::Address;
+use super::log::Claim;
+use super::reader::{Fetch, Reuse};
+use super::record::{self, Extent, Head};
+use super::{Place, Store, Stored};
+use crate::error::{Error, Result};
+use crate::policy::Queue;
+
+/// The end of a segment is left empty rather than filled with a chunk smaller than this.
+const MIN_CUT_BYTES: usize = 4096;
+
+fn damage() -> Error {
+    Error::damaged("a record of the store is damaged; its file is dropped")
+}
+
+impl Store {
+    pub(crate) fn claim<'a>(&mut self, extents: impl IntoIterator<Item = &'a Extent>, claim: Claim) {
+        for extent in extents {
+            self.backing.log.segments.claim(extent.chunk, extent.footprint_bytes(), claim);
+        }
+    }
+
+    pub(crate) fn release<'a>(&mut self, extents: impl IntoIterator<Item = &'a Extent>, claim: Claim) {
+        for extent in extents {
+            self.backing.log.segments.release(extent.chunk, extent.footprint_bytes(), claim);
+        }
+    }
+
+    /// The verified record of a head, for its inline body.
+    pub(crate) fn head_record(&mut self, stored: &Stored) -> Result<HeadRecord> {
+        let record = match stored.place {
+            Place::Resident(span) | Place::Loose(span) => {
+                self.backing.read_head(span.address, span.len_bytes as usize)?
+            }
+            place => self.index.read(&mut self.backing, place)?,
+        };
+        let is_same =
+            |record: &HeadRecord| record.head == stored.head && record.inline.len() == stored.inline_bytes as usize;
+        record.filter(is_same).ok_or_else(damage)
+    }
+
+    pub(crate) fn read_inline(&mut self, stored: &Stored) -> Result<Vec<u8>> {
+        if stored.inline_bytes == 0 {
+            return Ok(Vec::new());
+        }
+        self.head_record(stored).map(|record| record.bytes[record.inline].to_vec())
+    }
+
+    /// Fills `out`, which stands for the file from `offset` on and holds zeros.
+    pub(crate) fn read_stored(&mut self, stored: &Stored, offset: u64, out: &mut [u8], reuse: Reuse) -> Result<()> {
+        let extents = record::slices(&stored.head.extents, offset..offset + out.len() as u64);
+        let outcome = super::reader::gather(extents, |extent| {
+            self.read_extent(&extent, &mut out[(extent.offset - offset) as usize..], reuse)
+        });
+        if offset < stored.inline_bytes.into() {
+            let record = self.head_record(stored)?;
+            let inline = &record.bytes[record.inline][offset as usize..];
+            let len_bytes = inline.len().min(out.len());
+            out[..len_bytes].copy_from_slice(&inline[..len_bytes]);
+        }
+        outcome
+    }
+
+    /// Brings the files that were stored beside this one into the memory tier, with one read.
+    pub(crate) fn prefetch(&mut self, stored: &Stored) -> Result<()> {
+        let (Some(cluster), Some(span)) = (stored.head.cluster, stored.place.span()) else { return Ok(()) };
+        let start = Address { offset: span.address.offset.saturating_sub(cluster.behind_bytes), ..span.address };
+        let len_bytes = (span.address.offset - start.offset).saturating_add(cluster.ahead_bytes) as usize;
+        let Backing { log, reader, .. } = &mut self.backing;
+        let is_here = |fetch: &Fetch| reader.tier.holds((fetch.version, fetch.spot), fetch.len_bytes);
+        match log.fetch(start, len_bytes).filter(|fetch| !is_here(fetch)) {
+            Some(fetch) => reader.read(fetch, fetch.len_bytes, Reuse::Likely).map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Verifies an extent, and copies it to the start of `out`.
+    pub(crate) fn read_extent(&mut self, extent: &Extent, mut out: &mut [u8], reuse: Reuse) -> Result<()> {
+        let pieces = extent.pieces();
+        let (start, end) = (extent.piece_range(pieces.start).start, extent.piece_range(pieces.end - 1).end);
+        let bytes = self.backing.read_log(extent.chunk.plus(start), end - start, reuse)?;
+        for piece in pieces {
+            let range = extent.piece_range(piece);
+            let seal = self.backing.disks.seal(extent.chunk.plus(range.start));
+            let data = bytes.get(range.start - start..range.end - start).and_then(|sealed| seal.verify(sealed));
+            let wanted = &data.ok_or_else(damage)?[extent.within_piece(piece)];
+            out.split_off_mut(..wanted.len()).expect("room for the extent").copy_from_slice(wanted);
+        }
+        Ok(())
+    }
+
+    /// Appends `data`, which a file has at `offset`. The extents are claimed as held.
+    pub(crate) fn write_chunks(&mut self, head: &Head, offset: u64, data: &[u8], queue: Queue) -> Result<Vec<Extent>> {
+        let (mut extents, mut done_bytes) = (Vec::new(), 0);
+        while done_bytes < data.len() {
+            match self.write_chunk(head, offset + done_bytes as u64, &data[done_bytes..], queue) {
+                Ok(extent) => {
+                    self.claim([&extent], Claim::Held);
+                    done_bytes += extent.len_bytes as usize;
+                    extents.push(extent);
+                }
+                Err(error) => {
+                    self.release(&extents, Claim::Held);
+                    return Err(error);
+                }
+            }
+        }
+        Ok(extents)
+    }
+
+    /// Appends as much of `data` as makes one chunk.
+    fn write_chunk(&mut self, head: &Head, offset: u64, data: &[u8], queue: Queue) -> Result<Extent> {
+        let (stream, disks) = (self.stream(head.home(), offset, queue), Arc::clone(&self.backing.disks));
+        let log = &mut self.backing.log;
+        let [least_bytes, most_bytes] = [MIN_CUT_BYTES, disks.layout.chunk_bytes()].map(|bytes| bytes.min(data.len()));
+        let room_bytes =
+            log.reserve(stream, record::chunk_record_bytes(least_bytes), record::chunk_record_bytes(most_bytes))?;
+        let len_bytes = most_bytes.min(record::chunk_data_bytes(room_bytes));
+        let fill =
+            |address, record: &mut [u8]| record::write_chunk(record, &disks, address, head.ino, &data[..len_bytes]);
+        let chunk = log.append(stream, record::chunk_record_bytes(len_bytes), fill)?;
+        Ok(Extent { offset, len_bytes: len_bytes as u32, chunk, chunk_bytes: len_bytes as u32, skip_bytes: 0 })
+    }
+}

@@ -1,0 +1,66 @@
+//! Directories, which live in the catalog alone.
+
+use serde::{Deserialize, Serialize};
+
+use super::Store;
+use super::catalog::List;
+use super::files::Resident;
+use super::ids::Ino;
+use super::listings::Entry;
+use super::meta::Meta;
+use crate::error::Result;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Directory {
+    pub meta: Meta,
+    pub subdirectories: u32,
+    /// Whether a child has ever been found through the catalog. If not, a lookup here does not read it.
+    pub has_residents: bool,
+}
+
+impl Directory {
+    pub(crate) fn new(meta: Meta) -> Self {
+        Self { meta, subdirectories: 0, has_residents: false }
+    }
+}
+
+/// About what a directory or a pinned file takes in the catalog.
+pub(super) fn row_bytes(name: &[u8], hint_bytes: usize) -> u64 {
+    (96 + 2 * name.len() + hint_bytes) as u64
+}
+
+impl Store {
+    pub(crate) fn directory(&mut self, ino: Ino) -> Result<Option<Directory>> {
+        self.backing.get(&List::Directory.row().ino(ino))
+    }
+
+    /// Writes a directory whose name and hints are as they were.
+    pub(crate) fn save_directory(&mut self, ino: Ino, directory: &Directory) {
+        self.backing.catalog.put(&List::Directory.row().ino(ino), directory);
+    }
+
+    /// Adds a directory under its name. Its parent must be marked as having residents.
+    pub(crate) fn add_directory(&mut self, ino: Ino, directory: &Directory) {
+        let meta = &directory.meta;
+        self.save_directory(ino, directory);
+        self.totals.fixed_row_bytes += row_bytes(&meta.name, meta.hint_bytes());
+        if ino != Ino::ROOT {
+            let key = self.backing.key_of(meta);
+            self.backing.catalog.put(&List::Resident.row().key(key), &Resident::Directory(ino));
+            self.backing.catalog.put(&List::Entry.row().key(key), &Entry::new(ino, meta, 0));
+            self.totals.directories += 1;
+        }
+    }
+
+    pub(crate) fn remove_directory(&mut self, ino: Ino, meta: &Meta) {
+        self.backing.catalog.delete(&List::Directory.row().ino(ino));
+        self.totals.fixed_row_bytes =
+            self.totals.fixed_row_bytes.saturating_sub(row_bytes(&meta.name, meta.hint_bytes()));
+        if ino != Ino::ROOT {
+            let key = self.backing.key_of(meta);
+            self.backing.catalog.delete(&List::Resident.row().key(key));
+            self.backing.catalog.delete(&List::Entry.row().key(key));
+            self.totals.directories = self.totals.directories.saturating_sub(1);
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! Finding, writing and removing heads.
+
+use serde::{Deserialize, Serialize};
+
+use super::catalog::List;
+use super::ids::{Ino, Key, Span};
+use super::log::{Claim, Stream};
+use super::record::{self, HEADER_BYTES, Head, MAX_INLINE_BYTES};
+use super::{Place, Store, Stored};
+use crate::error::Result;
+use crate::policy::Queue;
+
+/// A name that is found through the catalog.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Resident {
+    Directory(Ino),
+    File(Span),
+}
+
+pub(crate) enum Found {
+    Directory(Ino),
+    File(Box<Stored>),
+}
+
+/// What a file has earned against eviction.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Standing {
+    pub queue: Queue,
+    pub uses: u8,
+}
+
+impl Head {
+    /// What chooses the disk for its records.
+    pub(crate) fn home(&self) -> u64 {
+        self.cluster.map_or(self.ino.0, |cluster| cluster.home.into())
+    }
+}
+
+fn claim_of(head: &Head) -> Claim {
+    if head.meta.is_pinned() { Claim::Pinned } else { Claim::Stored }
+}
+
+impl Store {
+    /// What has the name `key`. A file with a part that is gone or damaged is dropped, and not found.
+    pub(crate) fn find(&mut self, key: Key, has_residents: bool) -> Result<Option<Found>> {
+        let found = self.find_head(key, has_residents)?;
+        match &found {
+            Some(Found::File(stored)) if !self.is_whole(&stored.head) => {
+                self.remove(stored, false);
+                self.damaged_files += 1;
+                Ok(None)
+            }
+            None if self.is_suspect() => self.drop_entry(key).map(|()| None),
+            _ => Ok(found),
+        }
+    }
+
+    fn find_head(&mut self, key: Key, has_residents: bool) -> Result<Option<Found>> {
+        // Whichever is less likely to need the disk goes first.
+        let catalog_first = self.layout().geometry.index.kind.has_table();
+        if has_residents
+            && catalog_first
+            && let Some(found) = self.find_resident(key)?
+        {
+            return Ok(Some(found));
+        }
+        match self.index.find(&mut self.backing, key)? {
+            None if has_residents && !catalog_first => self.find_resident(key),
+            stored => Ok(stored.map(Box::new).map(Found::File)),
+        }
+    }
+
+    fn find_resident(&mut self, key: Key) -> Result<Option<Found>> {
+        let row = List::Resident.row().key(key);
+        let span = match self.backing.get(&row)? {
+            None => return Ok(None),
+            Some(Resident::Directory(ino)) => return Ok(Some(Found::Directory(ino))),
+            Some(Resident::File(span)) => span,
+        };
+        let record = self.backing.read_head(span.address, span.len_bytes as usize)?;
+        if record.is_none() {
+            self.backing.catalog.delete(&row);
+            self.backing.note_lost_head();
+        }
+        Ok(record.map(|record| Found::File(Box::new(self.backing.stored(record, Place::Resident(span))))))
+    }
+
+    fn is_whole(&self, head: &Head) -> bool {
+        head.extents.iter().all(|extent| self.segments().current(extent.chunk).is_some())
+    }
+
+    /// The place of the head at `span`, if that is still the head of `key`.
+    pub(crate) fn place_of(&mut self, key: Key, span: Span) -> Result<Option<Place>> {
+        if let Some(place) = self.index.place_of(&mut self.backing, key, span)? {
+            return Ok(Some(place));
+        }
+        let resident = self.backing.get(&List::Resident.row().key(key))?;
+        Ok((resident == Some(Resident::File(span))).then_some(Place::Resident(span)))
+    }
+
+    /// Whether the head belongs in the index. A table would tear a cluster apart.
+    pub(crate) fn takes_slot(&self, head: &Head) -> bool {
+        !head.meta.is_pinned() && (head.cluster.is_none() || !self.layout().geometry.index.kind.has_table())
+    }
+
+    /// How much of a body that starts with `front_bytes` in RAM goes into the head.
+    ///
+    /// A bin is filled, since its room is there anyway. In the log a large body stays out, so that `stat` reads little.
+    pub(crate) fn inline_bytes(&self, head: &Head, front_bytes: usize, extents: usize) -> usize {
+        let index = self.layout().geometry.index;
+        let head_bytes = HEADER_BYTES + record::encoded_bytes(head) + 32 * (extents + 2);
+        let room_bytes = (index.block_bytes as usize).saturating_sub(head_bytes);
+        if index.kind.has_table() && self.takes_slot(head) && room_bytes > 0 {
+            front_bytes.min(room_bytes).min(MAX_INLINE_BYTES)
+        } else if front_bytes <= MAX_INLINE_BYTES {
+            front_bytes
+        } else {
+            0
+        }
+    }
+
+    /// The stream for a file's bytes at `offset`. Disks get files in proportion to their sizes; a large file is striped.
+    pub(crate) fn stream(&self, home: u64, offset: u64, queue: Queue) -> Stream {
+        let layout = self.layout();
+        let stripe = offset / (16 * u64::from(layout.segment_bytes()));
+        let fraction = (home + stripe).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let segment = (fraction * u64::from(layout.segment_count())) >> 32;
+        Stream { disk: layout.disk_of(super::ids::SegmentId(segment as u32)), queue }
+    }
+
+    /// Makes `head` the file of its name, in place of `old`, which has that name. If it fails, nothing has changed.
+    ///
+    /// If the place is `Resident`, the parent must be marked as having residents.
+    pub(crate) fn put(
+        &mut self,
+        head: Head,
+        inline: &[u8],
+        old: Option<&Stored>,
+        standing: Standing,
+    ) -> Result<Stored> {
+        let (key, encoded) = (self.backing.key_of(&head.meta), record::encode(&head));
+        let len_bytes = HEADER_BYTES + encoded.len() + inline.len();
+        let stream = self.stream(head.home(), 0, standing.queue);
+        let disks = &self.backing.disks;
+        let fill = |address, record: &mut [u8]| record::write_head(record, disks.seal(address), &encoded, inline);
+        let span = Span { address: self.backing.log.append(stream, len_bytes, fill)?, len_bytes: len_bytes as u32 };
+        self.claim(&head.extents, claim_of(&head));
+        let place = self.without_deferring(|store| {
+            old.inspect(|old| store.unplace(old, false));
+            let has_slot = store.takes_slot(&head) && store.index.fits(len_bytes);
+            has_slot.then(|| store.index.insert(&mut store.backing, key, span, standing.uses)).flatten()
+        });
+        let place = place.unwrap_or_else(|| {
+            self.backing.catalog.put(&List::Resident.row().key(key), &Resident::File(span));
+            let footprint_bytes = self.backing.footprint_bytes(span);
+            self.backing.log.segments.claim(span.address, footprint_bytes, claim_of(&head));
+            Place::Resident(span)
+        });
+        self.relist(key, old.map(|old| &old.head), Some(&head));
+        Ok(Stored { head, key, place, inline_bytes: inline.len() as u32 })
+    }
+
+    /// With `remember`, the name skips probation if it comes back soon.
+    pub(crate) fn remove(&mut self, stored: &Stored, remember: bool) {
+        self.without_deferring(|store| store.unplace(stored, remember));
+        if !matches!(stored.place, Place::Loose(_)) {
+            self.relist(stored.key, Some(&stored.head), None);
+        }
+    }
+
+    /// Takes away the name of a file whose head is in the log, and keeps its records until it is removed.
+    pub(crate) fn loosen(&mut self, stored: &mut Stored, span: Span) {
+        let footprint_bytes = self.backing.footprint_bytes(span);
+        self.backing.log.segments.claim(span.address, footprint_bytes, Claim::Held);
+        self.claim(&stored.head.extents, Claim::Held);
+        self.remove(stored, false);
+        stored.place = Place::Loose(span);
+    }
+
+    fn unplace(&mut self, stored: &Stored, remember: bool) {
+        let claim = if matches!(stored.place, Place::Loose(_)) { Claim::Held } else { claim_of(&stored.head) };
+        self.release(&stored.head.extents, claim);
+        match stored.place {
+            Place::Log(_) | Place::Bin(_) => {
+                // After damage the slot may have gone to another file.
+                let found = if self.backing.has_lost_heads {
+                    self.index.find(&mut self.backing, stored.key).ok()
+                } else {
+                    None
+                };
+                if let Some(place) = found.map_or(Some(stored.place), |found| found.map(|found| found.place)) {
+                    self.index.remove(&mut self.backing, stored.key, place, remember);
+                }
+            }
+            Place::Resident(span) | Place::Loose(span) => {
+                let footprint_bytes = self.backing.footprint_bytes(span);
+                self.backing.log.segments.release(span.address, footprint_bytes, claim);
+            }
+        }
+        if matches!(stored.place, Place::Resident(_)) {
+            self.backing.catalog.delete(&List::Resident.row().key(stored.key));
+        }
+    }
+
+    pub(crate) fn standing(&self, stored: &Stored) -> Standing {
+        let first = stored.head.extents.first().map(|extent| extent.chunk);
+        let segment = first.or(stored.place.span().map(|span| span.address)).and_then(|at| self.segments().current(at));
+        let queue = segment.map_or(Queue::Probation, |segment| segment.filling.queue);
+        let indexed = matches!(stored.place, Place::Log(_) | Place::Bin(_));
+        Standing { queue, uses: if indexed { self.index.uses(stored.key, stored.place) } else { 0 } }
+    }
+}

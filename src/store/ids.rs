@@ -1,0 +1,57 @@
+//! Names for files and for places in the log.
+
+use serde::{Deserialize, Serialize};
+
+use super::checksum::Secret;
+
+/// An inode number. None is ever used twice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Ino(pub u64);
+
+impl Ino {
+    pub(crate) const ROOT: Self = Self(1);
+}
+
+/// A name in a directory.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Key {
+    pub parent: Ino,
+    /// Also the name's position in listings, so it is a positive `off_t` past those of `.` and `..`.
+    pub hash: u64,
+}
+
+impl Key {
+    pub(crate) const FIRST_HASH: u64 = 3;
+
+    pub(crate) fn new(secret: &Secret, parent: Ino, name: &[u8]) -> Self {
+        Self { parent, hash: (secret.hash(parent.0, name) >> 1).max(Self::FIRST_HASH) }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct SegmentId(pub u32);
+
+/// One filling of one segment. Laps count up through the life of a store, so they also give the segments' ages.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Lap(pub u64);
+
+/// A byte of the log, for as long as its segment is not reused.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Address {
+    pub segment: SegmentId,
+    pub lap: Lap,
+    pub offset: u32,
+}
+
+impl Address {
+    pub(crate) fn plus(self, bytes: usize) -> Self {
+        Self { offset: self.offset + bytes as u32, ..self }
+    }
+}
+
+/// A record in the log.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Span {
+    pub address: Address,
+    pub len_bytes: u32,
+}

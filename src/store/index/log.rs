@@ -1,0 +1,252 @@
+//! `log` and `log-lru`: heads stay in the log, and each slot has a tag and a position.
+
+use smallvec::SmallVec;
+
+use super::packed::Packed;
+use super::positions::{Position, Positions};
+use super::sets::{Mark, Sets};
+use super::{Index, MAX_USES};
+use crate::error::Result;
+use crate::store::backing::{Backing, HeadRecord, Place, Stored};
+use crate::store::catalog::{List, Row};
+use crate::store::geometry::IndexKind;
+use crate::store::ids::{Key, SegmentId, Span};
+use crate::store::layout::Layout;
+use crate::store::log::Claim;
+
+/// The state of a slot that is free but for the tag of a file that was evicted unused. Lower states count uses.
+const GHOST: u8 = MAX_USES + 1;
+
+pub(super) struct LogIndex {
+    sets: Sets,
+    marks: Packed,
+    positions: Positions,
+    occupied: u64,
+}
+
+/// The tag takes what the position leaves of the paper's 47 or 31 bits a slot.
+fn sets(layout: &Layout) -> Sets {
+    let index = layout.geometry.index;
+    let limit_bits: u32 = if index.kind == IndexKind::Log { 47 } else { 31 };
+    let position_bits = Positions::bits_per_set(layout).div_ceil(index.ways.into()) as u32;
+    Sets::new(layout, limit_bits.saturating_sub(position_bits + Mark::STATE_BITS).clamp(9, 16))
+}
+
+pub(super) fn ram_bits(layout: &Layout) -> u64 {
+    layout.slots() * u64::from(sets(layout).mark_bits()) + layout.sets() * Positions::bits_per_set(layout)
+}
+
+fn row(slot: u64) -> Row {
+    List::Slot.row().number(slot)
+}
+
+fn is_free(mark: Mark) -> bool {
+    mark.tag == 0 || mark.state == GHOST
+}
+
+impl LogIndex {
+    pub(super) fn open(backing: &mut Backing) -> Result<Self> {
+        let layout = &backing.disks.layout;
+        let sets = sets(layout);
+        let marks = Packed::new(sets.slot_count(), sets.mark_bits());
+        let mut index = Self { sets, marks, positions: Positions::new(layout), occupied: 0 };
+        backing.catalog.load(List::Slot, |mut parts, (tag, position): (u16, Position)| {
+            let slot = parts.number().filter(|&slot| slot < sets.slot_count())?;
+            (position.segment(layout).0 < layout.segment_count())
+                .then(|| index.fill(slot, Mark { tag, state: 0 }, position))
+        })?;
+        Ok(index)
+    }
+
+    fn mark(&self, slot: u64) -> Mark {
+        Mark::unpack(self.marks.get(slot))
+    }
+
+    fn slots_of(&self, key: Key) -> impl Iterator<Item = u64> + use<> {
+        let sets = self.sets;
+        sets.both(key).flat_map(move |set| sets.slots(set))
+    }
+
+    /// The slots with the tag of `key`, first those whose positions are in RAM.
+    fn candidates(&self, key: Key) -> SmallVec<[u64; 4]> {
+        let tag = self.sets.tag(key);
+        let matches = |mark: Mark| mark.tag == tag && !is_free(mark);
+        let mut slots: SmallVec<[u64; 4]> = self.slots_of(key).filter(|&slot| matches(self.mark(slot))).collect();
+        slots.sort_by_key(|&slot| self.positions.get(slot).is_none());
+        slots
+    }
+
+    fn position(&self, backing: &mut Backing, slot: u64) -> Result<Option<Position>> {
+        match self.positions.get(slot) {
+            None => Ok(backing.get::<(u16, Position)>(&row(slot))?.map(|(_, position)| position)),
+            in_ram => Ok(in_ram),
+        }
+    }
+
+    fn slot_at(&self, backing: &mut Backing, key: Key, span: Span) -> Result<Option<u64>> {
+        let wanted = Some(Position::of(&backing.disks.layout, span));
+        for slot in self.candidates(key) {
+            if self.position(backing, slot)? == wanted {
+                return Ok(Some(slot));
+            }
+        }
+        Ok(None)
+    }
+
+    fn fill(&mut self, slot: u64, mark: Mark, position: Position) {
+        self.marks.set(slot, mark.pack());
+        self.positions.set(slot, position);
+        self.occupied += 1;
+    }
+
+    fn take(&mut self, backing: &mut Backing, slot: u64, mark: Mark, position: Position) {
+        self.fill(slot, mark, position);
+        backing.catalog.put(&row(slot), &(mark.tag, position));
+    }
+
+    fn vacate(&mut self, backing: &mut Backing, slot: u64, left: Mark) {
+        self.marks.set(slot, left.pack());
+        self.positions.clear(slot);
+        self.occupied -= 1;
+        backing.catalog.delete(&row(slot));
+    }
+
+    /// How many slots of a set are free, and the one to use: an empty one before a ghost.
+    fn vacancy_in(&self, set: u64, tag: u16) -> Option<(usize, u64)> {
+        let free = self.sets.slots(set).filter(|&slot| is_free(self.mark(slot)));
+        let slot =
+            free.clone().min_by_key(|&slot| (self.mark(slot).tag != 0, (slot + u64::from(tag)) % self.sets.ways))?;
+        Some((free.count(), slot))
+    }
+
+    /// A slot for `key`: its own ghost, or one in the emptier of its sets.
+    fn vacancy(&self, key: Key) -> Option<u64> {
+        let tag = self.sets.tag(key);
+        let emptier = || self.sets.both(key).filter_map(|set| self.vacancy_in(set, tag)).max().map(|(_, slot)| slot);
+        self.ghost(key).or_else(emptier)
+    }
+
+    fn ghost(&self, key: Key) -> Option<u64> {
+        let ghost = Mark { tag: self.sets.tag(key), state: GHOST };
+        self.slots_of(key).find(|&slot| self.mark(slot) == ghost)
+    }
+
+    /// A slot of `key` whose file has room in its other set, and that room.
+    fn detour(&self, key: Key) -> Option<(u64, u64)> {
+        self.slots_of(key).filter(|&slot| self.positions.get(slot).is_some()).find_map(|slot| {
+            let tag = self.mark(slot).tag;
+            Some((slot, self.vacancy_in(self.sets.other(slot / self.sets.ways, tag), tag)?.1))
+        })
+    }
+}
+
+impl Index for LogIndex {
+    fn find(&mut self, backing: &mut Backing, key: Key) -> Result<Option<Stored>> {
+        for slot in self.candidates(key) {
+            if let Some(stored) = self.occupant(backing, slot)?.filter(|stored| stored.key == key) {
+                stored
+                    .place
+                    .span()
+                    .inspect(|&span| self.positions.set(slot, Position::of(&backing.disks.layout, span)));
+                return Ok(Some(stored));
+            }
+        }
+        Ok(None)
+    }
+
+    fn fits(&self, _head_bytes: usize) -> bool {
+        true
+    }
+
+    fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
+        // In an index that is at most half full, the catalog takes the rare name that finds no slot.
+        if self.vacancy(key).is_some() || self.detour(key).is_some() || self.occupied <= self.sets.slot_count() / 2 {
+            return Ok(Vec::new());
+        }
+        let age = |slot| self.positions.get(slot).map(|at| at.address(backing)).map(|at| (at.lap, at.offset));
+        let mut slots: Vec<u64> = self.slots_of(key).collect();
+        slots.sort_by_key(|&slot| (self.mark(slot).state, age(slot)));
+        Ok(slots)
+    }
+
+    fn occupant(&mut self, backing: &mut Backing, slot: u64) -> Result<Option<Stored>> {
+        if let Some(position) = self.position(backing, slot)? {
+            let address = position.address(backing);
+            if let Some(record) = backing.read_head(address, position.guess_bytes())? {
+                let place = Place::Log(record.span(address));
+                return Ok(Some(backing.stored(record, place)));
+            }
+        }
+        self.vacate(backing, slot, Mark::default());
+        backing.note_lost_head();
+        Ok(None)
+    }
+
+    fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place> {
+        let slot = self.vacancy(key).or_else(|| {
+            let (from, to) = self.detour(key)?;
+            self.take(backing, to, self.mark(from), self.positions.get(from)?);
+            self.vacate(backing, from, Mark::default());
+            Some(from)
+        })?;
+        let mark = Mark { tag: self.sets.tag(key), state: uses.min(MAX_USES) };
+        self.take(backing, slot, mark, Position::of(&backing.disks.layout, span));
+        backing.log.segments.claim(span.address, backing.footprint_bytes(span), Claim::Stored);
+        Some(Place::Log(span))
+    }
+
+    fn remove(&mut self, backing: &mut Backing, key: Key, place: Place, remember: bool) {
+        let Place::Log(span) = place else { return };
+        let mut slots = self.candidates(key);
+        // If the catalog cannot tell which of several it is, all go: a removed file must not stay findable.
+        if slots.len() > 1
+            && let Ok(slot) = self.slot_at(backing, key, span)
+        {
+            slots = slot.into_iter().collect();
+        }
+        let left = if remember { Mark { tag: self.sets.tag(key), state: GHOST } } else { Mark::default() };
+        slots.into_iter().for_each(|slot| self.vacate(backing, slot, left));
+        backing.log.segments.release(span.address, backing.footprint_bytes(span), Claim::Stored);
+    }
+
+    fn remembers(&self, key: Key) -> bool {
+        self.ghost(key).is_some()
+    }
+
+    fn read(&mut self, backing: &mut Backing, place: Place) -> Result<Option<HeadRecord>> {
+        place.span().map_or(Ok(None), |span| backing.read_head(span.address, span.len_bytes as usize))
+    }
+
+    fn place_of(&mut self, backing: &mut Backing, key: Key, span: Span) -> Result<Option<Place>> {
+        Ok(self.slot_at(backing, key, span)?.map(|_| Place::Log(span)))
+    }
+
+    // Two names with one tag in one pair of sets are rare, and only share their count.
+    fn uses(&self, key: Key, _place: Place) -> u8 {
+        self.candidates(key).into_iter().map(|slot| self.mark(slot).state).max().unwrap_or(0)
+    }
+
+    fn note_use(&mut self, key: Key, _place: Place) {
+        for slot in self.candidates(key) {
+            let mark = self.mark(slot);
+            self.marks.set(slot, Mark { state: (mark.state + 1).min(MAX_USES), ..mark }.pack());
+        }
+    }
+
+    fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {
+        let (layout, mut slots) = (&backing.disks.layout, Vec::new());
+        // What a damaged catalog hides here is found when it is next read, as a head that fails its checksum.
+        let _ = backing.catalog.load(List::Slot, |mut parts, (_, position): (u16, Position)| {
+            slots.extend(parts.number().filter(|_| position.segment(layout) == segment));
+            Some(())
+        });
+        for slot in slots {
+            self.vacate(backing, slot, Mark::default());
+            backing.note_lost_head();
+        }
+    }
+
+    fn occupied(&self) -> Option<u64> {
+        Some(self.occupied)
+    }
+}

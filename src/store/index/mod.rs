@@ -1,0 +1,98 @@
+//! The six indexes: two placements of heads, each with more or less in RAM.
+//!
+//! | Heads in | Nothing in RAM | Some of it | All of it |
+//! |---|---|---|---|
+//! | the disk table | `basic`, `set` | `setmem-lru` | `setmem` |
+//! | the log | | `log-lru` | `log` |
+
+mod log;
+mod packed;
+mod positions;
+mod sets;
+mod summary;
+mod table;
+
+pub(crate) use table::{Settlement, Staged};
+
+use super::backing::{Backing, HeadRecord, Place, Stored};
+use super::ids::{Key, SegmentId, Span};
+use super::layout::Layout;
+use crate::error::Result;
+
+/// The most uses that an index remembers of a file.
+pub(crate) const MAX_USES: u8 = 2;
+
+/// Leads from a name to its head. It writes what it must not forget to the catalog, and claims its heads' room in the log.
+pub(crate) trait Index: Send {
+    /// Slots whose heads turn out to be damaged are emptied.
+    fn find(&mut self, backing: &mut Backing, key: Key) -> Result<Option<Stored>>;
+
+    /// Whether a head of this length can have a slot.
+    fn fits(&self, head_bytes: usize) -> bool;
+
+    /// The slots that `key` could have if their files were evicted, least valuable first. None if it has a free one.
+    fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>>;
+
+    /// The head in a slot. A slot whose head is damaged is emptied.
+    fn occupant(&mut self, backing: &mut Backing, slot: u64) -> Result<Option<Stored>>;
+
+    /// Gives a free slot, if there is one, to a head that was just appended to the log.
+    fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place>;
+
+    /// With `remember`, `remembers` holds for the name until its slot is needed.
+    fn remove(&mut self, backing: &mut Backing, key: Key, place: Place, remember: bool);
+
+    fn remembers(&self, key: Key) -> bool;
+
+    /// The head at a place that this index gave. `None` if it is damaged.
+    fn read(&mut self, backing: &mut Backing, place: Place) -> Result<Option<HeadRecord>>;
+
+    /// The place of the head at `span`, if that is still the head of `key`.
+    fn place_of(&mut self, backing: &mut Backing, key: Key, span: Span) -> Result<Option<Place>>;
+
+    /// How often the file was used since its count was last lowered, if this index has the RAM to know.
+    fn uses(&self, key: Key, place: Place) -> u8;
+
+    fn note_use(&mut self, key: Key, place: Place);
+
+    /// Empties every slot that leads into `segment`. It may look at every slot, so it is for damage only.
+    fn sweep(&mut self, backing: &mut Backing, segment: SegmentId);
+
+    /// Slots in use, if this index evicts by age when they run short.
+    fn occupied(&self) -> Option<u64>;
+
+    /// How many heads are on their way from the log to the disk table, and their room in the log.
+    fn backlog(&self) -> (usize, u64) {
+        (0, 0)
+    }
+
+    fn staging(&mut self) -> Option<&mut dyn Staging> {
+        None
+    }
+}
+
+/// A bin is overwritten only once its new head is durable in the log, so a torn write to the table loses nothing.
+pub(crate) trait Staging {
+    fn staged(&self) -> Vec<(u64, Staged)>;
+
+    /// What to write for a slot, unless it has been staged anew.
+    fn settlement(&mut self, backing: &mut Backing, slot: u64, staged: Staged) -> Result<Option<Settlement>>;
+
+    /// The slot's bin is durable.
+    fn settled(&mut self, backing: &mut Backing, slot: u64, staged: Staged);
+}
+
+/// Builds the store's index from the catalog.
+pub(crate) fn open(backing: &mut Backing) -> Result<Box<dyn Index>> {
+    Ok(if backing.disks.layout.geometry.index.kind.has_table() {
+        Box::new(table::TableIndex::open(backing)?)
+    } else {
+        Box::new(log::LogIndex::open(backing)?)
+    })
+}
+
+/// The RAM that the index takes when it is full.
+pub(crate) fn ram_bytes(layout: &Layout) -> u64 {
+    let bits = if layout.geometry.index.kind.has_table() { summary::ram_bits(layout) } else { log::ram_bits(layout) };
+    bits / 8
+}

@@ -1,0 +1,294 @@
+//! `basic`, `set`, `setmem` and `setmem-lru`: each head has a bin of the disk table.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::sets::{Mark, Sets};
+use super::summary::{Marks, Summary, TAG_BITS};
+use super::{Index, MAX_USES, Staging};
+use crate::error::Result;
+use crate::store::backing::{Backing, HeadRecord, Place, Stored};
+use crate::store::catalog::List;
+use crate::store::checksum::Seal;
+use crate::store::device::{BLOCK_BYTES, Buffer};
+use crate::store::ids::{Key, SegmentId, Span};
+use crate::store::layout::Spot;
+use crate::store::log::Claim;
+use crate::store::reader::{Bytes, Fetch, Reuse, gather};
+use crate::store::record::{self, HEADER_BYTES};
+
+/// Bins have no laps. This stands in for one in their checksums, and starts their versions.
+const TABLE_LAP: u64 = 1 << 63;
+/// Sets share this many version counters, so a write makes few other sets' cached bytes stale.
+const STRIPES: u64 = 4096;
+/// The state of a new file. A collision lowers the states of its set; a use raises one.
+const FRESH: u8 = 1;
+
+/// What a slot holds while its bin is out of date: the tag and the head, or nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Staged(Option<(u16, Span)>);
+
+/// A write to the table.
+pub(crate) struct Settlement {
+    pub spot: Spot,
+    pub bytes: Buffer,
+}
+
+pub(super) struct TableIndex {
+    sets: Sets,
+    block_bytes: usize,
+    summary: Summary,
+    staged: BTreeMap<u64, Staged>,
+    staged_bytes: u64,
+    versions: Vec<u64>,
+}
+
+fn seal(backing: &Backing, slot: u64) -> Seal {
+    backing.disks.secret().seal(TABLE_LAP, slot)
+}
+
+impl TableIndex {
+    pub(super) fn open(backing: &mut Backing) -> Result<Self> {
+        let layout = &backing.disks.layout;
+        let sets = Sets::new(layout, TAG_BITS);
+        let (mut summary, mut staged) = (Summary::new(layout, sets), BTreeMap::new());
+        let in_table = |slot: &u64| *slot < sets.slot_count();
+        backing.catalog.load(List::Slot, |mut parts, tag: u16| {
+            parts.number().filter(in_table).map(|slot| summary.update(sets, slot, |_| Mark { tag, state: FRESH }))
+        })?;
+        backing.catalog.load(List::Staged, |mut parts, value: Staged| {
+            parts.number().filter(in_table).map(|slot| staged.extend([(slot, value)]))
+        })?;
+        let spans = staged.values().filter_map(|staged| staged.0);
+        let staged_bytes = spans.map(|(_, span)| u64::from(backing.footprint_bytes(span))).sum();
+        let block_bytes = layout.geometry.index.block_bytes as usize;
+        Ok(Self { sets, block_bytes, summary, staged, staged_bytes, versions: vec![TABLE_LAP; STRIPES as usize] })
+    }
+
+    fn is_all_in_ram(&self) -> bool {
+        matches!(self.summary, Summary::All(_))
+    }
+
+    /// A second set is worth having only where looking in it costs no read.
+    fn sets_of(&self, key: Key) -> impl Iterator<Item = u64> + use<> {
+        self.sets.both(key).take(if self.is_all_in_ram() { 2 } else { 1 })
+    }
+
+    fn read_bins(&self, backing: &mut Backing, slot: u64, count: u64) -> Result<Bytes> {
+        let version = self.versions[(slot / self.sets.ways % STRIPES) as usize];
+        let len_bytes = count as usize * self.block_bytes;
+        backing.reader.read(
+            Fetch { version, spot: backing.disks.layout.bin_spot(slot), len_bytes },
+            len_bytes,
+            Reuse::Likely,
+        )
+    }
+
+    /// A set's marks, from RAM or else from its bins. Bins know no uses, so there the oldest file has the lowest state.
+    fn marks(&mut self, backing: &mut Backing, set: u64) -> Result<Marks> {
+        if let Some(marks) = self.summary.marks(self.sets, set) {
+            self.summary.keep(self.sets, set, &marks);
+            return Ok(marks);
+        }
+        let bins = self.read_bins(backing, set * self.sets.ways, self.sets.ways)?;
+        let (mut marks, mut oldest) = (Marks::new(), None);
+        for (slot, bin) in self.sets.slots(set).zip(bins.chunks(self.block_bytes)) {
+            let tag = if let Some(staged) = self.staged.get(&slot) {
+                staged.0.map_or(0, |(tag, _)| tag)
+            } else if let Some((head, _)) = record::read_head(bin, seal(backing, slot)) {
+                oldest = oldest.into_iter().chain([(head.meta.ctime, marks.len())]).min();
+                self.sets.tag(backing.key_of(&head.meta))
+            } else {
+                if bin[..HEADER_BYTES] != [0; HEADER_BYTES] {
+                    self.lose(backing, slot);
+                }
+                0
+            };
+            marks.push(Mark { tag, state: FRESH });
+        }
+        oldest.inspect(|&(_, way)| marks[way].state = 0);
+        self.summary.keep(self.sets, set, &marks);
+        Ok(marks)
+    }
+
+    fn marked_slots(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<(u64, Mark)>> {
+        let mut slots = Vec::with_capacity(2 * self.sets.ways as usize);
+        for set in self.sets_of(key) {
+            slots.extend(self.sets.slots(set).zip(self.marks(backing, set)?));
+        }
+        Ok(slots)
+    }
+
+    /// An empty slot in the emptier set.
+    fn vacancy(&self, slots: &[(u64, Mark)]) -> Option<u64> {
+        let empties = slots.chunks(self.sets.ways as usize).map(|set| set.iter().filter(|(_, mark)| mark.tag == 0));
+        empties.max_by_key(|empty| empty.clone().count())?.next().map(|&(slot, _)| slot)
+    }
+
+    /// Replaces what is staged for a slot. `None` leaves its bin to speak for it.
+    fn restage(&mut self, backing: &mut Backing, slot: u64, staged: Option<Staged>) {
+        if let Some(Staged(Some((_, span)))) = staged {
+            self.staged_bytes += u64::from(backing.footprint_bytes(span));
+            backing.log.segments.claim(span.address, backing.footprint_bytes(span), Claim::Stored);
+        }
+        let old = match staged {
+            Some(staged) => self.staged.insert(slot, staged),
+            None => self.staged.remove(&slot),
+        };
+        backing.catalog.set(&List::Staged.row().number(slot), staged.as_ref().map(record::encode).as_deref());
+        if let Some(Staged(Some((_, span)))) = old {
+            self.staged_bytes -= u64::from(backing.footprint_bytes(span));
+            backing.log.segments.release(span.address, backing.footprint_bytes(span), Claim::Stored);
+        }
+    }
+
+    fn assign(&mut self, backing: &mut Backing, slot: u64, head: Option<(Mark, Span)>) {
+        self.restage(backing, slot, Some(Staged(head.map(|(mark, span)| (mark.tag, span)))));
+        self.summary.update(self.sets, slot, |_| head.map_or_else(Mark::default, |(mark, _)| mark));
+        if self.is_all_in_ram() {
+            let tag = head.map(|(mark, _)| record::encode(&mark.tag));
+            backing.catalog.set(&List::Slot.row().number(slot), tag.as_deref());
+        }
+    }
+
+    fn lose(&mut self, backing: &mut Backing, slot: u64) {
+        self.assign(backing, slot, None);
+        backing.note_lost_head();
+    }
+}
+
+impl Index for TableIndex {
+    fn find(&mut self, backing: &mut Backing, key: Key) -> Result<Option<Stored>> {
+        let (tag, mut found) = (self.sets.tag(key), None);
+        let candidates = self.marked_slots(backing, key)?.into_iter().filter(|(_, mark)| mark.tag == tag);
+        let outcome = gather(candidates, |(slot, _)| {
+            if found.is_none() {
+                found = self.occupant(backing, slot)?.filter(|stored| stored.key == key);
+            }
+            Ok(())
+        });
+        if found.is_some() { Ok(found) } else { outcome.map(|()| None) }
+    }
+
+    fn fits(&self, head_bytes: usize) -> bool {
+        head_bytes <= self.block_bytes
+    }
+
+    fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
+        let mut slots = self.marked_slots(backing, key)?;
+        if self.vacancy(&slots).is_some() {
+            return Ok(Vec::new());
+        }
+        slots.sort_by_key(|&(slot, mark)| (mark.state, (slot + key.hash) % self.sets.ways));
+        Ok(slots.into_iter().map(|(slot, _)| slot).collect())
+    }
+
+    fn occupant(&mut self, backing: &mut Backing, slot: u64) -> Result<Option<Stored>> {
+        let record = self.read(backing, Place::Bin(slot))?;
+        if record.is_none() {
+            self.lose(backing, slot);
+        }
+        Ok(record.map(|record| backing.stored(record, Place::Bin(slot))))
+    }
+
+    fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place> {
+        let slots = self.marked_slots(backing, key).ok()?;
+        let slot = self.vacancy(&slots)?;
+        // The clock's hand passes when the last slot is taken and no file is left to evict first.
+        if slots.iter().all(|&(other, mark)| other == slot || mark.tag != 0 && mark.state > 0) {
+            for &(other, _) in &slots {
+                self.summary.update(self.sets, other, |mark| Mark { state: mark.state.saturating_sub(1), ..mark });
+            }
+        }
+        self.assign(backing, slot, Some((Mark { tag: self.sets.tag(key), state: FRESH + uses.min(MAX_USES) }, span)));
+        Some(Place::Bin(slot))
+    }
+
+    fn remove(&mut self, backing: &mut Backing, _key: Key, place: Place, _remember: bool) {
+        if let Place::Bin(slot) = place {
+            self.assign(backing, slot, None);
+        }
+    }
+
+    fn remembers(&self, _key: Key) -> bool {
+        false
+    }
+
+    fn read(&mut self, backing: &mut Backing, place: Place) -> Result<Option<HeadRecord>> {
+        let Place::Bin(slot) = place else { return Ok(None) };
+        if let Some(staged) = self.staged.get(&slot) {
+            return staged.0.map_or(Ok(None), |(_, span)| backing.read_head(span.address, span.len_bytes as usize));
+        }
+        let bytes = self.read_bins(backing, slot, 1)?;
+        Ok(record::read_head(&bytes, seal(backing, slot)).map(|(head, inline)| HeadRecord { head, bytes, inline }))
+    }
+
+    fn place_of(&mut self, _backing: &mut Backing, key: Key, span: Span) -> Result<Option<Place>> {
+        let mut staged = self.sets_of(key).flat_map(|set| self.staged.range(self.sets.slots(set)));
+        Ok(staged.find(|(_, staged)| staged.0.is_some_and(|(_, at)| at == span)).map(|(&slot, _)| Place::Bin(slot)))
+    }
+
+    fn uses(&self, _key: Key, place: Place) -> u8 {
+        let Place::Bin(slot) = place else { return 0 };
+        let marks = self.summary.marks(self.sets, slot / self.sets.ways);
+        marks.map_or(0, |marks| marks[(slot % self.sets.ways) as usize].state.saturating_sub(FRESH))
+    }
+
+    fn note_use(&mut self, _key: Key, place: Place) {
+        if let Place::Bin(slot) = place {
+            let raised = |state: u8| (state.max(FRESH) + 1).min(FRESH + MAX_USES);
+            self.summary.update(self.sets, slot, |mark| Mark { state: raised(mark.state), ..mark });
+        }
+    }
+
+    fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {
+        for (slot, staged) in self.staged() {
+            if staged.0.is_some_and(|(_, span)| span.address.segment == segment) {
+                self.lose(backing, slot);
+            }
+        }
+    }
+
+    fn occupied(&self) -> Option<u64> {
+        None
+    }
+
+    fn backlog(&self) -> (usize, u64) {
+        (self.staged.len(), self.staged_bytes)
+    }
+
+    fn staging(&mut self) -> Option<&mut dyn Staging> {
+        Some(self)
+    }
+}
+
+impl Staging for TableIndex {
+    fn staged(&self) -> Vec<(u64, Staged)> {
+        self.staged.iter().map(|(&slot, &staged)| (slot, staged)).collect()
+    }
+
+    fn settlement(&mut self, backing: &mut Backing, slot: u64, staged: Staged) -> Result<Option<Settlement>> {
+        if self.staged.get(&slot) != Some(&staged) {
+            return Ok(None);
+        }
+        let spot = backing.disks.layout.bin_spot(slot);
+        if staged.0.is_none() {
+            return Ok(Some(Settlement { spot, bytes: Buffer::zeroed(BLOCK_BYTES) }));
+        }
+        let Some(record) = self.read(backing, Place::Bin(slot))? else {
+            self.lose(backing, slot);
+            return Ok(None);
+        };
+        let mut bytes = Buffer::padded(&record.bytes[..record.inline.end]);
+        seal(backing, slot).apply(&mut bytes[..record.inline.end]);
+        Ok(Some(Settlement { spot, bytes }))
+    }
+
+    fn settled(&mut self, backing: &mut Backing, slot: u64, staged: Staged) {
+        self.versions[(slot / self.sets.ways % STRIPES) as usize] += 1;
+        if self.staged.get(&slot) == Some(&staged) {
+            self.restage(backing, slot, None);
+        }
+    }
+}

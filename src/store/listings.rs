@@ -1,0 +1,124 @@
+//! The rows that let files be enumerated. All of them can be derived from the heads.
+
+use serde::{Deserialize, Serialize};
+
+use super::Store;
+use super::catalog::{List, Row, malformed};
+use super::checksum::Secret;
+use super::ids::{Ino, Key};
+use super::meta::Meta;
+use super::record::{Head, encode};
+use crate::error::Result;
+
+/// A name in a directory's listing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub ino: Ino,
+    /// The file type, as in `d_type`.
+    pub kind: u8,
+    /// So that the totals can be corrected when the head is lost.
+    pub size_bytes: u64,
+    #[serde(with = "serde_bytes")]
+    pub name: Box<[u8]>,
+}
+
+impl Entry {
+    pub(crate) fn new(ino: Ino, meta: &Meta, size_bytes: u64) -> Self {
+        Self { ino, kind: (meta.kind() >> 12) as u8, size_bytes, name: meta.name.clone() }
+    }
+
+    pub(crate) fn of(head: &Head) -> Self {
+        Self::new(head.ino, &head.meta, head.size_bytes)
+    }
+
+    pub(crate) fn is_directory(&self) -> bool {
+        self.kind == libc::DT_DIR
+    }
+}
+
+/// The start of the rows of a group's members.
+pub(crate) fn group_row(secret: &Secret, group: &[u8]) -> Row {
+    List::Group.row().hash(secret.hash(0, group))
+}
+
+fn rows(secret: &Secret, key: Key, head: &Head) -> Vec<(Row, Vec<u8>)> {
+    let mut rows = vec![(List::Entry.row().key(key), encode(&Entry::of(head)))];
+    if !head.extents.is_empty() {
+        rows.push((List::Owner.row().ino(head.ino), encode(&key)));
+    }
+    if let Some(group) = &head.meta.hints().group {
+        rows.push((group_row(secret, group).key(key), Vec::new()));
+    }
+    rows
+}
+
+impl Store {
+    /// Changes the rows of `key` from those of one head to those of another. Most of them stay as they are.
+    pub(super) fn relist(&mut self, key: Key, old: Option<&Head>, new: Option<&Head>) {
+        let [old_rows, new_rows] =
+            [old, new].map(|head| head.map(|head| rows(self.backing.disks.secret(), key, head)).unwrap_or_default());
+        for (row, _) in old_rows.iter().filter(|(row, _)| new_rows.iter().all(|(kept, _)| kept != row)) {
+            self.backing.catalog.delete(row);
+        }
+        for (row, value) in new_rows.iter().filter(|row| !old_rows.contains(row)) {
+            self.backing.catalog.set(row, Some(value));
+        }
+        let totals = &mut self.totals;
+        for (head, sign) in [(new, 1), (old, -1)] {
+            let Some(head) = head else { continue };
+            totals.files = totals.files.saturating_add_signed(sign);
+            totals.file_bytes = totals.file_bytes.saturating_add_signed(sign * head.size_bytes as i64);
+            if head.meta.is_pinned() {
+                totals.pinned_files = totals.pinned_files.saturating_add_signed(sign);
+                let row_bytes = super::directories::row_bytes(&head.meta.name, 0) as i64;
+                totals.fixed_row_bytes = totals.fixed_row_bytes.saturating_add_signed(sign * row_bytes);
+            }
+        }
+    }
+
+    /// Up to `limit` entries of a directory, from the hash of `from` on.
+    pub(crate) fn entries(&mut self, from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
+        self.entries_within(&List::Entry.row().ino(from.parent), from, limit)
+    }
+
+    /// The same, going on through the directories that follow.
+    pub(crate) fn all_entries(&mut self, from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
+        self.entries_within(&List::Entry.row(), from, limit)
+    }
+
+    fn entries_within(&mut self, prefix: &Row, from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
+        let list = List::Entry.row();
+        let rows = self.backing.scan(prefix, &list.clone().key(from), limit)?;
+        rows.into_iter().map(|(row, entry)| Ok((row.after(&list).key().ok_or_else(malformed)?, entry))).collect()
+    }
+
+    /// Up to `limit` of the files whose rows are `prefix` and their keys.
+    pub(crate) fn members(&mut self, prefix: &Row, limit: usize) -> Result<Vec<Key>> {
+        let rows = self.backing.scan::<()>(prefix, prefix, limit)?;
+        rows.into_iter().map(|(row, ())| row.after(prefix).key().ok_or_else(malformed)).collect()
+    }
+
+    /// The name of a file that has extents.
+    pub(crate) fn owner(&mut self, ino: Ino) -> Result<Option<Key>> {
+        self.backing.get(&List::Owner.row().ino(ino))
+    }
+
+    /// Whether damage may have left names listed that have no file.
+    pub(crate) fn is_suspect(&self) -> bool {
+        self.backing.unexplained > 0
+    }
+
+    /// Takes a name that has no head out of its listing.
+    pub(crate) fn drop_entry(&mut self, key: Key) -> Result<()> {
+        let row = List::Entry.row().key(key);
+        if let Some(entry) = self.backing.get::<Entry>(&row)?.filter(|entry| !entry.is_directory()) {
+            self.backing.catalog.delete(&row);
+            self.backing.catalog.delete(&List::Owner.row().ino(entry.ino));
+            self.totals.files = self.totals.files.saturating_sub(1);
+            self.totals.file_bytes = self.totals.file_bytes.saturating_sub(entry.size_bytes);
+            self.backing.unexplained = self.backing.unexplained.saturating_sub(1);
+            self.damaged_files += 1;
+        }
+        Ok(())
+    }
+}

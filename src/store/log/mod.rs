@@ -1,0 +1,201 @@
+//! The log: records gathered into large writes.
+
+mod segments;
+pub(crate) mod walk;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+pub(crate) use segments::{Claim, Filling, Role, Segment, Segments};
+
+use super::device::{BLOCK_BYTES, Buffer};
+use super::disks::Disks;
+use super::ids::Address;
+use super::layout::DiskId;
+use super::reader::{Bytes, Fetch, Reader, Reuse};
+use crate::error::{Error, Result};
+use crate::policy::Queue;
+
+/// Records from this size on belong to large files, which would only flush the memory tier.
+const BULK_BYTES: usize = 256 << 10;
+
+/// One of the places where the log is written.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Stream {
+    pub disk: DiskId,
+    pub queue: Queue,
+}
+
+impl Stream {
+    fn number(self) -> usize {
+        self.disk * 2 + self.queue as usize
+    }
+}
+
+/// The batch that a stream is filling.
+struct Tip {
+    start: Address,
+    buffer: Buffer,
+    reuse: Reuse,
+}
+
+/// Whole records in whole blocks, on their way to a disk.
+#[derive(Clone)]
+pub(crate) struct Batch {
+    /// Batches are numbered in the order in which they were finished.
+    pub number: u64,
+    pub start: Address,
+    pub buffer: Arc<Buffer>,
+    reuse: Reuse,
+}
+
+pub(crate) struct Log {
+    disks: Arc<Disks>,
+    pub segments: Segments,
+    tips: Vec<Option<Tip>>,
+    /// For each disk.
+    outboxes: Vec<VecDeque<Batch>>,
+    batch_bytes: usize,
+    pub outbox_bytes: usize,
+    pub batches: u64,
+    /// All the room that was used up since the store was opened, padding included.
+    pub consumed_bytes: u64,
+}
+
+impl Log {
+    pub(crate) fn new(disks: Arc<Disks>, segments: Segments, batch_bytes: usize) -> Self {
+        let count = disks.layout.disks.len();
+        let (tips, outboxes) = ((0..2 * count).map(|_| None).collect(), vec![VecDeque::new(); count]);
+        Self { disks, segments, tips, outboxes, batch_bytes, outbox_bytes: 0, batches: 0, consumed_bytes: 0 }
+    }
+
+    /// What is left of the stream's segment.
+    pub(crate) fn room_bytes(&self, stream: Stream) -> usize {
+        let segment_bytes = self.disks.layout.segment_bytes() as usize;
+        self.tips[stream.number()]
+            .as_ref()
+            .map_or(0, |tip| segment_bytes - tip.start.offset as usize - tip.buffer.len())
+    }
+
+    /// What a record takes in the log.
+    pub(crate) fn aligned_bytes(&self, len_bytes: usize) -> usize {
+        len_bytes.next_multiple_of(self.disks.layout.geometry.align_bytes as usize)
+    }
+
+    /// Prepares the stream for a record of `most_bytes`, or as few as `least_bytes` at the end of a segment. Returns the
+    /// room that there is.
+    pub(crate) fn reserve(&mut self, stream: Stream, least_bytes: usize, most_bytes: usize) -> Result<usize> {
+        if least_bytes > self.disks.layout.segment_bytes() as usize {
+            return Err(Error::new(libc::EFBIG, "the file is in too many pieces for this store"));
+        }
+        let wanted_bytes = self.aligned_bytes(most_bytes).min(self.room_bytes(stream));
+        if self.tips[stream.number()].as_ref().is_some_and(|tip| tip.buffer.room_bytes() < wanted_bytes) {
+            self.finish_batch(stream.number());
+        }
+        if self.room_bytes(stream) < least_bytes {
+            self.next_segment(stream)?;
+        }
+        Ok(self.room_bytes(stream))
+    }
+
+    fn next_segment(&mut self, stream: Stream) -> Result<()> {
+        let segment = self.segments.open(stream.disk, stream.queue)?;
+        self.finish_batch(stream.number());
+        self.consumed_bytes += self.room_bytes(stream) as u64;
+        let start = Address { segment, lap: self.segments.get(segment).filling.lap, offset: 0 };
+        let tip = Tip { start, buffer: Buffer::default(), reuse: Reuse::Likely };
+        if let Some(old) = self.tips[stream.number()].replace(tip) {
+            self.segments.update(old.start, |segment| segment.role = Role::Closed);
+        }
+        Ok(())
+    }
+
+    /// Adds a record, which `fill` writes. The caller claims it before the next commit.
+    pub(crate) fn append(
+        &mut self,
+        stream: Stream,
+        len_bytes: usize,
+        fill: impl FnOnce(Address, &mut [u8]),
+    ) -> Result<Address> {
+        let aligned_bytes = self.aligned_bytes(len_bytes);
+        let capacity_bytes = self.reserve(stream, len_bytes, len_bytes)?.min(self.batch_bytes).max(aligned_bytes);
+        let tip = self.tips[stream.number()].as_mut().expect("room was reserved");
+        if tip.buffer.is_empty() {
+            tip.buffer = Buffer::with_capacity(capacity_bytes);
+        }
+        let before = tip.buffer.len();
+        let address = tip.start.plus(before);
+        tip.buffer.resize(before + aligned_bytes);
+        fill(address, &mut tip.buffer[before..before + len_bytes]);
+        if len_bytes >= BULK_BYTES {
+            tip.reuse = Reuse::Unlikely;
+        }
+        self.segments.update(address, |segment| segment.filling.end = address.plus(aligned_bytes).offset);
+        self.consumed_bytes += aligned_bytes as u64;
+        Ok(address)
+    }
+
+    fn finish_batch(&mut self, stream: usize) {
+        let Some(tip) = self.tips[stream].as_mut().filter(|tip| !tip.buffer.is_empty()) else { return };
+        let mut buffer = std::mem::take(&mut tip.buffer);
+        buffer.pad_to(BLOCK_BYTES);
+        let (start, reuse) = (tip.start, std::mem::replace(&mut tip.reuse, Reuse::Likely));
+        tip.start = start.plus(buffer.len());
+        self.outbox_bytes += buffer.len();
+        let batch = Batch { number: self.batches, start, buffer: Arc::new(buffer), reuse };
+        self.outboxes[self.disks.layout.disk_of(start.segment)].push_back(batch);
+        self.batches += 1;
+    }
+
+    /// Sends all that was appended on its way.
+    pub(crate) fn finish_batches(&mut self) {
+        (0..self.tips.len()).for_each(|stream| self.finish_batch(stream));
+    }
+
+    /// The batch to write next. It stays readable here until `written` is called.
+    pub(crate) fn next_batch(&self, disk: DiskId) -> Option<&Batch> {
+        self.outboxes[disk].front()
+    }
+
+    pub(crate) fn written(&mut self, disk: DiskId, reader: &mut Reader) {
+        let Some(Batch { start, buffer, reuse, .. }) = self.outboxes[disk].pop_front() else { return };
+        self.outbox_bytes -= buffer.len();
+        self.segments.update(start, |segment| segment.written_bytes = start.plus(buffer.len()).offset);
+        if reuse == Reuse::Likely {
+            reader.tier.insert((start.lap.0, self.disks.spot(start)), &buffer);
+        }
+    }
+
+    /// The part of a range that has reached the device.
+    pub(crate) fn fetch(&self, address: Address, len_bytes: usize) -> Option<Fetch> {
+        let written_bytes = self.segments.current(address)?.written_bytes.checked_sub(address.offset)? as usize;
+        let fetch =
+            Fetch { version: address.lap.0, spot: self.disks.spot(address), len_bytes: len_bytes.min(written_bytes) };
+        (written_bytes > 0).then_some(fetch)
+    }
+
+    /// Up to `most_bytes` from `address`, and at least `least_bytes` if the record there has as many.
+    pub(crate) fn read(
+        &self,
+        reader: &mut Reader,
+        address: Address,
+        (least_bytes, most_bytes): (usize, usize),
+        reuse: Reuse,
+    ) -> Result<Bytes> {
+        if let Some(fetch) = self.fetch(address, most_bytes) {
+            return reader.read(fetch, least_bytes.min(fetch.len_bytes), reuse);
+        }
+        let within = |start: Address, buffer: &Buffer| {
+            let first = address.offset.checked_sub(start.offset)? as usize;
+            (start.lap == address.lap && first < buffer.len()).then(|| first..buffer.len().min(first + most_bytes))
+        };
+        let mut waiting = self.outboxes.iter().flatten();
+        let in_outbox =
+            waiting.find_map(|batch| Some(Bytes::Shared(batch.buffer.clone(), within(batch.start, &batch.buffer)?)));
+        let in_tip = || {
+            let mut tips = self.tips.iter().flatten();
+            tips.find_map(|tip| Some(Bytes::Copied(tip.buffer[within(tip.start, &tip.buffer)?].to_vec())))
+        };
+        Ok(in_outbox.or_else(in_tip).unwrap_or(Bytes::Copied(Vec::new())))
+    }
+}

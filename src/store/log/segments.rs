@@ -1,0 +1,239 @@
+//! What each segment of the log is used for, and how much of it is still needed.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+use crate::policy::Queue;
+use crate::store::disks::Disks;
+use crate::store::ids::{Address, Lap, SegmentId};
+use crate::store::layout::DiskId;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Role {
+    #[default]
+    Free,
+    /// Records are being appended.
+    Open,
+    Closed,
+    Catalog,
+    /// Needed only by the last durable state.
+    Retired,
+}
+
+/// Who needs some bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Claim {
+    Stored,
+    Pinned,
+    /// A file that is being written, or is open without a name. A crash ends these claims.
+    Held,
+}
+
+/// What the catalog keeps of a segment.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Filling {
+    pub lap: Lap,
+    pub queue: Queue,
+    /// Where its records end.
+    pub end: u32,
+    /// Includes the pinned bytes.
+    pub stored_bytes: u32,
+    pub pinned_bytes: u32,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Segment {
+    pub role: Role,
+    pub filling: Filling,
+    pub held_bytes: u32,
+    /// How much of it has reached the device.
+    pub written_bytes: u32,
+    /// Guards that have given out its offsets.
+    pub anchors: u32,
+}
+
+pub(crate) struct Segments {
+    disks: Arc<Disks>,
+    all: Vec<Segment>,
+    free: Vec<VecDeque<SegmentId>>,
+    /// Free segments of a sparse store that the host may have no room for.
+    unbacked: Vec<VecDeque<SegmentId>>,
+    /// Closed, and needed by nothing but the last durable state.
+    dead: BTreeSet<SegmentId>,
+    changed: BTreeSet<SegmentId>,
+    pub next_lap: Lap,
+    pub stored_bytes: u64,
+    pub pinned_bytes: u64,
+    pub held_bytes: u64,
+}
+
+impl Segments {
+    /// All that `fillings` and `catalog` do not name is free.
+    pub(crate) fn new(
+        disks: Arc<Disks>,
+        fillings: Vec<(SegmentId, Filling)>,
+        catalog: impl Iterator<Item = SegmentId>,
+        next_lap: Lap,
+    ) -> Self {
+        let mut all = vec![Segment::default(); disks.layout.segment_count() as usize];
+        let (mut stored_bytes, mut pinned_bytes) = (0, 0);
+        for (id, filling) in fillings {
+            all[id.0 as usize] =
+                Segment { role: Role::Closed, filling, written_bytes: filling.end, ..Segment::default() };
+            stored_bytes += u64::from(filling.stored_bytes);
+            pinned_bytes += u64::from(filling.pinned_bytes);
+        }
+        catalog.for_each(|id| all[id.0 as usize].role = Role::Catalog);
+        let unused = disks.layout.disks.iter().map(|disk| {
+            disk.segments.clone().filter(|&id| all[id as usize].role == Role::Free).map(SegmentId).collect()
+        });
+        let (mut free, mut unbacked) = (unused.collect(), vec![VecDeque::new(); disks.layout.disks.len()]);
+        if disks.layout.geometry.sparse {
+            std::mem::swap(&mut free, &mut unbacked);
+        }
+        let (dead, changed) = Default::default();
+        Self { disks, all, free, unbacked, dead, changed, next_lap, stored_bytes, pinned_bytes, held_bytes: 0 }
+    }
+
+    pub(crate) fn get(&self, id: SegmentId) -> &Segment {
+        &self.all[id.0 as usize]
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (SegmentId, &Segment)> {
+        (0..).map(SegmentId).zip(&self.all)
+    }
+
+    /// The segment of `address`, unless it has been reclaimed since.
+    pub(crate) fn current(&self, address: Address) -> Option<&Segment> {
+        let segment = self.all.get(address.segment.0 as usize)?;
+        (matches!(segment.role, Role::Open | Role::Closed) && segment.filling.lap == address.lap).then_some(segment)
+    }
+
+    pub(crate) fn free_count(&self) -> usize {
+        self.free.iter().map(VecDeque::len).sum()
+    }
+
+    /// How many the next commit will free.
+    pub(crate) fn dead_count(&self) -> usize {
+        self.dead.len()
+    }
+
+    /// Takes host space for a sparse store until each disk has `count` free segments, or its host is full.
+    pub(crate) fn back(&mut self, count: usize) {
+        let layout = &self.disks.layout;
+        for (free, unbacked) in self.free.iter_mut().zip(&mut self.unbacked) {
+            while free.len() < count
+                && let Some(spot) = unbacked.front().map(|&id| layout.segment_spot(id))
+                && self.disks.devices[spot.disk].allocate(spot.offset, layout.segment_bytes().into()).is_ok()
+            {
+                free.extend(unbacked.pop_front());
+            }
+        }
+    }
+
+    pub(crate) fn new_lap(&mut self) -> Lap {
+        self.next_lap.0 += 1;
+        Lap(self.next_lap.0 - 1)
+    }
+
+    /// The disk with the largest share of it unused, other than `avoid` if there is a choice.
+    fn roomiest(&self, avoid: Option<DiskId>) -> DiskId {
+        let rank = |&disk: &DiskId| {
+            let unused = self.free[disk].len() + self.unbacked[disk].len();
+            let share = (unused << 24) / self.disks.layout.disks[disk].segments.len();
+            (!self.free[disk].is_empty(), Some(disk) != avoid, share)
+        };
+        (0..self.free.len()).max_by_key(rank).unwrap_or(0)
+    }
+
+    fn take(&mut self, disk: DiskId, segment: Segment) -> Result<SegmentId> {
+        let id = self.free[disk].pop_front().ok_or(Error::new(libc::ENOSPC, "the log has no free segment"))?;
+        self.all[id.0 as usize] = segment;
+        Ok(id)
+    }
+
+    /// Starts a segment for records, on `disk` if it has one.
+    pub(super) fn open(&mut self, disk: DiskId, queue: Queue) -> Result<SegmentId> {
+        let disk = if self.free[disk].is_empty() { self.roomiest(None) } else { disk };
+        let filling = Filling { lap: self.new_lap(), queue, ..Filling::default() };
+        self.take(disk, Segment { role: Role::Open, filling, ..Segment::default() })
+    }
+
+    /// Two segments for the two copies of a part of the catalog, on two disks if possible.
+    pub(crate) fn take_pair(&mut self) -> Result<[SegmentId; 2]> {
+        let segment = Segment { role: Role::Catalog, ..Segment::default() };
+        let disk = self.roomiest(None);
+        let first = self.take(disk, segment)?;
+        let second = self.take(self.roomiest(Some(disk)), segment).inspect_err(|_| self.free(first))?;
+        Ok([first, second])
+    }
+
+    pub(crate) fn free(&mut self, id: SegmentId) {
+        self.all[id.0 as usize] = Segment::default();
+        self.free[self.disks.layout.disk_of(id)].push_back(id);
+    }
+
+    /// Changes the segment of `address`, if that is still current.
+    pub(crate) fn update(&mut self, address: Address, change: impl FnOnce(&mut Segment)) {
+        let Some(&before) = self.current(address) else { return };
+        let after = &mut self.all[address.segment.0 as usize];
+        change(after);
+        let shift = |total: u64, from: u32, to: u32| total + u64::from(to) - u64::from(from);
+        self.stored_bytes = shift(self.stored_bytes, before.filling.stored_bytes, after.filling.stored_bytes);
+        self.pinned_bytes = shift(self.pinned_bytes, before.filling.pinned_bytes, after.filling.pinned_bytes);
+        self.held_bytes = shift(self.held_bytes, before.held_bytes, after.held_bytes);
+        if before.filling.stored_bytes != after.filling.stored_bytes {
+            self.changed.insert(address.segment);
+        }
+        if after.role == Role::Closed && after.filling.stored_bytes | after.held_bytes | after.anchors == 0 {
+            self.dead.insert(address.segment);
+        } else {
+            self.dead.remove(&address.segment);
+        }
+    }
+
+    pub(crate) fn claim(&mut self, address: Address, bytes: u32, claim: Claim) {
+        self.count(address, claim, |count| count + bytes);
+    }
+
+    pub(crate) fn release(&mut self, address: Address, bytes: u32, claim: Claim) {
+        self.count(address, claim, |count| count.saturating_sub(bytes));
+    }
+
+    fn count(&mut self, address: Address, claim: Claim, change: impl Fn(u32) -> u32) {
+        self.update(address, |Segment { filling, held_bytes, .. }| match claim {
+            Claim::Held => *held_bytes = change(*held_bytes),
+            Claim::Stored => filling.stored_bytes = change(filling.stored_bytes),
+            Claim::Pinned => {
+                filling.stored_bytes = change(filling.stored_bytes);
+                filling.pinned_bytes = change(filling.pinned_bytes);
+            }
+        });
+    }
+
+    /// Ends the claims whose owners cannot be found because records are damaged.
+    pub(crate) fn abandon(&mut self, address: Address) {
+        self.update(address, |segment| {
+            (segment.filling.stored_bytes, segment.filling.pinned_bytes, segment.held_bytes) = (0, 0, 0);
+        });
+    }
+
+    pub(crate) fn has_changes(&self) -> bool {
+        !self.changed.is_empty() || !self.dead.is_empty()
+    }
+
+    /// What a commit has to record: `None` for a segment with nothing stored in it.
+    pub(crate) fn take_changes(&mut self) -> Vec<(SegmentId, Option<Filling>)> {
+        let filling = |id: SegmentId| Some(self.all[id.0 as usize].filling).filter(|filling| filling.stored_bytes > 0);
+        std::mem::take(&mut self.changed).into_iter().map(|id| (id, filling(id))).collect()
+    }
+
+    /// The segments to free once the present state is durable.
+    pub(crate) fn retire(&mut self) -> BTreeSet<SegmentId> {
+        self.dead.iter().for_each(|id| self.all[id.0 as usize].role = Role::Retired);
+        std::mem::take(&mut self.dead)
+    }
+}

@@ -1,0 +1,148 @@
+//! Reads for operations that hold the engine's lock.
+//!
+//! An operation that needs the disk does not wait for it. It leaves a `Fetch` here and fails with `Error::DEFERRED`; its
+//! caller reads outside the lock and runs it again with the bytes on loan. Once an operation starts to change things it
+//! stops deferring, and the rare read that it still needs is made on the spot.
+
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+
+use super::device::{BLOCK_BYTES, Buffer};
+use super::disks::Disks;
+use super::layout::Spot;
+use super::tier::Tier;
+use crate::error::{Error, Result};
+
+/// Bounds the loans that reads on the spot leave behind.
+const MAX_LOANS: usize = 8;
+
+/// Bytes to read. `version` changes whenever what lies there may have, so a loan that has gone stale matches nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Fetch {
+    pub version: u64,
+    pub spot: Spot,
+    pub len_bytes: usize,
+}
+
+impl Fetch {
+    fn whole_blocks(self) -> Self {
+        let before = self.spot.offset as usize % BLOCK_BYTES;
+        let spot = Spot { offset: self.spot.offset - before as u64, ..self.spot };
+        Self { spot, len_bytes: (before + self.len_bytes).next_multiple_of(BLOCK_BYTES), ..self }
+    }
+
+    /// Where `part` lies within this.
+    fn range_of(&self, part: &Self) -> Option<Range<usize>> {
+        let start = part.spot.offset.checked_sub(self.spot.offset)? as usize;
+        let same = (self.version, self.spot.disk) == (part.version, part.spot.disk);
+        (same && start + part.len_bytes <= self.len_bytes).then_some(start..start + part.len_bytes)
+    }
+
+    pub(crate) fn perform(self, disks: &Disks) -> Loan {
+        let fetch = self.whole_blocks();
+        Loan { fetch, buffer: Arc::new(disks.read(fetch.spot, fetch.len_bytes)), for_tier: true }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Loan {
+    fetch: Fetch,
+    pub buffer: Arc<Buffer>,
+    /// Whether it may still go into the memory tier.
+    pub for_tier: bool,
+}
+
+/// Whether bytes from the disk are likely to be wanted again soon.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reuse {
+    Likely,
+    Unlikely,
+}
+
+pub(crate) enum Bytes {
+    Shared(Arc<Buffer>, Range<usize>),
+    Copied(Vec<u8>),
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Shared(buffer, range) => &buffer[range.clone()],
+            Self::Copied(bytes) => bytes,
+        }
+    }
+}
+
+pub(crate) struct Reader {
+    pub disks: Arc<Disks>,
+    pub tier: Tier,
+    loans: Vec<Loan>,
+    wanted: Vec<Fetch>,
+    defers: bool,
+}
+
+impl Reader {
+    pub(crate) fn new(disks: Arc<Disks>, tier: Tier) -> Self {
+        Self { disks, tier, loans: Vec::new(), wanted: Vec::new(), defers: false }
+    }
+
+    /// Starts an operation.
+    pub(crate) fn lend(&mut self, loans: Vec<Loan>, defers: bool) {
+        self.loans = loans;
+        self.defers = defers;
+    }
+
+    /// Ends an operation, and gives what it still wants.
+    pub(crate) fn take_back(&mut self) -> (Vec<Loan>, Vec<Fetch>) {
+        self.defers = false;
+        (std::mem::take(&mut self.loans), std::mem::take(&mut self.wanted))
+    }
+
+    /// Returns whether reads were deferred until now.
+    pub(crate) fn set_defers(&mut self, defers: bool) -> bool {
+        std::mem::replace(&mut self.defers, defers)
+    }
+
+    /// The bytes of `fetch`, or as few as `least_bytes` of them if that saves a read.
+    pub(crate) fn read(&mut self, fetch: Fetch, least_bytes: usize, reuse: Reuse) -> Result<Bytes> {
+        if let Some(bytes) = self.borrow(&fetch, reuse) {
+            return Ok(bytes);
+        }
+        if let Some(bytes) = self.tier.get((fetch.version, fetch.spot), least_bytes, fetch.len_bytes) {
+            return Ok(Bytes::Copied(bytes.to_vec()));
+        }
+        if self.defers {
+            if !self.wanted.contains(&fetch) {
+                self.wanted.push(fetch);
+            }
+            return Err(Error::DEFERRED);
+        }
+        if self.loans.len() >= MAX_LOANS {
+            self.loans.pop();
+        }
+        self.loans.push(fetch.perform(&self.disks));
+        Ok(self.borrow(&fetch, reuse).expect("a loan covers its own fetch"))
+    }
+
+    fn borrow(&mut self, fetch: &Fetch, reuse: Reuse) -> Option<Bytes> {
+        let (range, loan) = self.loans.iter_mut().rev().find_map(|loan| Some((loan.fetch.range_of(fetch)?, loan)))?;
+        if reuse == Reuse::Likely && std::mem::take(&mut loan.for_tier) {
+            self.tier.insert((loan.fetch.version, loan.fetch.spot), &loan.buffer);
+        }
+        Some(Bytes::Shared(Arc::clone(&loan.buffer), range))
+    }
+}
+
+/// Runs `read` on every item even after one is deferred, so that one round fetches for them all.
+pub(crate) fn gather<T>(items: impl IntoIterator<Item = T>, mut read: impl FnMut(T) -> Result<()>) -> Result<()> {
+    let mut outcome = Ok(());
+    for item in items {
+        match read(item) {
+            Err(error) if error.is_deferred() => outcome = Err(error),
+            other => other?,
+        }
+    }
+    outcome
+}

@@ -1,0 +1,63 @@
+//! Creating a store's first state, and loading its last one.
+
+use std::sync::Arc;
+
+use super::backing::Backing;
+use super::budget::Budget;
+use super::catalog::{Catalog, Journal, List};
+use super::directories::Directory;
+use super::disks::Disks;
+use super::ids::{Ino, Lap, SegmentId};
+use super::layout::DiskId;
+use super::log::{Filling, Log, Segments};
+use super::reader::Reader;
+use super::tier::Tier;
+use super::{Store, Totals, index};
+use crate::error::Result;
+
+/// Inode numbers skipped after a crash: more than can have been given out since the last commit.
+const INO_LEASE: u64 = 1 << 24;
+/// Laps skipped at each opening, beside one for each segment: more than can have begun since the last commit.
+const LAP_LEASE: u64 = 1024;
+
+impl Store {
+    /// An empty store. It is durable after its first commit.
+    pub(crate) fn create(disks: &Arc<Disks>, budget: Budget, root: &Directory) -> Result<(Self, Journal)> {
+        let (journal, catalog) = Journal::create(disks, budget.page_bytes)?;
+        let mut store = Self::load(disks, budget, catalog, Lap(1), &[])?;
+        store.totals.next_ino = Ino::ROOT.0 + 1;
+        store.add_directory(Ino::ROOT, root);
+        Ok((store, journal))
+    }
+
+    /// The last durable state, less what was on the `lost` disks. Nothing may be changed before the first commit.
+    pub(crate) fn recover(disks: &Arc<Disks>, budget: Budget, lost: &[DiskId]) -> Result<(Self, Journal)> {
+        let (journal, catalog, next_lap) = Journal::recover(disks, budget.page_bytes)?;
+        Ok((Self::load(disks, budget, catalog, next_lap, lost)?, journal))
+    }
+
+    fn load(disks: &Arc<Disks>, budget: Budget, mut catalog: Catalog, next_lap: Lap, lost: &[DiskId]) -> Result<Self> {
+        let layout = &disks.layout;
+        let mut reader = Reader::new(Arc::clone(disks), Tier::new(budget.tier_bytes)?);
+        let saved_totals: Totals = catalog.get(&mut reader, &List::Totals.row())?.unwrap_or_default();
+        let mut fillings = Vec::new();
+        catalog.load(List::Segment, |mut parts, filling: Filling| {
+            let id = parts.number().filter(|&id| id < layout.segment_count().into())?;
+            (filling.end <= layout.segment_bytes()).then(|| fillings.push((SegmentId(id as u32), filling)))
+        })?;
+        for (id, _) in fillings.extract_if(.., |(id, _)| lost.contains(&layout.disk_of(*id))) {
+            catalog.delete(&List::Segment.row().number(id.0.into()));
+        }
+        let next_lap = Lap(next_lap.max(saved_totals.next_lap).0 + u64::from(layout.segment_count()) + LAP_LEASE);
+        let in_catalog = catalog.runs().iter().flat_map(|run| run.segments());
+        let segments = Segments::new(Arc::clone(disks), fillings, in_catalog, next_lap);
+        let log = Log::new(Arc::clone(disks), segments, budget.batch_bytes);
+        let unexplained = if lost.is_empty() { saved_totals.unexplained } else { u64::MAX };
+        let mut backing =
+            Backing { disks: Arc::clone(disks), reader, log, catalog, unexplained, has_lost_heads: false };
+        let index = index::open(&mut backing)?;
+        let next_ino = saved_totals.next_ino + if saved_totals.closed { 0 } else { INO_LEASE };
+        let totals = Totals { next_ino, closed: false, ..saved_totals };
+        Ok(Self { backing, index, totals, saved_totals, budget, damaged_files: 0 })
+    }
+}

@@ -1,0 +1,230 @@
+//! Emptying a segment: each file with a record in it is evicted or copied forward.
+
+use super::Tree;
+use super::names::Loss;
+use super::nodes::FileNode;
+use crate::cache::victim::{Mercy, Victim};
+use crate::error::Result;
+use crate::policy::Queue;
+use crate::store::ids::Ino;
+use crate::store::log::Claim;
+use crate::store::log::walk::Record;
+use crate::store::meta::{Meta, Pin};
+use crate::store::reader::{Reuse, gather};
+use crate::store::record::{self, Extent, Head};
+use crate::store::{Place, Standing, Store, Stored};
+
+/// A file that a probe showed to be open is taken to be so for this many ticks.
+const OPEN_TICKS: u64 = 2;
+
+/// Bytes of a file, with their offset.
+type Runs = Vec<(u64, Vec<u8>)>;
+
+/// Reads `extents`, which are in order, and joins those that are neighbours in the file.
+fn read_runs(store: &mut Store, extents: &[Extent]) -> Result<Runs> {
+    let mut runs = Runs::new();
+    gather(extents, |extent| {
+        if runs.last().is_none_or(|(offset, bytes)| offset + bytes.len() as u64 != extent.offset) {
+            runs.push((extent.offset, Vec::new()));
+        }
+        let bytes = &mut runs.last_mut().expect("there is a run").1;
+        let start = bytes.len();
+        bytes.resize(start + extent.len_bytes as usize, 0);
+        store.read_extent(extent, &mut bytes[start..], Reuse::Unlikely)
+    })?;
+    Ok(runs)
+}
+
+/// The first of `extents` that lie in the victim, up to about `limit_bytes`.
+fn portion<'a>(extents: impl Iterator<Item = &'a Extent>, victim: &Victim, limit_bytes: usize) -> Vec<Extent> {
+    let mut total_bytes = 0;
+    let fits = |extent: &&Extent| {
+        total_bytes += extent.len_bytes as usize;
+        total_bytes - (extent.len_bytes as usize) < limit_bytes
+    };
+    extents.filter(|extent| victim.holds(extent.chunk)).take_while(fits).copied().collect()
+}
+
+fn has_extents_in(node: &FileNode, victim: &Victim) -> bool {
+    let stored = node.stored.iter().flat_map(|stored| &stored.head.extents);
+    stored.chain(node.draft.iter().flat_map(|draft| draft.body.extents())).any(|extent| victim.holds(extent.chunk))
+}
+
+impl Tree {
+    /// Whether anything still needs the victim.
+    pub(super) fn is_needed(&self, victim: &Victim) -> bool {
+        self.store
+            .segments()
+            .current(victim.start)
+            .is_some_and(|segment| segment.filling.stored_bytes | segment.held_bytes != 0)
+    }
+
+    fn uses(&self, node: &FileNode) -> u8 {
+        let counted = node.stored.as_ref().map_or(0, |stored| self.store.standing(stored).uses);
+        counted.max((node.was_read && !node.authored).into())
+    }
+
+    /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
+    pub(super) fn doubtful(&mut self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
+        let mut inos: Vec<Ino> = records.iter().map(Record::owner).collect();
+        inos.dedup();
+        inos.retain(|ino| {
+            self.nodes.files.get(ino).is_some_and(|node| {
+                let is_known_open = node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.kernel.ticks);
+                let is_kept = node.key.is_none() || node.draft.is_some() || node.head().meta.pin == Pin::ByAttribute;
+                node.lookups > 0 && !is_known_open && !is_kept && self.reprieve(victim, self.uses(node)).is_none()
+            })
+        });
+        inos
+    }
+
+    /// Of files that were probed, how many the kernel still holds. They are noted as open.
+    pub(super) fn still_held(&mut self, inos: &[Ino]) -> usize {
+        let mut count = 0;
+        for ino in inos {
+            if let Some(node) = self.nodes.files.get_mut(ino).filter(|node| node.lookups > 0) {
+                node.open_at_tick = Some(self.kernel.ticks);
+                count += 1;
+            }
+        }
+        count
+    }
+
+    /// The uses with which a file that could be evicted is kept.
+    fn reprieve(&self, victim: &Victim, uses: u8) -> Option<u8> {
+        match victim.mercy {
+            Mercy::KeepAll => Some(uses),
+            Mercy::KeepUsed => self.retention.reprieve(victim.queue, uses),
+            Mercy::KeepNone => None,
+        }
+    }
+
+    /// The node of the file that `record` is or was a part of, and whether the record is its present head.
+    fn owner_of(&mut self, record: &Record) -> Result<Option<(Ino, bool)>> {
+        let ino = record.owner();
+        let Record::Head { head, span, inline_bytes } = record else {
+            if self.nodes.files.contains_key(&ino) {
+                return Ok(Some((ino, false)));
+            }
+            let found = self.store.owner(ino)?.map(|key| self.load(key)).transpose()?.flatten();
+            return Ok(found.filter(|&found| found == ino).map(|ino| (ino, false)));
+        };
+        if let Some(node) = self.nodes.files.get(&ino) {
+            let Some(stored) = &node.stored else { return Ok(None) };
+            let is_staged = stored.place.span().is_none()
+                && self.store.index.place_of(&mut self.store.backing, stored.key, *span)?.is_some();
+            return Ok((is_staged || stored.place.span() == Some(*span)).then_some((ino, true)));
+        }
+        let key = self.store.key(head.meta.parent, &head.meta.name);
+        let stored = |place| Stored { head: Head::clone(head), key, place, inline_bytes: *inline_bytes };
+        Ok(self.store.place_of(key, *span)?.map(|place| (self.adopt(stored(place)), true)))
+    }
+
+    /// Evicts the owner of `record`, or copies a portion of it. Returns whether that leaves more to copy.
+    pub(super) fn clean(&mut self, victim: &Victim, record: &Record, kept: &mut Vec<Ino>) -> Result<bool> {
+        let Some((ino, has_head)) = self.owner_of(record)? else { return Ok(false) };
+        let has_extents = has_extents_in(self.nodes.file(ino)?, victim);
+        let outcome = if has_head || has_extents { self.judge(victim, ino, has_head, has_extents) } else { Ok(()) };
+        if let Err(error) = outcome.map_err(|error| self.read_failed(ino, error))
+            && (error.errno() != libc::EIO || self.nodes.files.get(&ino).is_some_and(|node| !node.damaged))
+        {
+            return Err(error);
+        }
+        let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
+        if node.lookups > 0 && node.was_read && victim.mercy != Mercy::KeepAll {
+            kept.push(ino);
+        }
+        let has_more = !node.damaged && has_extents_in(node, victim);
+        self.release_if_idle(ino);
+        Ok(has_more)
+    }
+
+    fn judge(&mut self, victim: &Victim, ino: Ino, has_head: bool, has_extents: bool) -> Result<()> {
+        let meta = self.meta(ino)?.clone();
+        let pin = if self.nodes.file(ino)?.key.is_some() { self.pin_for(&meta)? } else { meta.pin };
+        let node = &self.nodes.files[&ino];
+        let uses = self.uses(node);
+        // A head alone is cheap to keep if its bytes are elsewhere, or if it is on its way to a bin.
+        let is_cheap = !has_extents
+            && node
+                .stored
+                .as_ref()
+                .is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
+        let must_keep = !node.is_idle() || pin != Pin::No || is_cheap;
+        let Some(left) = self.reprieve(victim, uses).or(must_keep.then_some(0)) else {
+            self.drop_file(ino, Loss::Evicted);
+            return Ok(());
+        };
+        // A large file lies in many segments, and spends a use on its last only.
+        let ends_here = node.head().extents.last().is_none_or(|last| victim.holds(last.chunk));
+        let standing = Standing { queue: Queue::Main, uses: if ends_here && !is_cheap { left } else { uses } };
+        if node.stored.as_ref().is_some_and(|stored| matches!(stored.place, Place::Loose(_))) {
+            self.open_draft(ino)?;
+        }
+        self.copy_stored(victim, ino, has_head, (standing, pin))?;
+        self.copy_draft(victim, ino)
+    }
+
+    fn copy_stored(
+        &mut self,
+        victim: &Victim,
+        ino: Ino,
+        has_head: bool,
+        (standing, pin): (Standing, Pin),
+    ) -> Result<()> {
+        let (node, store) = (self.nodes.file(ino)?, &mut self.store);
+        let Some(old) = &node.stored else { return Ok(()) };
+        let moved = portion(old.head.extents.iter(), victim, store.budget.window_bytes);
+        if moved.is_empty() && !has_head {
+            return Ok(());
+        }
+        let (runs, inline) = (read_runs(store, &moved), store.read_inline(old));
+        let (runs, inline) = (runs?, inline?);
+        let mut head = Head { meta: Meta { pin, ..old.head.meta.clone() }, ..old.head.clone() };
+        let mut copies = Vec::new();
+        let written = runs.iter().try_for_each(|(offset, bytes)| {
+            store.write_chunks(&head, *offset, bytes, Queue::Main).map(|extents| copies.extend(extents))
+        });
+        head.extents.retain(|extent| moved.binary_search_by_key(&extent.offset, |moved| moved.offset).is_err());
+        head.extents.extend(&copies);
+        head.extents.sort_by_key(|extent| extent.offset);
+        let stored = written.and_then(|()| store.put(head, &inline, Some(old), standing));
+        if let (Ok(_), Some(draft)) = (&stored, &mut node.draft) {
+            // What the draft shares with the stored version stays shared.
+            let is_shared = |piece: &&Extent| record::slices(&moved, piece.range()).any(|part| part == **piece);
+            for piece in draft.body.extents().filter(is_shared).copied().collect::<Vec<_>>() {
+                draft.body.adopt(store, piece.range(), record::slices(&copies, piece.range()));
+            }
+        }
+        store.release(&copies, Claim::Held);
+        node.stored = Some(stored?);
+        self.counters.copied_bytes += (inline.len() + runs.iter().map(|(_, bytes)| bytes.len()).sum::<usize>()) as u64;
+        self.note_placed(ino)
+    }
+
+    fn copy_draft(&mut self, victim: &Victim, ino: Ino) -> Result<()> {
+        let node = self.nodes.file(ino)?;
+        let shares_more =
+            node.stored.iter().flat_map(|stored| &stored.head.extents).any(|extent| victim.holds(extent.chunk));
+        if node.draft.is_none() || shares_more {
+            return Ok(());
+        }
+        self.counters.copied_bytes += self.edit(ino, |draft, store| {
+            let runs = read_runs(store, &portion(draft.body.extents(), victim, store.budget.window_bytes))?;
+            runs.iter().try_fold(0, |total_bytes, (offset, bytes)| {
+                draft.body.write_through(store, (&draft.head, Queue::Main), *offset, bytes)?;
+                Ok(total_bytes + bytes.len() as u64)
+            })
+        })?;
+        Ok(())
+    }
+
+    /// Every record that could be read has been dealt with, so what still claims the victim is damaged.
+    pub(super) fn abandon(&mut self, victim: &Victim) {
+        if self.is_needed(victim) {
+            self.store.index.sweep(&mut self.store.backing, victim.start.segment);
+            self.store.backing.log.segments.abandon(victim.start);
+            self.store.backing.note_lost_head();
+        }
+    }
+}

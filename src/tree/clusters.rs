@@ -1,0 +1,180 @@
+//! Sealing due drafts, with related files side by side so that one read fetches them all.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::Tree;
+use super::drafts::Draft;
+use super::names::Loss;
+use crate::error::{Error, Result};
+use crate::store::Store;
+use crate::store::device::BLOCK_BYTES;
+use crate::store::ids::Ino;
+use crate::store::listings::group_row;
+use crate::store::reader::gather;
+use crate::store::record::{Cluster, Head};
+use crate::time::Time;
+
+/// A disk reads about this much in the time of one seek.
+const MAX_CLUSTER_BYTES: usize = 1 << 20;
+/// A larger group is clustered as its members arrive, and never gathered again.
+const MAX_MEMBERS: usize = 32;
+/// Files that one process creates no further apart than this are taken for parts of one page.
+const BURST_GAP: Duration = Duration::from_millis(100);
+const MAX_BURST_FILES: u32 = 16;
+const MAX_WRITERS: usize = 64;
+
+struct Burst {
+    pid: u32,
+    id: u64,
+    files: u32,
+    last: Time,
+}
+
+/// The latest burst of each recent writer.
+#[derive(Default)]
+pub(super) struct Bursts(VecDeque<Burst>);
+
+impl Bursts {
+    /// The burst that the new file `ino` belongs to.
+    pub(super) fn join(&mut self, pid: u32, ino: Ino, now: Time) -> u64 {
+        let earlier = self.0.iter().position(|burst| burst.pid == pid).and_then(|nth| self.0.remove(nth));
+        let going = earlier.filter(|burst| burst.files < MAX_BURST_FILES && now.since(burst.last) <= BURST_GAP);
+        let (id, files) = going.map_or((ino.0, 0), |burst| (burst.id, burst.files));
+        self.0.truncate(MAX_WRITERS - 1);
+        self.0.push_front(Burst { pid, id, files: files + 1, last: now });
+        id
+    }
+}
+
+/// What a draft shares with those that it is stored beside.
+fn kin(store: &Store, draft: &Draft) -> Option<u64> {
+    let group = draft.head.meta.hints().group.as_ref();
+    group.map(|group| store.backing.disks.secret().hash(0, group)).or(draft.burst)
+}
+
+impl Tree {
+    fn kin_of(&self, ino: Ino) -> Option<u64> {
+        kin(&self.store, self.nodes.files.get(&ino)?.draft.as_ref()?)
+    }
+
+    fn cluster_bytes(&self) -> usize {
+        MAX_CLUSTER_BYTES.min(self.store.layout().segment_bytes() as usize).min(self.store.budget.tier_bytes / 4)
+    }
+
+    /// Seals the `count` oldest due drafts, and the due drafts related to them.
+    pub(super) fn seal_due(&mut self, count: usize) -> Result<()> {
+        let oldest: Vec<Ino> = self.drafts.due.iter().copied().take(count).collect();
+        gather(oldest, |ino| {
+            if !self.draft(ino).is_ok_and(|draft| draft.is_due()) {
+                return Ok(());
+            }
+            match self.kin_of(ino) {
+                Some(kin) => self.seal_kin(ino, kin),
+                None => self.seal(ino),
+            }
+            .or_else(|error| self.sealing_failed(ino, error))
+        })
+    }
+
+    /// A commit cannot leave a due draft out, so one that cannot be sealed is lost.
+    fn sealing_failed(&mut self, ino: Ino, error: Error) -> Result<()> {
+        if error.is_deferred() {
+            return Err(error);
+        }
+        log::error!("a file could not be stored, and is dropped: {error}");
+        self.drop_file(ino, Loss::Evicted);
+        Ok(())
+    }
+
+    fn seal_kin(&mut self, first: Ino, kin: u64) -> Result<()> {
+        self.gather_group(first)?;
+        let mut members: Vec<Ino> =
+            self.drafts.due.iter().copied().filter(|&ino| self.kin_of(ino) == Some(kin)).collect();
+        members.sort_unstable();
+        let (mut cluster, mut total_bytes) = (Vec::new(), 0);
+        for ino in members {
+            let size_bytes = self.draft(ino)?.head.size_bytes;
+            if size_bytes > self.cluster_bytes() as u64 / 2 {
+                self.seal(ino)?;
+                continue;
+            }
+            self.pull_into_ram(ino)?;
+            let head_bytes = self.draft(ino)?.head_bytes();
+            let member_bytes = self.store.backing.log.aligned_bytes(head_bytes) + size_bytes as usize;
+            if total_bytes + member_bytes > self.cluster_bytes() {
+                self.seal_cluster(&std::mem::take(&mut cluster), kin, std::mem::take(&mut total_bytes))?;
+            }
+            cluster.push(ino);
+            total_bytes += member_bytes;
+        }
+        self.seal_cluster(&cluster, kin, total_bytes)
+    }
+
+    /// Makes the stored members of a small group due again, so that they are written beside the new ones.
+    fn gather_group(&mut self, member: Ino) -> Result<()> {
+        let Some(group) = self.meta(member)?.hints().group.clone() else { return Ok(()) };
+        let keys = self.store.members(&group_row(self.store.backing.disks.secret(), &group), MAX_MEMBERS + 1)?;
+        if keys.len() > MAX_MEMBERS {
+            return Ok(());
+        }
+        let mut stored = Vec::new();
+        gather(keys, |key| self.load(key).map(|found| stored.extend(found)))?;
+        let size = |ino: &Ino| {
+            self.nodes.files.get(ino).filter(|node| node.draft.is_none()).map(|node| node.head().size_bytes)
+        };
+        let total_bytes: u64 = stored.iter().filter_map(size).sum();
+        let is_worth_it = total_bytes <= self.cluster_bytes() as u64 && self.space().can_copy();
+        for ino in stored {
+            if is_worth_it && self.nodes.file(ino).is_ok_and(|node| node.draft.is_none()) {
+                match self.open_draft(ino) {
+                    Err(error) if error.is_deferred() => return Err(error),
+                    _ => self.make_due(ino),
+                }
+            }
+            self.release(ino);
+        }
+        Ok(())
+    }
+
+    /// Takes back what a small draft has in the log already.
+    fn pull_into_ram(&mut self, ino: Ino) -> Result<()> {
+        self.edit(ino, |draft, store| {
+            if draft.body.extents().next().is_none() {
+                return Ok(());
+            }
+            let mut bytes = vec![0; draft.head.size_bytes as usize];
+            match draft.body.read(store, 0, &mut bytes) {
+                Ok(()) => _ = draft.body.write(store, 0, &bytes),
+                Err(error) if error.is_deferred() => return Err(error),
+                // The damage is found by whoever reads the file.
+                Err(_) => {}
+            }
+            Ok(())
+        })
+    }
+
+    fn seal_cluster(&mut self, members: &[Ino], kin: u64, total_bytes: usize) -> Result<()> {
+        let [first, _, ..] = *members else { return members.iter().try_for_each(|&ino| self.seal(ino)) };
+        let cluster = Cluster { home: kin as u16, behind_bytes: 0, ahead_bytes: 0 };
+        for &ino in members {
+            self.draft(ino)?.head.cluster = Some(cluster);
+        }
+        gather(members, |&ino| self.make_vacancy(ino))?;
+        self.choose_queue(first)?;
+        let queue = self.draft(first)?.standing.queue;
+        let stream = self.store.stream(cluster.home.into(), 0, queue);
+        let room_bytes = self.store.backing.log.reserve(stream, total_bytes, total_bytes)?;
+        for &ino in members {
+            self.draft(ino)?.standing.queue = queue;
+            self.without_deferring(|tree| tree.make_vacancy(ino))?;
+            self.write_draft(ino, |head: &mut Head, store| {
+                let behind_bytes = room_bytes.saturating_sub(store.backing.log.room_bytes(stream));
+                // A batch that ends within the cluster is padded.
+                let ahead_bytes = (total_bytes + BLOCK_BYTES).saturating_sub(behind_bytes) as u32;
+                head.cluster = Some(Cluster { behind_bytes: behind_bytes as u32, ahead_bytes, ..cluster });
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! Reading and changing the bytes of files.
+
+use std::ops::Range;
+
+use super::Tree;
+use super::drafts::Draft;
+use crate::cache::space::Need;
+use crate::error::{Error, Result};
+use crate::store::ids::Ino;
+use crate::store::index::MAX_USES;
+use crate::store::reader::Reuse;
+use crate::store::{Place, Store};
+
+/// Files up to this size pass through the memory tier. Larger ones would flush it.
+const SMALL_FILE_BYTES: u64 = 256 << 10;
+/// A chunk's worth of a file that is in more pieces than this is written again as one.
+const MAX_FRAGMENTS: usize = 128;
+
+/// What `fallocate` can do. No room is ever set aside: writes evict.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Allocation {
+    pub zeroes: bool,
+    pub extends: bool,
+}
+
+impl Tree {
+    /// Up to `len_bytes` from `offset`.
+    pub(crate) fn read(&mut self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
+        let bytes = self.peek(ino, offset, len_bytes)?;
+        self.note_read(ino)?;
+        Ok(bytes)
+    }
+
+    /// The same, without counting as a use.
+    pub(super) fn peek(&mut self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
+        let node = self.nodes.file(ino)?;
+        if node.damaged {
+            return Err(Error::plain(libc::EIO));
+        }
+        let size_bytes = node.head().size_bytes;
+        let mut bytes = vec![0; size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize];
+        let outcome = match (&node.draft, &node.stored) {
+            (Some(draft), _) => draft.body.read(&mut self.store, offset, &mut bytes),
+            (None, Some(stored)) => {
+                if !node.was_read {
+                    self.store.prefetch(stored)?;
+                }
+                let reuse = if size_bytes <= SMALL_FILE_BYTES { Reuse::Likely } else { Reuse::Unlikely };
+                self.store.read_stored(stored, offset, &mut bytes, reuse)
+            }
+            (None, None) => Ok(()),
+        };
+        outcome.map(|()| bytes).map_err(|error| self.read_failed(ino, error))
+    }
+
+    /// The first read since the kernel took a file up is a hit. Later ones may never come here.
+    pub(super) fn note_read(&mut self, ino: Ino) -> Result<()> {
+        let node = self.nodes.file(ino)?;
+        let is_unfinished = node.draft.as_ref().is_some_and(|draft| draft.written && !draft.is_due());
+        if is_unfinished || std::mem::replace(&mut node.was_read, true) {
+            return Ok(());
+        }
+        self.counters.hits += 1;
+        if node.authored {
+            return Ok(());
+        }
+        if let Some(draft) = &mut node.draft {
+            draft.standing.uses = (draft.standing.uses + 1).min(MAX_USES);
+        }
+        if let Some(stored) =
+            node.stored.as_ref().filter(|stored| matches!(stored.place, Place::Log(_) | Place::Bin(_)))
+        {
+            self.store.index.note_use(stored.key, stored.place);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn write(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.admit(Need::Data(data.len()))?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        let end = offset.saturating_add(data.len() as u64);
+        self.rewrite(ino, end, |draft, store| {
+            let (to, chunk_bytes) = ((&draft.head, draft.standing.queue), store.layout().chunk_bytes() as u64);
+            if data.len() as u64 >= chunk_bytes.min(SMALL_FILE_BYTES) {
+                draft.body.write_through(store, to, offset, data)?;
+            } else {
+                let piece = draft.body.write(store, offset, data);
+                if piece.end - piece.start >= chunk_bytes {
+                    draft.body.spill(store, to, piece)?;
+                }
+            }
+            draft.head.size_bytes = draft.head.size_bytes.max(end);
+            defragment(draft, store, offset..end)
+        })
+    }
+
+    /// A write to the file has failed. If none succeeds before it is closed, it is not kept: it would be a cut file.
+    pub(crate) fn note_failed_write(&mut self, ino: Ino) {
+        if let Ok(draft) = self.draft(ino) {
+            draft.cut = draft.written;
+        }
+    }
+
+    pub(super) fn truncate(&mut self, ino: Ino, size_bytes: u64) -> Result<()> {
+        let grows = size_bytes > self.nodes.file(ino)?.head().size_bytes;
+        self.rewrite(ino, if grows { size_bytes } else { 0 }, |draft, store| {
+            draft.body.punch(store, size_bytes..u64::MAX);
+            draft.head.size_bytes = size_bytes;
+            Ok(())
+        })
+    }
+
+    pub(crate) fn allocate(&mut self, ino: Ino, range: Range<u64>, how: Allocation) -> Result<()> {
+        self.admit(Need::Name)?;
+        let size_bytes = self.nodes.file(ino)?.head().size_bytes;
+        let new_bytes = if how.extends { size_bytes.max(range.end) } else { size_bytes };
+        if new_bytes == size_bytes && !how.zeroes {
+            return Ok(());
+        }
+        self.rewrite(ino, if how.extends { range.end } else { 0 }, |draft, store| {
+            draft.head.size_bytes = new_bytes;
+            if how.zeroes {
+                draft.body.punch(store, range.clone());
+            }
+            defragment(draft, store, range.start..range.start + 1)
+        })
+    }
+
+    /// Changes the contents of a file, which may reach as far as `end`.
+    fn rewrite(&mut self, ino: Ino, end: u64, change: impl FnOnce(&mut Draft, &mut Store) -> Result<()>) -> Result<()> {
+        if end > self.max_object_bytes {
+            let limit = crate::units::format_size(self.max_object_bytes);
+            return Err(Error::new(
+                libc::EFBIG,
+                format!("a file cannot be larger than {limit} here; use a larger store"),
+            ));
+        }
+        let node = self.nodes.file(ino)?;
+        let stored_bytes = node.stored.as_ref().map_or(0, |stored| stored.head.size_bytes);
+        if node.head().meta.is_pinned() && node.key.is_some() && end > stored_bytes {
+            self.admit_fixed(end - stored_bytes)?;
+        }
+        if self.draft(ino).is_ok_and(|draft| draft.is_due()) {
+            self.seal(ino)?;
+        }
+        self.open_draft(ino)?;
+        self.store.stop_deferring();
+        let now = self.clock.now();
+        let draft = self.draft(ino)?;
+        (draft.head.meta.mtime, draft.head.meta.ctime, draft.cut) = (now, now, false);
+        if !std::mem::replace(&mut draft.written, true) {
+            self.nodes.file(ino)?.authored = true;
+            self.probe_soon(ino);
+        }
+        self.edit(ino, change).map_err(|error| self.read_failed(ino, error))
+    }
+
+    /// Hands a file's present contents to the store. A commit makes them durable.
+    pub(crate) fn flush(&mut self, ino: Ino) -> Result<()> {
+        self.admit(Need::Name)?;
+        if self.is_directory(ino) {
+            self.save_times(ino);
+            return Ok(());
+        }
+        if self.nodes.file(ino)?.damaged { Err(Error::plain(libc::EIO)) } else { self.seal(ino) }
+    }
+}
+
+/// Keeps the extents of a file few enough for its head, by joining those around a change.
+fn defragment(draft: &mut Draft, store: &mut Store, changed: Range<u64>) -> Result<()> {
+    let (layout, pieces) = (store.layout(), draft.body.piece_count());
+    let (cell_bytes, half_limit) = (layout.chunk_bytes() as u64, layout.max_extents() / 2);
+    let per_cell = half_limit / layout.max_object_bytes().div_ceil(cell_bytes) as usize;
+    let most = if pieces > half_limit { per_cell.clamp(2, MAX_FRAGMENTS) } else { MAX_FRAGMENTS };
+    if pieces <= most {
+        return Ok(());
+    }
+    for cell in changed.start / cell_bytes..changed.end.div_ceil(cell_bytes) {
+        let (count, range) = draft.body.fragments(cell * cell_bytes..(cell + 1) * cell_bytes);
+        if count > most {
+            let mut bytes = vec![0; (range.end - range.start) as usize];
+            draft.body.read(store, range.start, &mut bytes)?;
+            draft.body.write_through(store, (&draft.head, draft.standing.queue), range.start, &bytes)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! What `.hashcache/stats` reports of the engine.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::Serialize;
+
+use super::Tree;
+use super::names::Loss;
+use crate::store::ids::Key;
+use crate::store::index;
+
+/// More creations than this are rarely under way at once.
+const MAX_RECENT_MISSES: usize = 32;
+
+#[derive(Default)]
+pub(super) struct Counters {
+    pub hits: u64,
+    misses: u64,
+    /// The kernel looks a name up before it creates it. That is no miss, so a miss is counted a little late.
+    recent_misses: VecDeque<Key>,
+    pub evictions: u64,
+    pub expirations: u64,
+    pub invalidations: u64,
+    pub copied_bytes: u64,
+}
+
+impl Counters {
+    pub(super) fn note_miss(&mut self, key: Key) {
+        self.recent_misses.push_front(key);
+        if self.recent_misses.len() > MAX_RECENT_MISSES {
+            self.recent_misses.pop_back();
+            self.misses += 1;
+        }
+    }
+
+    pub(super) fn cancel_miss(&mut self, key: Key) {
+        if let Some(nth) = self.recent_misses.iter().position(|&recent| recent == key) {
+            self.recent_misses.remove(nth);
+        }
+    }
+}
+
+/// Counts are since the store was opened. docs/operating.md describes each.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Stats {
+    pub objects: u64,
+    pub bytes: u64,
+    pub capacity_bytes: u64,
+    pub max_object_bytes: u64,
+    pub directories: u64,
+    pub pinned_objects: u64,
+    pub pinned_bytes: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    pub expirations: u64,
+    pub invalidations: u64,
+    pub damaged_objects: u64,
+    pub index_slots: u64,
+    pub index_bytes: u64,
+    pub store_reads: u64,
+    pub store_read_bytes: u64,
+    pub store_writes: u64,
+    pub store_written_bytes: u64,
+    pub store_syncs: u64,
+    pub store_errors: u64,
+    pub copied_bytes: u64,
+    pub catalog_bytes: u64,
+    pub memory_tier_hits: u64,
+    pub nodes: u64,
+    pub drafts: u64,
+    pub dirty_bytes: u64,
+    pub held_bytes: u64,
+}
+
+impl Tree {
+    pub(super) fn note_loss(&mut self, loss: Loss) {
+        match loss {
+            Loss::Removed => {}
+            Loss::Evicted => self.counters.evictions += 1,
+            Loss::Damaged => self.store.damaged_files += 1,
+        }
+    }
+
+    /// The files that have names, drafts included, and their sizes.
+    pub(super) fn files_and_bytes(&self) -> (u64, u64) {
+        let named =
+            self.drafts.all.iter().filter_map(|ino| self.nodes.files.get(ino)).filter(|node| node.key.is_some());
+        named.fold((self.store.totals.files, self.store.totals.file_bytes), |(files, bytes), node| {
+            let stored_bytes = node.stored.as_ref().map(|stored| stored.head.size_bytes);
+            let bytes = (bytes + node.head().size_bytes).saturating_sub(stored_bytes.unwrap_or(0));
+            (files + u64::from(stored_bytes.is_none()), bytes)
+        })
+    }
+
+    pub(crate) fn stats(&mut self) -> Stats {
+        self.counters.misses += self.counters.recent_misses.drain(..).count() as u64;
+        let (store, counters, (objects, bytes)) = (&self.store, &self.counters, self.files_and_bytes());
+        let (layout, traffic) = (store.layout(), &store.backing.disks.traffic);
+        let catalog_segments = store.backing.catalog.runs().iter().flat_map(|run| run.segments()).count() as u64;
+        Stats {
+            objects,
+            bytes,
+            capacity_bytes: layout.capacity_bytes(),
+            max_object_bytes: self.max_object_bytes,
+            directories: store.totals.directories,
+            pinned_objects: store.totals.pinned_files,
+            pinned_bytes: store.segments().pinned_bytes,
+            hits: counters.hits,
+            misses: counters.misses,
+            evictions: counters.evictions,
+            expirations: counters.expirations,
+            invalidations: counters.invalidations,
+            damaged_objects: store.damaged_files,
+            index_slots: layout.slots(),
+            index_bytes: index::ram_bytes(layout),
+            store_reads: traffic.reads.load(Relaxed),
+            store_read_bytes: traffic.read_bytes.load(Relaxed),
+            store_writes: traffic.writes.load(Relaxed),
+            store_written_bytes: traffic.written_bytes.load(Relaxed),
+            store_syncs: traffic.syncs.load(Relaxed),
+            store_errors: traffic.errors.load(Relaxed),
+            copied_bytes: counters.copied_bytes,
+            catalog_bytes: catalog_segments * u64::from(layout.segment_bytes()),
+            memory_tier_hits: store.backing.reader.tier.hits,
+            nodes: self.nodes.count() as u64,
+            drafts: self.drafts.all.len() as u64,
+            dirty_bytes: self.drafts.dirty_bytes as u64,
+            held_bytes: store.segments().held_bytes,
+        }
+    }
+}

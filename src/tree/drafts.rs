@@ -1,0 +1,283 @@
+//! Drafts: versions of files that the store does not have yet.
+//!
+//! Any change to a file opens a draft. Sealing makes it the stored version, and happens only at moments that a crash may
+//! leave the file at: when it has been closed, renamed or synced, or at any moment if it is pinned. A draft that may be
+//! sealed is *due*. Due drafts are sealed in bunches, always before a commit and before their contents change again.
+
+use std::collections::BTreeSet;
+
+use super::Tree;
+use super::body::Body;
+use super::names::Loss;
+use super::nodes::FileNode;
+use crate::error::{Error, Result};
+use crate::policy::Queue;
+use crate::store::ids::{Ino, Key};
+use crate::store::meta::Meta;
+use crate::store::record::Head;
+use crate::store::{Place, Standing, Store};
+
+/// Half of this many are sealed at a time. They wait so that a rename or a group's other members can catch up.
+const MAX_DUE: usize = 64;
+/// The most heads that are read to find one that a new name may evict.
+const MAX_RIVALS: usize = 4;
+
+pub(super) struct Draft {
+    /// Without extents.
+    pub head: Head,
+    pub body: Body,
+    pub standing: Standing,
+    /// Whether its contents differ from the stored version's.
+    pub written: bool,
+    /// Whether its last write failed, so that it may be less than its writer meant.
+    pub cut: bool,
+    /// The burst of its writer that it was created in.
+    pub burst: Option<u64>,
+    /// While it is due, the room promised to its head.
+    due_bytes: Option<usize>,
+}
+
+impl Draft {
+    pub(super) fn new(head: Head, body: Body, standing: Standing) -> Box<Self> {
+        Box::new(Self { head, body, standing, written: false, cut: false, burst: None, due_bytes: None })
+    }
+
+    pub(super) fn is_due(&self) -> bool {
+        self.due_bytes.is_some()
+    }
+
+    /// At least the room that its head takes, without an inline body.
+    pub(super) fn head_bytes(&self) -> usize {
+        160 + self.head.meta.name.len() + self.head.meta.hint_bytes() + 32 * self.body.piece_count()
+    }
+
+    /// Moves what it has in RAM from `offset` on to the log.
+    pub(super) fn spill(&mut self, store: &mut Store, offset: u64) -> Result<()> {
+        self.body.spill(store, (&self.head, self.standing.queue), offset..u64::MAX)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Drafts {
+    pub all: BTreeSet<Ino>,
+    /// Oldest first.
+    pub due: Vec<Ino>,
+    due_bytes: usize,
+    pub dirty_bytes: usize,
+}
+
+impl Drafts {
+    /// The room in the log that sealing and spilling may take without asking.
+    pub(super) fn promised_bytes(&self) -> usize {
+        self.due_bytes + self.dirty_bytes
+    }
+}
+
+fn no_draft() -> Error {
+    Error::plain(libc::EBADF)
+}
+
+impl Tree {
+    pub(super) fn draft(&mut self, ino: Ino) -> Result<&mut Draft> {
+        self.nodes.file(ino)?.draft.as_deref_mut().ok_or_else(no_draft)
+    }
+
+    /// Changes a draft, and keeps count of its RAM.
+    pub(super) fn edit<T>(&mut self, ino: Ino, change: impl FnOnce(&mut Draft, &mut Store) -> Result<T>) -> Result<T> {
+        let draft = self.nodes.file(ino)?.draft.as_deref_mut().ok_or_else(no_draft)?;
+        let before_bytes = draft.body.dirty_bytes;
+        let outcome = change(draft, &mut self.store);
+        self.drafts.dirty_bytes = self.drafts.dirty_bytes + draft.body.dirty_bytes - before_bytes;
+        outcome
+    }
+
+    pub(super) fn attach_draft(&mut self, ino: Ino, draft: Box<Draft>) -> Result<()> {
+        let node = self.nodes.file(ino)?;
+        self.drafts.dirty_bytes += draft.body.dirty_bytes;
+        self.drafts.all.insert(ino);
+        node.draft = Some(draft);
+        self.nodes.weigh(ino);
+        Ok(())
+    }
+
+    /// Gives a file a draft that equals its stored version, unless it has one.
+    pub(super) fn open_draft(&mut self, ino: Ino) -> Result<()> {
+        let node = self.nodes.file(ino)?;
+        if node.damaged {
+            return Err(Error::plain(libc::EIO));
+        }
+        let (None, Some(stored)) = (&node.draft, &node.stored) else { return Ok(()) };
+        let inline = match self.store.read_inline(stored) {
+            Ok(inline) => inline,
+            Err(error) => return Err(self.read_failed(ino, error)),
+        };
+        let body = Body::new(&mut self.store, inline, &stored.head.extents);
+        let head = Head { ino, meta: stored.head.meta.clone(), extents: Vec::new(), cluster: None, ..stored.head };
+        let draft = Draft::new(head, body, self.store.standing(stored));
+        if let Some(loose) = node.stored.take_if(|stored| matches!(stored.place, Place::Loose(_))) {
+            self.store.remove(&loose, false);
+        }
+        self.attach_draft(ino, draft)
+    }
+
+    pub(super) fn close_draft(&mut self, ino: Ino) {
+        self.cancel_due(ino);
+        if let Some(mut draft) = self.nodes.files.get_mut(&ino).and_then(|node| node.draft.take()) {
+            self.drafts.all.remove(&ino);
+            self.drafts.dirty_bytes -= draft.body.dirty_bytes;
+            draft.body.punch(&mut self.store, 0..u64::MAX);
+        }
+    }
+
+    pub(super) fn make_due(&mut self, ino: Ino) {
+        let Some(FileNode { key: Some(_), draft: Some(draft), .. }) = self.nodes.files.get_mut(&ino).map(Box::as_mut)
+        else {
+            return;
+        };
+        let head_bytes = draft.head_bytes();
+        self.drafts.due_bytes += head_bytes;
+        match draft.due_bytes.replace(head_bytes) {
+            Some(before_bytes) => self.drafts.due_bytes -= before_bytes,
+            None => self.drafts.due.push(ino),
+        }
+    }
+
+    pub(super) fn cancel_due(&mut self, ino: Ino) {
+        if let Some(head_bytes) = self.draft(ino).ok().and_then(|draft| draft.due_bytes.take()) {
+            self.drafts.due_bytes -= head_bytes;
+            self.drafts.due.retain(|&other| other != ino);
+        }
+    }
+
+    /// A file with a draft has been closed.
+    pub(super) fn finish_draft(&mut self, ino: Ino) {
+        if self.draft(ino).is_ok_and(|draft| draft.cut && !draft.head.meta.is_pinned()) {
+            self.drop_file(ino, Loss::Evicted);
+        } else {
+            self.make_due(ino);
+        }
+    }
+
+    /// Brings drafts back within their RAM.
+    pub(super) fn relieve(&mut self) -> Result<()> {
+        let limit_bytes = self.store.budget.dirty_bytes;
+        if self.drafts.promised_bytes() > limit_bytes {
+            self.seal_due(usize::MAX)?;
+        } else if self.drafts.due.len() >= MAX_DUE {
+            self.seal_due(self.drafts.due.len() - MAX_DUE / 2)?;
+        }
+        if self.drafts.dirty_bytes > limit_bytes {
+            let dirty_bytes = |ino: &Ino| Some((self.nodes.files.get(ino)?.draft.as_ref()?.body.dirty_bytes, *ino));
+            let mut by_size: Vec<_> = self.drafts.all.iter().filter_map(dirty_bytes).collect();
+            by_size.sort_unstable();
+            while self.drafts.dirty_bytes > limit_bytes / 2
+                && let Some((_, ino)) = by_size.pop()
+            {
+                self.edit(ino, |draft, store| draft.spill(store, 0))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Evicts a file if that is the only way for the draft to get a slot.
+    pub(super) fn make_vacancy(&mut self, ino: Ino) -> Result<()> {
+        let node = self.nodes.file(ino)?;
+        let has_slot = node.stored.as_ref().is_some_and(|old| matches!(old.place, Place::Log(_) | Place::Bin(_)));
+        let Some(key) = node.key.filter(|_| !has_slot && self.store.takes_slot(node.head())) else { return Ok(()) };
+        for slot in self.store.index.rivals(&mut self.store.backing, key)?.into_iter().take(MAX_RIVALS) {
+            let Some(rival) = self.store.index.occupant(&mut self.store.backing, slot)? else { break };
+            let may_be_open = self.nodes.files.get(&rival.head.ino).is_some_and(|node| !node.is_idle());
+            if !may_be_open && self.pin_for(&rival.head.meta)? == crate::store::meta::Pin::No {
+                let ino = self.adopt(rival);
+                self.drop_file(ino, Loss::Evicted);
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the draft of a file with a name its stored version.
+    pub(super) fn seal(&mut self, ino: Ino) -> Result<()> {
+        if self.nodes.file(ino).is_ok_and(|node| node.draft.is_some() && node.key.is_some()) {
+            self.make_vacancy(ino)?;
+            self.choose_queue(ino)?;
+            self.write_draft(ino, |_, _| {})?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn choose_queue(&mut self, ino: Ino) -> Result<()> {
+        let FileNode { key: Some(key), draft: Some(draft), .. } = self.nodes.file(ino)? else { return Ok(()) };
+        if draft.head.meta.is_pinned() {
+            draft.standing.queue = Queue::Main;
+        } else if self.store.index.remembers(*key) {
+            // What is in probation already gets out of it by being copied.
+            let uses = draft.standing.uses.max(draft.body.extents().next().is_some().into());
+            draft.standing = Standing { queue: Queue::Main, uses };
+        }
+        Ok(())
+    }
+
+    /// Writes the rest of the body, lets `finish` see the head last, and writes that.
+    pub(super) fn write_draft(&mut self, ino: Ino, finish: impl FnOnce(&mut Head, &Store)) -> Result<()> {
+        let inline_bytes = self.edit(ino, |draft, store| {
+            let inline_bytes = store.inline_bytes(&draft.head, draft.body.front().len(), draft.body.piece_count());
+            draft.spill(store, inline_bytes as u64).map(|()| inline_bytes)
+        })?;
+        let node = self.nodes.file(ino)?;
+        let draft = node.draft.as_ref().ok_or_else(no_draft)?;
+        let mut head = Head { extents: draft.body.extents().copied().collect(), ..draft.head.clone() };
+        finish(&mut head, &self.store);
+        let inline = &draft.body.front()[..inline_bytes];
+        node.stored = Some(self.store.put(head, inline, node.stored.as_ref(), draft.standing)?);
+        self.close_draft(ino);
+        self.note_placed(ino)?;
+        if self.nodes.file(ino)?.lookups == 0 {
+            self.release(ino);
+        }
+        Ok(())
+    }
+
+    /// Follows every `Store::put`.
+    pub(super) fn note_placed(&mut self, ino: Ino) -> Result<()> {
+        self.nodes.weigh(ino);
+        match self.nodes.file(ino)?.stored.as_ref().map(|stored| (stored.place, stored.key)) {
+            Some((Place::Resident(_), Key { parent, .. })) => self.without_deferring(|tree| tree.note_resident(parent)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs a change that is complete in itself, within an operation that may still be run again.
+    pub(super) fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let defers = self.store.backing.reader.set_defers(false);
+        let outcome = change(self);
+        self.store.backing.reader.set_defers(defers);
+        outcome
+    }
+
+    /// Changes a file's attributes. With `at_once`, they become durable even while new contents cannot.
+    pub(super) fn change_file(&mut self, ino: Ino, at_once: bool, change: impl FnOnce(&mut Meta)) -> Result<()> {
+        self.open_draft(ino)?;
+        let node = self.nodes.file(ino)?;
+        let draft = node.draft.as_deref_mut().ok_or_else(no_draft)?;
+        let mut meta = draft.head.meta.clone();
+        change(&mut meta);
+        let can_seal = draft.is_due() || !draft.written;
+        let Some(old) = node.stored.as_ref().filter(|_| at_once && !can_seal) else {
+            draft.head.meta = meta;
+            self.nodes.weigh(ino);
+            if can_seal {
+                self.make_due(ino);
+            }
+            return Ok(());
+        };
+        let inline = match self.store.read_inline(old) {
+            Ok(inline) => inline,
+            Err(error) => return Err(self.read_failed(ino, error)),
+        };
+        let head = Head { meta: Meta { mtime: old.head.meta.mtime, ..meta.clone() }, ..old.head.clone() };
+        node.stored = Some(self.store.put(head, &inline, Some(old), draft.standing)?);
+        draft.head.meta = meta;
+        self.note_placed(ino)
+    }
+}

@@ -1,0 +1,54 @@
+//! Waking threads.
+
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::{Condvar, Mutex};
+
+/// Rings that nobody has heard yet count as one.
+pub(super) struct Bell(Sender<()>, Receiver<()>);
+
+impl Default for Bell {
+    fn default() -> Self {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        Self(sender, receiver)
+    }
+}
+
+impl Bell {
+    pub(super) fn ring(&self) {
+        if self.0.is_empty() {
+            _ = self.0.try_send(());
+        }
+    }
+
+    pub(super) fn wait(&self) {
+        _ = self.1.recv();
+    }
+
+    pub(super) fn wait_at_most(&self, limit: Duration) {
+        _ = self.1.recv_timeout(limit);
+    }
+}
+
+/// Counts the steps of background work, for those who wait for any.
+#[derive(Default)]
+pub(super) struct Progress {
+    count: Mutex<u64>,
+    changed: Condvar,
+}
+
+impl Progress {
+    pub(super) fn count(&self) -> u64 {
+        *self.count.lock()
+    }
+
+    pub(super) fn made(&self) {
+        *self.count.lock() += 1;
+        self.changed.notify_all();
+    }
+
+    pub(super) fn wait(&self, seen: u64, limit: Duration) {
+        self.changed.wait_while_for(&mut self.count.lock(), |count| *count == seen, limit);
+    }
+}

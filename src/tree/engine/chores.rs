@@ -1,0 +1,228 @@
+//! Background work. Each chore has a thread that sleeps until it is rung, so an idle mount uses no CPU.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::Engine;
+use super::bell::Bell;
+use crate::cache::space::Space;
+use crate::error::{Error, Result};
+use crate::store::catalog::Health;
+use crate::store::ids::{Ino, Key};
+use crate::store::layout::DiskId;
+use crate::tree::Tree;
+
+/// Closed files are found within one tick and committed within `TICKS_PER_COMMIT` more, which leaves two of the
+/// promised five seconds to the disk.
+const TICK: Duration = Duration::from_millis(500);
+const TICKS_PER_COMMIT: u64 = 5;
+/// The pause after a chore has failed, and the longest that a waiter goes without looking again.
+const PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Chore {
+    Tick,
+    Commit,
+    Reclaim,
+    Merge,
+    Sweep,
+    Flush(DiskId),
+}
+
+impl Chore {
+    const SINGLE: [Self; 5] = [Self::Tick, Self::Commit, Self::Reclaim, Self::Merge, Self::Sweep];
+
+    pub(crate) fn all(disks: usize) -> impl Iterator<Item = Self> {
+        Self::SINGLE.into_iter().chain((0..disks).map(Self::Flush))
+    }
+
+    fn number(self) -> usize {
+        match self {
+            Self::Flush(disk) => Self::SINGLE.len() + disk,
+            single => Self::SINGLE.iter().position(|&chore| chore == single).unwrap_or(0),
+        }
+    }
+}
+
+pub(super) struct Crew {
+    bells: Vec<Bell>,
+    /// Cuts the ticker's sleep short.
+    alarm: Bell,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    is_running: AtomicBool,
+    is_commit_due: AtomicBool,
+    /// Where the audit of the listings goes on, and how much damage it accounts for.
+    audit: Mutex<Option<(Key, u64)>>,
+}
+
+impl Crew {
+    pub(super) fn new(disks: usize) -> Self {
+        let bells = Chore::all(disks).map(|_| Bell::default()).collect();
+        let (alarm, threads, is_running, is_commit_due, audit) = Default::default();
+        Self { bells, alarm, threads, is_running, is_commit_due, audit }
+    }
+
+    pub(super) fn ring(&self, chore: Chore) {
+        self.bells[chore.number()].ring();
+    }
+
+    fn is_running(&self) -> bool {
+        self.is_running.load(SeqCst)
+    }
+
+    pub(super) fn stop(&self) {
+        self.is_running.store(false, SeqCst);
+        self.bells.iter().chain([&self.alarm]).for_each(Bell::ring);
+        for thread in std::mem::take(&mut *self.threads.lock()) {
+            if thread.join().is_err() {
+                log::error!("a background thread had panicked");
+            }
+        }
+    }
+}
+
+impl Engine {
+    pub(super) fn start_threads(self: &Arc<Self>) -> Result<()> {
+        self.crew.is_running.store(true, SeqCst);
+        for chore in Chore::all(self.disks.devices.len()) {
+            let (engine, name) = (Arc::clone(self), format!("{chore:?}").to_lowercase());
+            let thread = std::thread::Builder::new().name(name).spawn(move || engine.work(chore));
+            let thread =
+                thread.map_err(|error| Error::io("cannot start a thread", &error)).inspect_err(|_| self.crew.stop())?;
+            self.crew.threads.lock().push(thread);
+            self.crew.ring(chore);
+        }
+        Ok(())
+    }
+
+    fn work(&self, chore: Chore) {
+        while self.crew.is_running() {
+            self.crew.bells[chore.number()].wait();
+            loop {
+                if chore == Chore::Tick && self.crew.is_running() {
+                    self.crew.alarm.wait_at_most(TICK);
+                }
+                if !self.crew.is_running() || !self.step(chore) {
+                    break;
+                }
+            }
+        }
+    }
+
+    /// Rings for the chores that the state calls for.
+    pub(super) fn ring_and_unlock(&self, tree: MutexGuard<'_, Tree>) {
+        let (space, backing) = (tree.space(), &tree.store.backing);
+        let wanted = [
+            (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || backing.reader.tier.is_touched()),
+            (Chore::Commit, space.wants_commit()),
+            (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
+            (Chore::Merge, backing.catalog.merge_count(None) > 0 && backing.catalog.health() != Health::Broken),
+            (Chore::Sweep, tree.store.is_suspect()),
+        ];
+        let disks = 0..self.disks.devices.len();
+        let waiting =
+            disks.clone().fold(0_u64, |set, disk| set | u64::from(backing.log.next_batch(disk).is_some()) << disk);
+        drop(tree);
+        wanted.into_iter().filter(|&(_, is_wanted)| is_wanted).for_each(|(chore, _)| self.crew.ring(chore));
+        disks.filter(|disk| waiting >> disk & 1 == 1).for_each(|disk| self.crew.ring(Chore::Flush(disk)));
+    }
+
+    /// Waits for background work to take a step, or without threads takes one of each kind.
+    pub(super) fn await_progress(&self, seen: u64) {
+        if self.crew.is_running() {
+            self.crew.ring(Chore::Reclaim);
+            return self.progress.wait(seen, PAUSE);
+        }
+        let chores = Chore::all(self.disks.devices.len()).filter(|chore| !matches!(chore, Chore::Tick | Chore::Sweep));
+        if chores.filter(|&chore| self.step(chore)).count() == 0 {
+            self.pass_verdict(crate::tree::store_full());
+        }
+    }
+
+    /// Takes one step of a chore, and returns whether another may follow.
+    pub(crate) fn step(&self, chore: Chore) -> bool {
+        let outcome = match chore {
+            Chore::Tick => return self.tick(),
+            Chore::Commit => self.commit_if_due(),
+            Chore::Reclaim => self.reclaim(),
+            Chore::Merge => self.merge(),
+            Chore::Sweep => self.sweep(),
+            Chore::Flush(disk) => Ok(self.writer.flush(self, disk, u64::MAX)),
+        };
+        match outcome {
+            Ok(false) => return false,
+            Ok(true) => self.progress.made(),
+            Err(ref error) => {
+                log::error!("{error}");
+                self.pass_verdict(error.clone());
+                if self.crew.is_running() {
+                    std::thread::sleep(PAUSE);
+                }
+            }
+        }
+        outcome.is_ok()
+    }
+
+    fn tick(&self) -> bool {
+        let mut tree = self.tree.lock();
+        let is_busy = tree.tick();
+        if tree.kernel.ticks.is_multiple_of(TICKS_PER_COMMIT) {
+            tree.catch_up(false);
+            self.crew.is_commit_due.store(true, SeqCst);
+            self.crew.ring(Chore::Commit);
+        }
+        is_busy
+    }
+
+    fn commit_if_due(&self) -> Result<bool> {
+        let backlog = self.tree.lock().space().commit_backlog_percent();
+        if !self.crew.is_commit_due.swap(false, SeqCst) && backlog < Space::URGENT_PERCENT {
+            return Ok(false);
+        }
+        self.commit()?;
+        let is_relieved = self.tree.lock().space().commit_backlog_percent() < backlog.max(1);
+        if !is_relieved && backlog >= Space::URGENT_PERCENT && self.crew.is_running() {
+            // The checkpoint has no room yet, or the table cannot be written.
+            std::thread::sleep(PAUSE / 10);
+        }
+        Ok(is_relieved)
+    }
+
+    fn merge(&self) -> Result<bool> {
+        self.back();
+        let promised_bytes = self.tree.lock().drafts.promised_bytes();
+        let seen = self.progress.count();
+        match self.writer.merge(self, |store, input_bytes| Space { store, promised_bytes }.can_merge(input_bytes)) {
+            Err(error) if error.must_wait() => {
+                let goes_on = self.crew.is_running() && !self.is_stuck.load(SeqCst);
+                if goes_on {
+                    self.await_progress(seen);
+                }
+                Ok(goes_on)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// After damage, looks through all listings for names that have lost their files.
+    fn sweep(&self) -> Result<bool> {
+        let mut audit = self.crew.audit.lock();
+        let unexplained = self.tree.lock().store.backing.unexplained;
+        if unexplained == 0 {
+            *audit = None;
+            return Ok(false);
+        }
+        let (from, at_start) = audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, unexplained));
+        let next =
+            self.run(|tree| tree.find_room(crate::cache::space::Need::Removal).and_then(|()| tree.audit(from)))?;
+        *audit = next.map(|next| (next, at_start.min(unexplained)));
+        if next.is_none() {
+            self.with(|tree| tree.store.backing.unexplained = tree.store.backing.unexplained.saturating_sub(at_start));
+        }
+        Ok(true)
+    }
+}

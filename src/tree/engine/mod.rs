@@ -1,0 +1,275 @@
+//! The tree under its lock, with the threads that work behind it.
+
+mod bell;
+mod chores;
+mod reclaimer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use bell::Progress;
+use chores::Crew;
+use crossbeam_channel::Sender;
+use parking_lot::Mutex;
+use reclaimer::Reclaimer;
+
+use super::{Notice, Settings, Tree, store_full};
+use crate::cache::space::Need;
+use crate::error::{Error, Result};
+use crate::store::Store;
+use crate::store::budget::Budget;
+use crate::store::commit::{Host, Writer};
+use crate::store::directories::Directory;
+use crate::store::disks::Disks;
+use crate::store::ids::Ino;
+use crate::store::layout::Layout;
+use crate::store::meta::Meta;
+use crate::store::reader::Loan;
+use crate::store::volume::Volume;
+
+/// After this many rounds of reading outside the lock, an operation reads under it, so that it ends.
+const MAX_ROUNDS: usize = 24;
+/// A wait for room ends in `EIO` once the disks have failed this often during it.
+const MAX_DISK_ERRORS: u64 = 64;
+/// How long the kernel's last word on closed files may take to be handled, once it has been read.
+const FORGET_GRACE: Duration = Duration::from_millis(100);
+
+/// How a mount ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    /// Every file is closed.
+    Unmounted,
+    /// Writers may have been cut off.
+    Aborted,
+}
+
+pub(crate) struct Engine {
+    tree: Mutex<Tree>,
+    disks: Arc<Disks>,
+    writer: Writer,
+    reclaimer: Mutex<Reclaimer>,
+    crew: Crew,
+    progress: Progress,
+    /// How often background work has found that it cannot make room, and why it last did.
+    verdicts: AtomicU64,
+    verdict: Mutex<Error>,
+    /// Reclaiming is futile, so it is tried again only for someone who waits.
+    is_stuck: AtomicBool,
+}
+
+impl Engine {
+    /// Fills a new store.
+    pub(crate) fn format(volume: &Volume) -> Result<()> {
+        let (disks, settings) = (Disks::new(volume), Settings::default());
+        let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+        let root = Directory::new(Meta::new(Ino::ROOT, b"", libc::S_IFDIR | 0o755, owner, settings.clock.now()));
+        let (mut store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), &root)?;
+        store.mark_closed();
+        let engine = Self::new(Tree::new(store, &settings)?, Writer::new(&disks, journal), disks);
+        engine.writer.commit(&engine)
+    }
+
+    pub(crate) fn open(volume: Volume, settings: Settings) -> Result<Arc<Self>> {
+        settings.validate()?;
+        let disks = Disks::new(&volume);
+        let (store, journal) =
+            Store::recover(&disks, Budget::new(settings.memory_bytes, &disks.layout), &volume.replaced)?;
+        let engine = Arc::new(Self::new(Tree::new(store, &settings)?, Writer::new(&disks, journal), disks));
+        engine.back();
+        engine.writer.commit(&*engine)?;
+        engine.attempt(|tree| tree.hold(Ino::ROOT))?;
+        if settings.threads {
+            engine.start_threads()?;
+        }
+        Ok(engine)
+    }
+
+    fn new(tree: Tree, writer: Writer, disks: Arc<Disks>) -> Self {
+        Self {
+            tree: Mutex::new(tree),
+            crew: Crew::new(disks.devices.len()),
+            disks,
+            writer,
+            reclaimer: Mutex::default(),
+            progress: Progress::default(),
+            verdicts: AtomicU64::new(0),
+            verdict: Mutex::new(store_full()),
+            is_stuck: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn layout(&self) -> &Layout {
+        &self.disks.layout
+    }
+
+    /// Sends what the kernel must be told to `notices`.
+    pub(crate) fn connect(&self, notices: Sender<Notice>) {
+        self.tree.lock().kernel.notices = Some(notices);
+    }
+
+    /// Runs an operation that cannot fail.
+    pub(crate) fn with<T>(&self, operation: impl FnOnce(&mut Tree) -> T) -> T {
+        let mut tree = self.tree.lock();
+        let outcome = operation(&mut tree);
+        tree.store.backing.reader.take_back();
+        self.ring_and_unlock(tree);
+        outcome
+    }
+
+    /// Runs an operation, and reads what it needs outside the lock. It may fail with `Error::MUST_WAIT`.
+    pub(crate) fn attempt<T>(&self, operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
+        self.attempt_with(Vec::new(), operation)
+    }
+
+    fn attempt_with<T>(&self, mut loans: Vec<Loan>, mut operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
+        for round in 0.. {
+            let mut tree = self.tree.lock();
+            tree.store.backing.reader.lend(loans, round < MAX_ROUNDS);
+            let outcome = operation(&mut tree);
+            let wanted;
+            (loans, wanted) = tree.store.backing.reader.take_back();
+            self.ring_and_unlock(tree);
+            match outcome {
+                Err(error) if error.is_deferred() => {
+                    loans.extend(wanted.into_iter().map(|fetch| fetch.perform(&self.disks)))
+                }
+                outcome => return outcome,
+            }
+        }
+        unreachable!("the last round defers nothing")
+    }
+
+    /// The same, waiting for room if need be.
+    pub(crate) fn run<T>(&self, mut operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
+        let (verdicts, errors) = (self.verdicts.load(SeqCst), self.disks.traffic.errors.load(Relaxed));
+        let refusal = loop {
+            let seen = self.progress.count();
+            match self.attempt(&mut operation) {
+                Err(error) if error.must_wait() => {}
+                outcome => return outcome,
+            }
+            // The first verdict may be of a search that began before this wait.
+            if self.verdicts.load(SeqCst) >= verdicts + 2 {
+                break self.verdict.lock().clone();
+            }
+            if self.disks.traffic.errors.load(Relaxed) > errors + MAX_DISK_ERRORS {
+                break Error::damaged("the disk keeps failing, so no room can be made");
+            }
+            self.is_stuck.store(false, SeqCst);
+            self.await_progress(seen);
+        };
+        let insist = |tree: &mut Tree| {
+            tree.insists = true;
+            let outcome = operation(tree);
+            tree.insists = false;
+            outcome
+        };
+        self.attempt(insist).map_err(|error| if error.must_wait() { refusal } else { error })
+    }
+
+    fn pass_verdict(&self, error: Error) {
+        *self.verdict.lock() = error;
+        self.verdicts.fetch_add(1, SeqCst);
+        self.progress.made();
+    }
+
+    /// Takes host space for a sparse store ahead of need.
+    fn back(&self) {
+        if self.disks.layout.geometry.sparse {
+            let mut tree = self.tree.lock();
+            let count = tree.space().high_mark();
+            tree.store.backing.log.segments.back(count);
+        }
+    }
+
+    /// Makes every change durable that does not wait for a file to be closed.
+    pub(crate) fn commit(&self) -> Result<()> {
+        self.attempt(|tree| tree.seal_due(usize::MAX))?;
+        let outcome = self.writer.commit(self);
+        self.progress.made();
+        // Rings for the merge that a checkpoint may have made worth while.
+        self.with(|_| ());
+        outcome
+    }
+
+    pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {
+        self.run(|tree| tree.flush(ino))?;
+        self.commit().and_then(|()| self.writer.check_writes())
+    }
+
+    /// Makes all closed files and all removals durable.
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.find_closed();
+        self.with(|tree| tree.catch_up(true));
+        self.commit().and_then(|()| self.writer.check_writes())
+    }
+
+    /// Returns once the kernel has acted on every notice so far.
+    pub(crate) fn await_kernel(&self, limit: Duration) -> bool {
+        let Some(notices) = self.tree.lock().kernel.notices.clone() else { return true };
+        let (done, answer) = crossbeam_channel::bounded(1);
+        notices.send(Notice::Barrier(done)).is_err() || answer.recv_timeout(limit).is_ok()
+    }
+
+    /// Probes files, and waits until they are forgotten or `grace` has passed without one more being so.
+    fn probe(&self, inos: &[Ino], grace: Duration) {
+        if !self.tree.lock().probe(inos.to_vec()) {
+            return;
+        }
+        self.await_kernel(grace * 50);
+        let (mut held, mut since) = (inos.len(), Instant::now());
+        while since.elapsed() < grace {
+            let still = self.tree.lock().still_held(inos);
+            if still == 0 {
+                return;
+            }
+            if still < held {
+                (held, since) = (still, Instant::now());
+            }
+            std::thread::sleep((since.elapsed() / 2).max(Duration::from_micros(50)));
+        }
+    }
+
+    /// Makes the drafts of closed files due.
+    fn find_closed(&self) {
+        let unfinished = self.tree.lock().unfinished();
+        self.probe(&unfinished, FORGET_GRACE);
+    }
+
+    /// Makes the last commit. Changes fail from here on.
+    pub(crate) fn close(&self, ending: Ending) -> Result<()> {
+        if std::mem::replace(&mut self.tree.lock().closed, true) {
+            return Ok(());
+        }
+        self.with(|tree| tree.kernel.notices = None);
+        self.crew.stop();
+        let unfinished = if ending == Ending::Unmounted { self.tree.lock().unfinished() } else { Vec::new() };
+        for ino in unfinished {
+            self.run(|tree| tree.find_room(Need::Removal).map(|()| tree.finish_draft(ino)))?;
+        }
+        self.with(|tree| {
+            tree.catch_up(true);
+            tree.store.mark_closed();
+        });
+        // The second records that the disk table is up to date.
+        self.commit().and_then(|()| self.commit()).and_then(|()| self.writer.check_writes())
+    }
+}
+
+impl Host for Engine {
+    fn locked<T>(&self, work: impl FnOnce(&mut Store) -> T) -> T {
+        work(&mut self.tree.lock().store)
+    }
+
+    fn settled<T>(&self, work: impl FnOnce(&mut Store) -> T) -> T {
+        let mut tree = self.tree.lock();
+        tree.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
+        tree.store.backing.reader.take_back();
+        work(&mut tree.store)
+    }
+
+    fn reading<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+        self.attempt(|tree| work(&mut tree.store))
+    }
+}

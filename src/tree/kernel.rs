@@ -1,0 +1,188 @@
+//! What the tree asks of whoever caches its names.
+//!
+//! The kernel does not say when it opens or closes a file. But asked to drop a name, it forgets the file at once if
+//! it is closed. That one probe seals drafts, makes hits visible again, and bounds the node table.
+
+use std::collections::VecDeque;
+use std::ops::Bound;
+
+use crossbeam_channel::Sender;
+
+use super::Tree;
+use crate::store::ids::{Ino, Key};
+
+/// Written files are probed in bunches of this many, when as many newer ones have followed.
+const PROBE_BUNCH: usize = 32;
+/// The most directories whose times are saved by one periodic commit.
+const SAVED_PER_COMMIT: usize = 256;
+
+#[derive(Debug)]
+pub(crate) enum Notice {
+    /// Forget those of these that are not in use.
+    Probe(Vec<Ino>),
+    /// Drop this name.
+    Gone { parent: Ino, name: Box<[u8]> },
+    /// Drop the attributes of this file.
+    Changed(Ino),
+    /// Answer once all earlier notices have had their effect.
+    Barrier(Sender<()>),
+}
+
+#[derive(Default)]
+pub(super) struct Kernel {
+    /// Nothing waits here but names that the kernel holds, so the node table bounds it.
+    pub notices: Option<Sender<Notice>>,
+    /// Files written since the last probe, oldest first.
+    fresh: VecDeque<Ino>,
+    /// The hand of the clock that trims the node table.
+    hand: Option<Key>,
+    /// Nodes taken up since the last trimming.
+    taken: usize,
+    pub ticks: u64,
+}
+
+impl Tree {
+    fn tell(&self, notice: Notice) {
+        if let Some(notices) = &self.kernel.notices {
+            // The receiver goes only when the mount has.
+            _ = notices.send(notice);
+        }
+    }
+
+    pub(super) fn tell_gone(&self, parent: Ino, name: &[u8]) {
+        self.tell(Notice::Gone { parent, name: name.into() });
+    }
+
+    pub(super) fn tell_changed(&self, ino: Ino) {
+        self.tell(Notice::Changed(ino));
+    }
+
+    /// Returns whether there was anybody to ask.
+    pub(super) fn probe(&self, inos: Vec<Ino>) -> bool {
+        let asks = !inos.is_empty() && self.kernel.notices.is_some();
+        if asks {
+            self.tell(Notice::Probe(inos));
+        }
+        asks
+    }
+
+    /// Whether probes are being asked for faster than they are made.
+    fn is_probing_behind(&self) -> bool {
+        self.kernel.notices.as_ref().is_some_and(|notices| notices.len() > 1024)
+    }
+
+    /// The name by which the kernel knows a node.
+    pub(crate) fn name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
+        let meta = match self.nodes.files.get(&ino) {
+            Some(node) => node.key.map(|_| &node.head().meta)?,
+            None => &self.nodes.directories.get(&ino).filter(|node| !node.removed)?.record.meta,
+        };
+        Some((meta.parent, meta.name.clone()))
+    }
+
+    pub(super) fn probe_soon(&mut self, ino: Ino) {
+        if self.kernel.notices.is_some() && self.kernel.fresh.back() != Some(&ino) {
+            self.kernel.fresh.push_back(ino);
+        }
+        if self.kernel.fresh.len() >= 2 * PROBE_BUNCH {
+            let oldest = self.kernel.fresh.drain(..PROBE_BUNCH).collect();
+            self.probe_authored(oldest);
+        }
+    }
+
+    fn probe_authored(&self, mut inos: Vec<Ino>) {
+        inos.retain(|ino| self.nodes.files.get(ino).is_some_and(|node| node.authored && node.key.is_some()));
+        if !self.is_probing_behind() {
+            self.probe(inos);
+        }
+    }
+
+    /// The files whose drafts wait for them to be closed.
+    pub(super) fn unfinished(&self) -> Vec<Ino> {
+        let waits = |ino: &Ino| {
+            let node = self.nodes.files.get(ino).filter(|node| node.key.is_some());
+            node.and_then(|node| node.draft.as_ref()).is_some_and(|draft| !draft.is_due())
+        };
+        self.drafts.all.iter().copied().filter(waits).collect()
+    }
+
+    /// The periodic work. Returns whether there will be more without another request.
+    pub(super) fn tick(&mut self) -> bool {
+        self.kernel.ticks += 1;
+        let fresh = self.kernel.fresh.drain(..).collect();
+        self.probe_authored(fresh);
+        let unfinished = self.unfinished();
+        let is_busy = !unfinished.is_empty() || self.has_changes() || self.store.backing.reader.tier.is_touched();
+        if !self.is_probing_behind() {
+            self.probe(unfinished);
+        }
+        is_busy
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        self.store.has_changes() || !self.drafts.due.is_empty() || !self.unsaved.is_empty()
+    }
+
+    /// Hands the store what is saved only from time to time: pinned files as they are now, and directories' times.
+    pub(super) fn catch_up(&mut self, all: bool) {
+        for ino in self.unfinished() {
+            if self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
+                self.make_due(ino);
+            }
+        }
+        self.unsaved.retain(|ino| self.nodes.directories.get(ino).is_some_and(|node| node.unsaved));
+        for _ in 0..if all { usize::MAX } else { SAVED_PER_COMMIT } {
+            let Some(ino) = self.unsaved.pop_front() else { break };
+            self.save_times(ino);
+        }
+        self.store.backing.reader.tier.offer();
+    }
+
+    pub(super) fn has_too_many_nodes(&self) -> bool {
+        self.nodes.weight_bytes > self.store.budget.node_bytes
+    }
+
+    /// While the table is over its size, lets go of two nodes for each one that is taken up.
+    pub(super) fn trim_nodes(&mut self) {
+        self.kernel.taken += 1;
+        let far_over = self.nodes.weight_bytes > self.store.budget.node_bytes / 8 * 9;
+        let is_time = self.kernel.taken >= if far_over { PROBE_BUNCH / 4 } else { PROBE_BUNCH };
+        if !self.has_too_many_nodes() || !is_time || self.is_probing_behind() {
+            return;
+        }
+        self.kernel.taken = 0;
+        let after = self.kernel.hand.map_or(Bound::Unbounded, Bound::Excluded);
+        let passed: Vec<_> = self
+            .nodes
+            .names
+            .range((after, Bound::Unbounded))
+            .take(2 * PROBE_BUNCH)
+            .map(|(&key, &ino)| (key, ino))
+            .collect();
+        self.kernel.hand = passed.get(2 * PROBE_BUNCH - 1).map(|&(key, _)| key);
+        let held = passed.into_iter().filter_map(|(_, ino)| self.let_go(ino).then_some(ino)).collect();
+        self.probe(held);
+    }
+
+    /// Drops a node that the kernel does not hold. Returns whether to probe it instead.
+    fn let_go(&mut self, ino: Ino) -> bool {
+        let Some(node) = self.nodes.directories.get(&ino) else {
+            self.release_if_idle(ino);
+            return self.nodes.files.get(&ino).is_some_and(|node| node.lookups > 0);
+        };
+        if node.lookups == 0 {
+            self.drop_directory_node(ino);
+            return false;
+        }
+        let is_leaf = self.nodes.children(Key { parent: ino, hash: 0 }).next().is_none();
+        // Names that were looked up in vain keep a directory from being forgotten, until its own name is dropped.
+        if is_leaf
+            && self.nodes.directories.len() > self.nodes.files.len()
+            && self.nodes.weight_bytes > self.store.budget.node_bytes / 16 * 17
+        {
+            self.tell_gone(node.record.meta.parent, &node.record.meta.name);
+            return false;
+        }
+        is_leaf
+    }
+}

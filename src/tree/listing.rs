@@ -1,0 +1,88 @@
+//! Listing directories, in the order of their names' hashes, which no deletion disturbs.
+
+use super::Tree;
+use crate::error::{Error, Result};
+use crate::store::ids::{Ino, Key};
+use crate::store::listings::Entry;
+use crate::store::reader::gather;
+
+/// How many entries are checked against their heads in one go.
+const CHECKED_AT_ONCE: usize = 32;
+
+impl Tree {
+    pub(crate) fn parent(&mut self, directory: Ino) -> Result<Ino> {
+        Ok(self.directory(directory)?.record.meta.parent)
+    }
+
+    /// Up to `limit` entries, from the hash of `from` on. None only at the end.
+    pub(crate) fn list(&mut self, mut from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
+        let checks = self.store.is_suspect();
+        let limit = if checks { limit.min(CHECKED_AT_ONCE) } else { limit };
+        loop {
+            let mut entries = self.entries(from, limit)?;
+            let Some(&(last, _)) = entries.last() else { return Ok(entries) };
+            if checks {
+                entries = self.existing(entries)?;
+            }
+            if !entries.is_empty() {
+                return Ok(entries);
+            }
+            from.hash = last.hash + 1;
+        }
+    }
+
+    /// Those in the catalog, and those of files that have only a draft.
+    fn entries(&mut self, from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
+        let mut entries = self.store.entries(from, limit)?;
+        let last_hash = entries.get(limit - 1).map_or(u64::MAX, |(key, _)| key.hash);
+        let unstored =
+            self.nodes.children(from).take_while(|(key, _)| key.hash <= last_hash).filter_map(|(key, ino)| {
+                let head = self.nodes.files.get(&ino).filter(|node| node.stored.is_none())?.head();
+                Some((key, Entry::of(head)))
+            });
+        entries.splice(0..0, unstored.take(limit));
+        entries.sort_by_key(|(key, _)| key.hash);
+        entries.dedup_by_key(|(key, _)| key.hash);
+        entries.truncate(limit);
+        Ok(entries)
+    }
+
+    /// The entries that a lookup would find. The others leave the catalog.
+    pub(super) fn existing(&mut self, entries: Vec<(Key, Entry)>) -> Result<Vec<(Key, Entry)>> {
+        let mut kept = Vec::new();
+        gather(entries, |(key, entry)| {
+            let found = if entry.is_directory() { Some(entry.ino) } else { self.load(key)? };
+            match found {
+                Some(ino) => {
+                    self.release_if_idle(ino);
+                    kept.push((key, entry));
+                }
+                None => self.store.drop_entry(key)?,
+            }
+            Ok(())
+        })?;
+        Ok(kept)
+    }
+
+    pub(super) fn require_empty(&mut self, directory: Ino) -> Result<()> {
+        self.directory(directory)?;
+        loop {
+            let entries = self.entries(Key { parent: directory, hash: 0 }, 1)?;
+            if entries.is_empty() {
+                return Ok(());
+            }
+            if !self.existing(entries)?.is_empty() {
+                return Err(Error::plain(libc::ENOTEMPTY));
+            }
+        }
+    }
+
+    /// Checks some entries of the whole store against their heads, from `from` on. Returns where to go on.
+    pub(super) fn audit(&mut self, from: Key) -> Result<Option<Key>> {
+        let entries = self.store.all_entries(from, CHECKED_AT_ONCE)?;
+        let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
+        self.existing(entries)?;
+        self.trim_nodes();
+        Ok(next)
+    }
+}

@@ -1,0 +1,123 @@
+//! POSIX meaning: names, attributes, files being written and listings.
+//!
+//! A `Tree` is the store with the nodes that are in use. Its operations run under the engine's lock and in three steps,
+//! so that the engine can run them again when they have to wait: `admit`, then all reading, then the change.
+
+mod attributes;
+mod body;
+mod cleaning;
+mod clusters;
+mod contents;
+mod counters;
+mod drafts;
+mod engine;
+mod kernel;
+mod listing;
+mod names;
+mod nodes;
+mod pins;
+mod rename;
+mod settings;
+mod stat;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+pub(crate) use attributes::SetMode;
+pub(crate) use contents::Allocation;
+pub(crate) use counters::Stats;
+pub(crate) use engine::{Ending, Engine};
+pub(crate) use kernel::Notice;
+pub(crate) use names::{MAX_NAME_BYTES, NewFile};
+pub(crate) use rename::Replace;
+pub(crate) use settings::Settings;
+pub(crate) use stat::{Change, Stat};
+
+use crate::cache::space::{Need, Space};
+use crate::error::{Error, Result};
+use crate::policy::Retention;
+use crate::store::Store;
+use crate::store::ids::Ino;
+use crate::time::Clock;
+
+/// Who asks.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Caller {
+    pub uid: u32,
+    pub gid: u32,
+    pub pid: u32,
+}
+
+pub(crate) struct Tree {
+    store: Store,
+    nodes: nodes::Nodes,
+    drafts: drafts::Drafts,
+    bursts: clusters::Bursts,
+    kernel: kernel::Kernel,
+    /// Directories whose times have changed since they were saved, oldest first.
+    unsaved: VecDeque<Ino>,
+    pins: pins::Pins,
+    retention: Retention,
+    clock: Arc<dyn Clock>,
+    counters: counters::Counters,
+    max_object_bytes: u64,
+    /// Who mounted the store.
+    owner_uid: u32,
+    /// No room can be made, so a removal goes ahead without it.
+    insists: bool,
+    closed: bool,
+}
+
+impl Tree {
+    fn new(store: Store, settings: &Settings) -> Result<Self> {
+        Ok(Self {
+            max_object_bytes: store.layout().max_object_bytes(),
+            store,
+            nodes: nodes::Nodes::default(),
+            drafts: drafts::Drafts::default(),
+            bursts: clusters::Bursts::default(),
+            kernel: kernel::Kernel::default(),
+            unsaved: VecDeque::new(),
+            pins: pins::Pins::new(&settings.pins)?,
+            retention: settings.retention,
+            clock: Arc::clone(&settings.clock),
+            counters: counters::Counters::default(),
+            owner_uid: nix::unistd::geteuid().as_raw(),
+            insists: false,
+            closed: false,
+        })
+    }
+
+    fn space(&self) -> Space<'_> {
+        Space { store: &self.store, promised_bytes: self.drafts.promised_bytes() }
+    }
+
+    /// The first step of every change. It may seal drafts and drop idle nodes.
+    fn admit(&mut self, need: Need) -> Result<()> {
+        if self.closed {
+            return Err(Error::plain(libc::EROFS));
+        }
+        self.find_room(need)
+    }
+
+    /// The same for the engine's own changes, which go on while it closes.
+    fn find_room(&mut self, need: Need) -> Result<()> {
+        self.relieve()?;
+        let space = self.space();
+        let may_go = space.has_room(need) && !space.is_behind() || self.insists && need == Need::Removal;
+        if may_go { Ok(()) } else { Err(Error::MUST_WAIT) }
+    }
+
+    /// For what adds to the bytes that can never be evicted.
+    fn admit_fixed(&self, bytes: u64) -> Result<()> {
+        if self.space().can_fix(bytes) { Ok(()) } else { Err(store_full()) }
+    }
+
+    fn is_privileged(&self, uid: u32) -> bool {
+        uid == 0 || uid == self.owner_uid
+    }
+}
+
+fn store_full() -> Error {
+    Error::new(libc::ENOSPC, "directories, pinned files and open files fill the store; remove some, or resize it")
+}

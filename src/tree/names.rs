@@ -1,0 +1,289 @@
+//! Looking up, creating and removing names.
+
+use super::body::Body;
+use super::drafts::Draft;
+use super::nodes::DirectoryNode;
+use super::{Caller, Stat, Tree};
+use crate::cache::space::Need;
+use crate::error::{Error, Result};
+use crate::policy::Queue;
+use crate::store::Standing;
+use crate::store::directories::Directory;
+use crate::store::ids::{Ino, Key};
+use crate::store::meta::Meta;
+use crate::store::record::Head;
+
+pub(crate) const MAX_NAME_BYTES: usize = 255;
+
+/// Anything but a directory.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct NewFile<'a> {
+    /// The type and the permissions.
+    pub mode: u32,
+    pub rdev: u32,
+    /// Of a symbolic link.
+    pub target: &'a [u8],
+}
+
+/// Why a file loses its name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Loss {
+    /// By `unlink` or `rename`, which the kernel knows of.
+    Removed,
+    Evicted,
+    Damaged,
+}
+
+impl Tree {
+    pub(super) fn key(&self, parent: Ino, name: &[u8]) -> Result<Key> {
+        if name.len() > MAX_NAME_BYTES {
+            Err(Error::plain(libc::ENAMETOOLONG))
+        } else {
+            Ok(self.store.key(parent, name))
+        }
+    }
+
+    /// The node of what has this name.
+    pub(super) fn resolve(&mut self, parent: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        let Some(ino) = self.load(self.key(parent, name)?)? else { return Ok(None) };
+        if *self.meta(ino)?.name != *name {
+            return Err(Error::new(libc::EIO, "two names in one directory have the same 63-bit hash"));
+        }
+        Ok(Some(ino))
+    }
+
+    pub(super) fn require(&mut self, parent: Ino, name: &[u8]) -> Result<Ino> {
+        self.resolve(parent, name)?.ok_or(Error::plain(libc::ENOENT))
+    }
+
+    /// Takes a reference to what has this name, which `forget` gives back.
+    pub(crate) fn lookup(&mut self, parent: Ino, name: &[u8]) -> Result<Stat> {
+        let Some(ino) = self.resolve(parent, name)? else {
+            self.counters.note_miss(self.store.key(parent, name));
+            return Err(Error::plain(libc::ENOENT));
+        };
+        self.hold(ino)
+    }
+
+    pub(super) fn hold(&mut self, ino: Ino) -> Result<Stat> {
+        let stat = self.stat(ino)?;
+        match self.nodes.files.get_mut(&ino) {
+            Some(node) => node.lookups += 1,
+            None => self.directory(ino)?.lookups += 1,
+        }
+        self.trim_nodes();
+        Ok(stat)
+    }
+
+    /// Gives back references. A file with none left is closed.
+    pub(crate) fn forget(&mut self, ino: Ino, count: u64) {
+        if let Some(node) = self.nodes.files.get_mut(&ino) {
+            node.lookups = node.lookups.saturating_sub(count);
+            // After an abort the kernel lets go of files whose writers had not finished.
+            if !self.closed {
+                self.release(ino);
+            }
+        } else if let Some(node) = self.nodes.directories.get_mut(&ino) {
+            node.lookups = node.lookups.saturating_sub(count);
+            if node.lookups == 0 && (node.removed || self.has_too_many_nodes()) {
+                self.drop_directory_node(ino);
+            }
+        }
+    }
+
+    /// A directory that can take a new name.
+    pub(super) fn live_directory(&mut self, ino: Ino) -> Result<&mut DirectoryNode> {
+        Some(self.directory(ino)?).filter(|node| !node.removed).ok_or(Error::plain(libc::ENOENT))
+    }
+
+    fn vacant_key(&mut self, parent: Ino, name: &[u8]) -> Result<Key> {
+        if let Some(ino) = self.resolve(parent, name)? {
+            self.release_if_idle(ino);
+            return Err(Error::plain(libc::EEXIST));
+        }
+        self.key(parent, name)
+    }
+
+    pub(super) fn release_if_idle(&mut self, ino: Ino) {
+        if self.nodes.files.get(&ino).is_some_and(|node| node.is_idle()) {
+            self.release(ino);
+        }
+    }
+
+    fn new_meta(&mut self, parent: Ino, name: &[u8], mut mode: u32, caller: Caller) -> Result<Meta> {
+        let now = self.clock.now();
+        let above = &self.live_directory(parent)?.record.meta;
+        let inherits_group = above.mode & libc::S_ISGID != 0;
+        if inherits_group && mode & libc::S_IFMT == libc::S_IFDIR {
+            mode |= libc::S_ISGID;
+        }
+        Ok(Meta::new(parent, name, mode, (caller.uid, if inherits_group { above.gid } else { caller.gid }), now))
+    }
+
+    /// Creates a file, and takes a reference to it.
+    pub(crate) fn create(&mut self, parent: Ino, name: &[u8], file: NewFile<'_>, caller: Caller) -> Result<Stat> {
+        self.admit(Need::Name)?;
+        let key = self.vacant_key(parent, name)?;
+        let ino = self.new_file(parent, name, file, caller)?;
+        self.counters.cancel_miss(key);
+        self.nodes.file(ino)?.key = Some(key);
+        self.nodes.names.insert(key, ino);
+        self.touch_directory(parent)?;
+        if file.mode & libc::S_IFMT != libc::S_IFREG {
+            self.make_due(ino);
+        }
+        self.hold(ino)
+    }
+
+    /// A file that is made for this name, but does not have it yet.
+    pub(super) fn new_file(&mut self, parent: Ino, name: &[u8], file: NewFile<'_>, caller: Caller) -> Result<Ino> {
+        let mut meta = Meta { rdev: file.rdev, ..self.new_meta(parent, name, file.mode, caller)? };
+        self.inherit(&mut meta)?;
+        meta.pin = self.pin_for(&meta)?;
+        if meta.is_pinned() {
+            self.admit_fixed(0)?;
+        }
+        self.store.stop_deferring();
+        let ino = self.store.new_ino();
+        let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
+        let is_main = meta.is_pinned() || self.store.index.remembers(self.store.key(parent, name));
+        let standing = Standing { queue: if is_main { Queue::Main } else { Queue::Probation }, uses: 0 };
+        let head = Head { ino, meta, size_bytes: file.target.len() as u64, extents: Vec::new(), cluster: None };
+        let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), standing);
+        (draft.written, draft.burst) = (true, burst);
+        self.nodes.add_file(ino, None, None).authored = true;
+        self.attach_draft(ino, draft)?;
+        self.probe_soon(ino);
+        Ok(ino)
+    }
+
+    /// Creates a directory, and takes a reference to it.
+    pub(crate) fn make_directory(&mut self, parent: Ino, name: &[u8], mode: u32, caller: Caller) -> Result<Stat> {
+        self.admit(Need::Name)?;
+        let key = self.vacant_key(parent, name)?;
+        let directory = Directory::new(self.new_meta(parent, name, libc::S_IFDIR | mode & 0o7777, caller)?);
+        self.admit_fixed(0)?;
+        self.store.stop_deferring();
+        self.counters.cancel_miss(key);
+        let ino = self.store.new_ino();
+        self.store.add_directory(ino, &directory);
+        self.add_directory_node(ino, directory);
+        self.count_subdirectory(parent, 1)?;
+        self.hold(ino)
+    }
+
+    pub(crate) fn unlink(&mut self, parent: Ino, name: &[u8]) -> Result<()> {
+        self.admit(Need::Removal)?;
+        let ino = self.require(parent, name)?;
+        self.prepare_removal(ino)?;
+        self.touch_directory(parent)?;
+        self.drop_file(ino, Loss::Removed);
+        Ok(())
+    }
+
+    pub(crate) fn remove_directory(&mut self, parent: Ino, name: &[u8]) -> Result<()> {
+        self.admit(Need::Removal)?;
+        let ino = self.require(parent, name)?;
+        self.require_empty(ino)?;
+        self.directory(parent)?;
+        self.drop_directory(ino)
+    }
+
+    /// Removes an empty directory whose parent is loaded.
+    pub(super) fn drop_directory(&mut self, ino: Ino) -> Result<()> {
+        let node = self.directory(ino)?;
+        (node.removed, node.unsaved) = (true, false);
+        let meta = node.record.meta.clone();
+        self.store.remove_directory(ino, &meta);
+        self.nodes.names.remove(&self.store.key(meta.parent, &meta.name));
+        self.forget(ino, 0);
+        self.count_subdirectory(meta.parent, -1)
+    }
+
+    /// Does the reading that `drop_file` would: a file that may be open cannot leave its bytes in a bin.
+    pub(super) fn prepare_removal(&mut self, ino: Ino) -> Result<()> {
+        let node = self.nodes.file(ino)?;
+        if node.lookups > 0 && node.stored.as_ref().is_some_and(|stored| stored.place.span().is_none()) {
+            return self.open_draft(ino).or_else(|error| if error.is_deferred() { Err(error) } else { Ok(()) });
+        }
+        Ok(())
+    }
+
+    /// Takes a file's name away. Whoever has it open keeps it.
+    pub(super) fn drop_file(&mut self, ino: Ino, loss: Loss) {
+        let Some(key) = self.nodes.files.get_mut(&ino).and_then(|node| node.key.take()) else { return };
+        self.nodes.names.remove(&key);
+        self.cancel_due(ino);
+        _ = self.without_deferring(|tree| tree.prepare_removal(ino));
+        let Some(node) = self.nodes.files.get_mut(&ino) else { return };
+        let is_held = node.lookups > 0;
+        let name = (is_held && loss != Loss::Removed).then(|| node.head().meta.name.clone());
+        if let Some(mut stored) = node.stored.take() {
+            match stored.place.span().filter(|_| is_held && !node.damaged) {
+                Some(span) if node.draft.is_none() => {
+                    self.store.loosen(&mut stored, span);
+                    node.stored = Some(stored);
+                }
+                _ => {
+                    let standing = self.store.standing(&stored);
+                    self.store.remove(&stored, loss == Loss::Evicted && standing.queue == Queue::Probation);
+                    if is_held && node.draft.is_none() {
+                        let head = Head { extents: Vec::new(), ..stored.head };
+                        _ = self.attach_draft(ino, Draft::new(head, Body::default(), standing));
+                    }
+                }
+            }
+        }
+        self.note_loss(loss);
+        name.inspect(|name| self.tell_gone(key.parent, name));
+        self.release(ino);
+    }
+
+    /// Passes on the error of reading a file. If it shows damage, the file is dropped and its descriptors get `EIO`.
+    pub(super) fn read_failed(&mut self, ino: Ino, error: Error) -> Error {
+        if let Some(node) = self.nodes.files.get_mut(&ino).filter(|_| error.errno() == libc::EIO) {
+            node.damaged = true;
+            self.drop_file(ino, Loss::Damaged);
+        }
+        error
+    }
+
+    /// A name in the directory has changed. The new times are saved later, in a batch.
+    pub(super) fn touch_directory(&mut self, ino: Ino) -> Result<()> {
+        let now = self.clock.now();
+        let node = self.directory(ino)?;
+        (node.record.meta.mtime, node.record.meta.ctime) = (now, now);
+        if !std::mem::replace(&mut node.unsaved, true) {
+            self.unsaved.push_back(ino);
+        }
+        Ok(())
+    }
+
+    pub(super) fn save_times(&mut self, ino: Ino) {
+        if let Some(node) = self.nodes.directories.get_mut(&ino)
+            && std::mem::take(&mut node.unsaved)
+            && !node.removed
+        {
+            self.store.save_directory(ino, &node.record);
+        }
+    }
+
+    pub(super) fn count_subdirectory(&mut self, parent: Ino, change: i32) -> Result<()> {
+        let now = self.clock.now();
+        let node = self.directory(parent)?;
+        (node.record.meta.mtime, node.record.meta.ctime) = (now, now);
+        node.record.subdirectories = node.record.subdirectories.saturating_add_signed(change);
+        (node.record.has_residents, node.unsaved) = (true, true);
+        self.save_times(parent);
+        Ok(())
+    }
+
+    pub(super) fn note_resident(&mut self, parent: Ino) -> Result<()> {
+        let node = self.directory(parent)?;
+        if !node.record.has_residents {
+            (node.record.has_residents, node.unsaved) = (true, true);
+            self.save_times(parent);
+        }
+        Ok(())
+    }
+}

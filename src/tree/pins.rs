@@ -1,0 +1,52 @@
+//! Pinning by name.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+
+use super::Tree;
+use crate::error::{Error, Result};
+use crate::store::meta::{Meta, Pin};
+
+/// Squid's index and ccache's settings: neither program can do without its own.
+const DEFAULT_PATTERNS: [&str; 2] = ["swap.state*", "ccache.conf"];
+
+pub(super) struct Pins {
+    /// Patterns without a slash, which match a name in any directory.
+    names: GlobSet,
+    /// Patterns of paths from the root.
+    paths: GlobSet,
+}
+
+impl Pins {
+    pub(super) fn new(patterns: &[String]) -> Result<Self> {
+        let bad = |error: globset::Error| {
+            let glob = error.glob().unwrap_or_default();
+            Error::invalid(format!("--pin {glob:?} is not a glob: {}; use one like '*.idx' or 'dir/**'", error.kind()))
+        };
+        let (mut names, mut paths) = (GlobSetBuilder::new(), GlobSetBuilder::new());
+        for pattern in patterns.iter().map(String::as_str).chain(DEFAULT_PATTERNS) {
+            let set = if pattern.contains('/') { &mut paths } else { &mut names };
+            let relative = pattern.trim_start_matches("./").trim_start_matches('/');
+            let whole = if relative.ends_with('/') { format!("{relative}**") } else { relative.to_owned() };
+            set.add(GlobBuilder::new(&whole).literal_separator(true).build().map_err(bad)?);
+        }
+        Ok(Self { names: names.build().map_err(bad)?, paths: paths.build().map_err(bad)? })
+    }
+}
+
+impl Tree {
+    /// The pin that a file with this name and these attributes has on this mount.
+    pub(super) fn pin_for(&mut self, meta: &Meta) -> Result<Pin> {
+        if meta.pin == Pin::ByAttribute {
+            return Ok(Pin::ByAttribute);
+        }
+        let mut matches = self.pins.names.is_match(OsStr::from_bytes(&meta.name));
+        if !matches && !self.pins.paths.is_empty() {
+            let path = self.path(meta.parent, &meta.name)?;
+            matches = self.pins.paths.is_match(OsStr::from_bytes(&path));
+        }
+        Ok(if matches { Pin::ByName } else { Pin::No })
+    }
+}

@@ -1,0 +1,109 @@
+//! Renaming. All of it happens under one hold of the lock, so it falls within one commit.
+
+use super::Tree;
+use super::names::Loss;
+use crate::cache::space::Need;
+use crate::error::{Error, Result};
+use crate::store::ids::Ino;
+use crate::store::meta::{Meta, Pin};
+
+/// What a rename does about something that has the new name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Replace {
+    Yes,
+    No,
+    Exchange,
+}
+
+/// A directory and a name in it.
+pub(crate) type Name<'a> = (Ino, &'a [u8]);
+
+impl Tree {
+    pub(crate) fn rename(&mut self, from: Name<'_>, to: Name<'_>, replace: Replace) -> Result<()> {
+        self.admit(Need::Name)?;
+        let source = self.require(from.0, from.1)?;
+        let target = self.resolve(to.0, to.1)?;
+        match (replace, target) {
+            (Replace::No, Some(_)) => return Err(Error::plain(libc::EEXIST)),
+            (Replace::Exchange, None) => return Err(Error::plain(libc::ENOENT)),
+            (_, Some(target)) if target == source => return Ok(()),
+            (Replace::Exchange, Some(other)) => {
+                let pins = [self.prepare_move(source, to)?, self.prepare_move(other, from)?];
+                self.store.stop_deferring();
+                self.take_name(source)?;
+                self.take_name(other)?;
+                self.give_name(source, to, pins[0])?;
+                return self.give_name(other, from, pins[1]);
+            }
+            _ => {}
+        }
+        self.directory(from.0)?;
+        self.move_over(source, to, target)
+    }
+
+    /// Gives `source` the name `to`, in place of `target`, which has it.
+    pub(super) fn move_over(&mut self, source: Ino, to: Name<'_>, target: Option<Ino>) -> Result<()> {
+        match target {
+            Some(target) if self.is_directory(source) => self.require_empty(target)?,
+            Some(target) => self.prepare_removal(target)?,
+            None => self.counters.cancel_miss(self.store.key(to.0, to.1)),
+        }
+        let pin = self.prepare_move(source, to)?;
+        self.store.stop_deferring();
+        match target {
+            Some(target) if self.is_directory(target) => self.drop_directory(target)?,
+            Some(target) => self.drop_file(target, Loss::Removed),
+            None => {}
+        }
+        self.take_name(source)?;
+        self.give_name(source, to, pin)
+    }
+
+    /// Does all that can fail, and returns the pin that goes with the new name.
+    fn prepare_move(&mut self, ino: Ino, (parent, name): Name<'_>) -> Result<Pin> {
+        self.live_directory(parent)?;
+        let old = self.meta(ino)?.clone();
+        if self.is_directory(ino) {
+            let mut is_inside = false;
+            self.ascend(parent, |above, _| is_inside |= above == ino)?;
+            return if is_inside { Err(Error::plain(libc::EINVAL)) } else { Ok(old.pin) };
+        }
+        let was_pinned = old.is_pinned();
+        let pin = self.pin_for(&Meta { parent, name: name.into(), ..old })?;
+        if pin != Pin::No && !was_pinned {
+            let size_bytes = self.nodes.file(ino)?.head().size_bytes;
+            self.admit_fixed(size_bytes)?;
+        }
+        self.open_draft(ino).map(|()| pin)
+    }
+
+    fn take_name(&mut self, ino: Ino) -> Result<()> {
+        if self.is_directory(ino) {
+            let meta = self.meta(ino)?.clone();
+            self.store.remove_directory(ino, &meta);
+            self.nodes.names.remove(&self.store.key(meta.parent, &meta.name));
+            return self.count_subdirectory(meta.parent, -1);
+        }
+        let node = self.nodes.file(ino)?;
+        let Some(key) = node.key.take() else { return Ok(()) };
+        node.stored.take().inspect(|stored| self.store.remove(stored, false));
+        self.nodes.names.remove(&key);
+        self.touch_directory(key.parent)
+    }
+
+    fn give_name(&mut self, ino: Ino, (parent, name): Name<'_>, pin: Pin) -> Result<()> {
+        let (key, now) = (self.store.key(parent, name), self.clock.now());
+        let rename = |meta: &mut Meta| (meta.parent, meta.name, meta.pin, meta.ctime) = (parent, name.into(), pin, now);
+        self.nodes.names.insert(key, ino);
+        if let Some(node) = self.nodes.directories.get_mut(&ino) {
+            rename(&mut node.record.meta);
+            self.store.add_directory(ino, &node.record);
+            return self.count_subdirectory(parent, 1);
+        }
+        rename(&mut self.draft(ino)?.head.meta);
+        self.nodes.file(ino)?.key = Some(key);
+        self.make_due(ino);
+        self.probe_soon(ino);
+        self.touch_directory(parent)
+    }
+}
