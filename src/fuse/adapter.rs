@@ -164,8 +164,8 @@ fn write(tree: &mut Tree, ino: Ino, offset: u64, data: &[u8], flags: WriteFlags)
 }
 
 fn answer_write(engine: &Engine, ino: Ino, outcome: Result<usize>, reply: ReplyWrite) {
-    if outcome.is_err() {
-        engine.with(|tree| tree.note_failed_write(ino));
+    if let Err(error) = &outcome {
+        engine.with(|tree| tree.note_failed_write(ino, error));
     }
     reply.answer(outcome);
 }

@@ -97,8 +97,11 @@ impl Tree {
     }
 
     /// A write to the file has failed. If none succeeds before it is closed, it is not kept: it would be a cut file.
-    pub(crate) fn note_failed_write(&mut self, ino: Ino) {
-        if let Ok(draft) = self.draft(ino) {
+    /// A write past the largest size is the writer's own mistake, and loses nothing.
+    pub(crate) fn note_failed_write(&mut self, ino: Ino, error: &Error) {
+        if let Ok(draft) = self.draft(ino)
+            && error.errno() != libc::EFBIG
+        {
             draft.cut = draft.written;
         }
     }
