@@ -9,6 +9,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use crate::error::Result;
 use crate::paths::resolve;
 use crate::store::geometry::{IndexKind, Shape};
+use crate::store::index_option::IndexOption;
 use crate::store::volume::StorePaths;
 use crate::units::parse_size;
 
@@ -45,6 +46,9 @@ pub(super) struct ShapeArguments {
     /// How objects are found: a trade of RAM for disk reads [default: log]
     #[arg(long, value_parser = index_parser())]
     index: Option<IndexKind>,
+    /// ways=1..16, block-size=4K..64K, resident=PERCENT (of sets or positions in RAM) or prefetch=on|off; may be repeated
+    #[arg(long = "index-option", value_name = "NAME=VALUE")]
+    index_options: Vec<IndexOption>,
     /// The expected mean size of a file; the store holds at most size ÷ object-size of them [default: 8K]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     object_size: Option<u64>,
@@ -55,7 +59,13 @@ pub(super) struct ShapeArguments {
 
 impl ShapeArguments {
     pub(super) fn shape(&self) -> Shape {
-        Shape { size_bytes: self.size.clone(), index: self.index, object_bytes: self.object_size, sparse: self.sparse }
+        Shape {
+            size_bytes: self.size.clone(),
+            index: self.index,
+            index_options: self.index_options.clone(),
+            object_bytes: self.object_size,
+            sparse: self.sparse,
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! `hashcachefs info`.
 
+use std::collections::BTreeMap;
+
 use clap::Args;
 use serde::Serialize;
 
@@ -50,6 +52,8 @@ struct Report {
     segments: u32,
     object_size_bytes: u64,
     index: IndexKind,
+    /// As `--index-option` takes them.
+    index_options: BTreeMap<&'static str, String>,
     index_slots: u64,
     index_bytes: u64,
     /// With the default `--memory`.
@@ -72,6 +76,7 @@ impl Report {
             segments: layout.segment_count(),
             object_size_bytes: layout.geometry.object_bytes,
             index: layout.geometry.index.kind,
+            index_options: layout.geometry.index.options().map(|option| (option.name(), option.value())).collect(),
             index_slots: layout.slots(),
             index_bytes,
             ram_bytes: index_bytes + Settings::default().memory_bytes,
@@ -82,6 +87,7 @@ impl Report {
         let allocation = if self.sparse { "sparse" } else { "preallocated" };
         let [ram, index, memory] =
             [self.ram_bytes, self.index_bytes, self.ram_bytes - self.index_bytes].map(format_size);
+        let options: Vec<_> = self.index_options.iter().map(|(name, value)| format!("{name}={value}")).collect();
         output::table(&[
             ("store", self.store.clone()),
             ("format", self.format_version.to_string()),
@@ -92,6 +98,7 @@ impl Report {
             ("log", format!("{} segments of {}", self.segments, format_size(self.segment_bytes.into()))),
             ("object size", format_size(self.object_size_bytes)),
             ("index", format!("{}, {} slots", self.index.name(), self.index_slots)),
+            ("index options", options.join(" ")),
             ("RAM needed", format!("{ram}: {index} for the index, and --memory ({memory} by default)")),
         ])
     }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::checksum::Secret;
 use super::device::BLOCK_BYTES;
+use super::index_option::{IndexOption, MAX_BIN_BYTES, RESIDENT_PERCENT, WAYS, is_bin_size};
 use crate::error::{Error, Result};
 
 const KIB: u64 = 1 << 10;
@@ -83,7 +84,7 @@ impl IndexParameters {
         Self {
             kind,
             ways: if kind == IndexKind::Basic { 1 } else { 8 },
-            block_bytes: object_bytes.next_multiple_of(BLOCK_BYTES as u64).min(64 * KIB) as u32,
+            block_bytes: object_bytes.min(MAX_BIN_BYTES.into()).next_multiple_of(BLOCK_BYTES as u64) as u32,
             resident_percent: match kind {
                 IndexKind::SetmemLru => 30,
                 IndexKind::LogLru => 50,
@@ -100,6 +101,7 @@ pub(crate) struct Shape {
     /// None, one size for every file, or one for each.
     pub size_bytes: Vec<u64>,
     pub index: Option<IndexKind>,
+    pub index_options: Vec<IndexOption>,
     pub object_bytes: Option<u64>,
     pub sparse: bool,
 }
@@ -139,7 +141,8 @@ impl Geometry {
         let geometry = Self {
             secret,
             object_bytes,
-            index: IndexParameters::defaults(shape.index.unwrap_or_default(), object_bytes),
+            index: IndexParameters::defaults(shape.index.unwrap_or_default(), object_bytes)
+                .with(&shape.index_options)?,
             segment_bytes: segment_bytes(total_bytes, smallest_bytes),
             align_bytes: total_bytes.div_ceil(1 << MAX_POSITION_BITS).next_power_of_two().max(32) as u32,
             disk_bytes,
@@ -157,7 +160,6 @@ impl Geometry {
     pub(crate) fn validate(&self) -> Result<()> {
         let total_bytes = check_sizes(&self.disk_bytes, self.object_bytes)?;
         let (segment_bytes, align_bytes) = (u64::from(self.segment_bytes), u64::from(self.align_bytes));
-        let block_bytes = u64::from(self.index.block_bytes);
         let sound = segment_bytes.is_power_of_two()
             && segment_bytes >= 128 * KIB
             && self.disk_bytes.iter().all(|bytes| bytes / segment_bytes >= 128)
@@ -165,10 +167,9 @@ impl Geometry {
             && align_bytes.is_power_of_two()
             && (32..=segment_bytes / 4).contains(&align_bytes)
             && total_bytes / align_bytes <= 1 << MAX_POSITION_BITS
-            && (1..=16).contains(&self.index.ways)
-            && (1..=64 * KIB).contains(&block_bytes)
-            && block_bytes.is_multiple_of(BLOCK_BYTES as u64)
-            && (1..=100).contains(&self.index.resident_percent);
+            && WAYS.contains(&self.index.ways)
+            && is_bin_size(self.index.block_bytes)
+            && RESIDENT_PERCENT.contains(&self.index.resident_percent);
         sound
             .then_some(())
             .ok_or_else(|| Error::invalid("these sizes do not make a store; use files of more similar sizes"))

@@ -13,6 +13,7 @@ mod files;
 pub(crate) mod geometry;
 pub(crate) mod ids;
 pub(crate) mod index;
+pub(crate) mod index_option;
 pub(crate) mod layout;
 pub(crate) mod listings;
 pub(crate) mod log;

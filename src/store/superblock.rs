@@ -1,6 +1,9 @@
 //! The superblock: what a file must start or end with to be a part of a store.
 
-use super::checksum::Seal;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::checksum::{Seal, crc};
 use super::device::{BLOCK_BYTES, Buffer};
 use super::geometry::Geometry;
 use super::layout::DiskId;
@@ -15,6 +18,41 @@ pub(crate) struct Superblock {
     /// Which file of the store this is.
     pub disk: DiskId,
     pub geometry: Geometry,
+    pub roster: Roster,
+}
+
+/// Which files are the store's. It tells a file that was replaced from its replacement.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Roster {
+    /// Of the rosters in a store's files, the one with the most is in force.
+    pub replacements: u64,
+    /// By `DiskId`.
+    pub seats: Vec<Seat>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Seat {
+    /// Zero for the file that the store was created with, and random for each replacement.
+    pub holder: u64,
+    /// Of the path where the file was last opened.
+    path_checksum: u64,
+}
+
+impl Roster {
+    pub(crate) fn replace(&mut self, disk: DiskId, seat: Seat) {
+        self.replacements += 1;
+        self.seats[disk] = seat;
+    }
+}
+
+impl Seat {
+    pub(crate) fn new(holder: u64, path: &Path) -> Self {
+        Self { holder, path_checksum: crc(path.as_os_str().as_bytes()) }
+    }
+
+    pub(crate) fn was_at(self, path: &Path) -> bool {
+        self == Self::new(self.holder, path)
+    }
 }
 
 /// Why a block is not a superblock that this program can use.
@@ -45,6 +83,7 @@ impl Superblock {
             .verify(sealed)
             .and_then(|bytes| postcard::from_bytes::<Self>(bytes).ok())
             .filter(|found| found.geometry.validate().is_ok() && found.disk < found.geometry.disk_bytes.len())
+            .filter(|found| found.roster.seats.len() == found.geometry.disk_bytes.len())
             .ok_or(Unusable::Damaged)
     }
 }

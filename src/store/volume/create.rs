@@ -17,9 +17,10 @@ use super::member::{Member, UNFINISHED_MARK, failure};
 use super::{Existing, StorePaths, Volume, room};
 use crate::error::{Error, Result};
 use crate::store::checksum::Secret;
+use crate::store::device::Device;
 use crate::store::geometry::{Geometry, Shape};
 use crate::store::layout::{DiskId, Layout, superblock_offsets};
-use crate::store::superblock::Superblock;
+use crate::store::superblock::{Roster, Seat, Superblock};
 
 /// A store holds the files of every user of its mount.
 const PRIVATE_MODE: u32 = 0o600;
@@ -34,7 +35,7 @@ impl Provisional {
         self.0.clear();
     }
 
-    fn add(&mut self, member: &Member) -> Result<()> {
+    pub(super) fn add(&mut self, member: &Member) -> Result<()> {
         let lock = member.file.try_clone().map_err(|error| failure("create", &member.path, &error))?;
         self.0.push((member.path.clone(), lock));
         Ok(())
@@ -52,9 +53,13 @@ impl Drop for Provisional {
 }
 
 pub(super) fn new_geometry(shape: &Shape, paths: &StorePaths) -> Result<Geometry> {
-    let mut key = [0; 16];
-    getrandom::fill(&mut key).map_err(|error| Error::new(libc::EIO, format!("cannot get random bytes: {error}")))?;
-    Geometry::new(shape, paths.iter().len(), Secret(key))
+    Geometry::new(shape, paths.iter().len(), Secret(random()?))
+}
+
+pub(super) fn random<const LEN: usize>() -> Result<[u8; LEN]> {
+    let mut bytes = [0; LEN];
+    getrandom::fill(&mut bytes).map_err(|error| Error::new(libc::EIO, format!("cannot get random bytes: {error}")))?;
+    Ok(bytes)
 }
 
 /// `found` has the files of `paths` that exist, locked. Fails with `EEXIST` rather than overwrite what it must not.
@@ -68,8 +73,8 @@ pub(super) fn create(
     let layout = Layout::new(geometry);
     let mut provisional = Provisional::default();
     let members = claim(paths, found, existing, &mut provisional)?;
-    room::check(&members, &layout)?;
-    each(&members, |_, member| member.file.set_permissions(Permissions::from_mode(PRIVATE_MODE)))?;
+    room::check(members.iter().enumerate(), &layout)?;
+    each(&members, |_, member| make_private(&member.file))?;
 
     // From here on, what the files held is lost.
     members.iter().filter(|member| !member.is_unfinished()).try_for_each(|member| provisional.add(member))?;
@@ -80,8 +85,10 @@ pub(super) fn create(
     let volume = Volume { layout, devices, replaced: Vec::new() };
     initialise(&volume)?;
     each(&members, |disk, _| volume.devices[disk].sync())?;
+    let roster = Roster { replacements: 0, seats: paths.iter().map(|path| Seat::new(0, path)).collect() };
+    let superblock = |disk| Superblock { disk, geometry: volume.layout.geometry.clone(), roster: roster.clone() };
     for end in [1, 0] {
-        each(&members, |disk, _| write_superblock(&volume, disk, end))?;
+        each(&members, |disk, _| write_superblock(&*volume.devices[disk], &superblock(disk), end))?;
     }
     Ok((volume, provisional))
 }
@@ -111,7 +118,7 @@ fn claim(
     Ok(members)
 }
 
-fn check_vacant(member: &Member, existing: Existing) -> Result<()> {
+pub(super) fn check_vacant(member: &Member, existing: Existing) -> Result<()> {
     if existing == Existing::Overwrite || member.is_unfinished() {
         return Ok(());
     }
@@ -120,7 +127,7 @@ fn check_vacant(member: &Member, existing: Existing) -> Result<()> {
 }
 
 /// Of two processes that race, the one that gets the lock creates the store, whichever planted the file.
-fn plant_and_lock(path: &Path) -> Result<Member> {
+pub(super) fn plant_and_lock(path: &Path) -> Result<Member> {
     match plant(path) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(failure("create", path, &error)),
         _ => Member::lock(path)?.ok_or_else(|| {
@@ -141,14 +148,18 @@ fn plant(path: &Path) -> io::Result<()> {
     unnamed.or_else(|_| mark(&options.create_new(true).open(path)?).inspect_err(|_| drop(fs::remove_file(path))))
 }
 
+pub(super) fn make_private(file: &File) -> io::Result<()> {
+    file.set_permissions(Permissions::from_mode(PRIVATE_MODE))
+}
+
 /// Leaves the mark and nothing else in a file.
-fn mark(file: &File) -> io::Result<()> {
+pub(super) fn mark(file: &File) -> io::Result<()> {
     file.write_all_at(UNFINISHED_MARK, 0)?;
     file.set_len(UNFINISHED_MARK.len() as u64)?;
     file.sync_all()
 }
 
-fn sync_name(path: &Path) -> io::Result<()> {
+pub(super) fn sync_name(path: &Path) -> io::Result<()> {
     match File::open(directory_of(path)).and_then(|directory| directory.sync_all()) {
         // The directory may be unreadable, or on a filesystem that cannot sync one.
         Err(error) if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::InvalidInput) => Ok(()),
@@ -160,8 +171,7 @@ fn directory_of(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
-fn write_superblock(volume: &Volume, disk: DiskId, end: usize) -> io::Result<()> {
-    let (device, superblock) = (&volume.devices[disk], Superblock { disk, geometry: volume.layout.geometry.clone() });
+pub(super) fn write_superblock(device: &dyn Device, superblock: &Superblock, end: usize) -> io::Result<()> {
     device.write(superblock_offsets(device.len_bytes())[end], &superblock.encode())?;
     device.sync()
 }

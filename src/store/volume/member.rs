@@ -74,6 +74,18 @@ impl Member {
         self.ends[0].as_ref().is_some_and(|block| block.starts_with(UNFINISHED_MARK))
     }
 
+    pub(super) fn is_store(&self) -> bool {
+        matches!(self.contents, Contents::Store(_))
+    }
+
+    pub(super) fn holds_nothing(&self) -> bool {
+        self.len_bytes == 0 || self.is_unfinished()
+    }
+
+    pub(super) fn has_zeroed_ends(&self) -> bool {
+        self.ends.iter().all(|end| end.as_ref().is_some_and(|block| block.iter().all(|&byte| byte == 0)))
+    }
+
     /// The superblock of a whole file, or why there is none.
     pub(super) fn superblock(&self) -> Result<&Superblock> {
         const START_OVER: &str = "start an empty cache in it with `hashcachefs format --force`";

@@ -4,6 +4,7 @@ mod create;
 mod member;
 mod open;
 mod paths;
+mod replace;
 mod room;
 #[cfg(test)]
 mod tests;
@@ -11,7 +12,7 @@ mod tests;
 use std::sync::Arc;
 
 pub(crate) use create::Provisional;
-use member::{Contents, Member};
+use member::Member;
 pub(crate) use paths::StorePaths;
 
 use super::device::Device;
@@ -24,7 +25,7 @@ pub(crate) struct Volume {
     pub layout: Layout,
     /// By `DiskId`.
     pub devices: Vec<Arc<dyn Device>>,
-    /// Disks that were lost, and that blank ones stand in for.
+    /// Disks that were lost, and that blank ones stand in for until `admit_replacements`.
     pub replaced: Vec<DiskId>,
 }
 
@@ -55,6 +56,8 @@ impl Volume {
     }
 
     /// Opens a store, or creates it if none of its files exist. A new store lasts only if the `Provisional` is kept.
+    ///
+    /// One lost file of several is replaced by a blank one.
     pub(crate) fn open_or_create(
         paths: &StorePaths,
         shape: &Shape,
@@ -67,6 +70,8 @@ impl Volume {
                 Err(error) if error.errno() == libc::EEXIST => Self::open(paths, shape),
                 outcome => return outcome,
             }
+        } else if let Some(nth) = replace::vacancy(&members) {
+            replace::open(paths, members, nth, shape)
         } else {
             open::open(require_all(paths, members)?, shape)
         };
@@ -76,7 +81,7 @@ impl Volume {
     /// The layout of a store, which may be in use.
     pub(crate) fn describe(paths: &StorePaths) -> Result<Layout> {
         let members = paths.iter().map(Member::inspect).collect::<Result<_>>()?;
-        Ok(Layout::new(open::identify(&require_all(paths, members)?)?.0))
+        Ok(Layout::new(open::Identity::of(&require_all(paths, members)?, paths.iter().len())?.geometry))
     }
 
     /// Whether some process has the store open.
@@ -91,10 +96,11 @@ fn lock_all(paths: &StorePaths) -> Result<Vec<Option<Member>>> {
 }
 
 fn require_all(paths: &StorePaths, members: Vec<Option<Member>>) -> Result<Vec<Member>> {
-    let found = members.iter().flatten().filter(|member| matches!(member.contents, Contents::Store(_))).count();
+    let found = members.iter().flatten().filter(|member| member.is_store()).count();
     let cure = match found {
         0 => "check the path, or create a store with `hashcachefs format`",
-        _ => "give exactly the files that the store was created with",
+        _ if found + 1 == members.len() => "check the path, or mount the store to replace a lost disk",
+        _ => "a store survives the loss of one file only, so bring one back, or start empty with `format --force`",
     };
     let missing =
         |path: &std::path::Path| Error::new(libc::ENOENT, format!("{} does not exist; {cure}", path.display()));

@@ -1,52 +1,95 @@
 //! Opening the files of an existing store.
 
+use std::path::Path;
+
 use super::Volume;
 use super::member::{Member, failure};
 use crate::error::{Error, Result};
 use crate::store::device::Device;
 use crate::store::geometry::{Geometry, Shape};
 use crate::store::layout::{DiskId, Layout, superblock_offsets};
+use crate::store::superblock::{Roster, Seat, Superblock};
 use crate::units::format_exact_size;
+
+/// The one store that some files belong to.
+pub(super) struct Identity {
+    pub geometry: Geometry,
+    pub roster: Roster,
+    /// Which disk each of the files is.
+    pub disks: Vec<DiskId>,
+}
 
 /// Writes nothing until every check has passed.
 pub(super) fn open(members: Vec<Member>, shape: &Shape) -> Result<Volume> {
-    let (geometry, disks) = identify(&members)?;
-    check_shape(shape, &geometry, &disks)
-        .map_err(|difference| Error::invalid(format!("{} {difference}", members[0].path.display())))?;
-    let mut by_disk: Vec<_> = disks.into_iter().zip(members).collect();
-    by_disk.sort_by_key(|&(disk, _)| disk);
-    let mut devices = Vec::new();
-    for (_, member) in by_disk {
-        let device = member.device()?;
-        mend_superblocks(&member, &*device)?;
-        devices.push(device);
-    }
-    Ok(Volume { layout: Layout::new(geometry), devices, replaced: Vec::new() })
+    let identity = Identity::of(&members, members.len())?;
+    identity.check_shape(shape, &members[0].path)?;
+    assemble(members, identity, Vec::new())
 }
 
-/// The geometry of the one store that `members` make up, and which disk each of them is.
-pub(super) fn identify(members: &[Member]) -> Result<(Geometry, Vec<DiskId>)> {
-    let geometry = &members[0].superblock()?.geometry;
-    let first = members[0].path.display();
-    let mut disks = Vec::new();
-    for member in members {
-        let (found, path) = (member.superblock()?, member.path.display());
-        if found.geometry != *geometry {
-            return Err(Error::invalid(format!("{path} belongs to another store than {first}; give the files of one")));
-        }
-        if let Some(twin) = disks.iter().position(|&disk| disk == found.disk) {
-            let twin = members[twin].path.display();
-            return Err(Error::invalid(format!("{path} is a copy of {twin}; give each file of the store once")));
-        }
-        disks.push(found.disk);
+/// Also brings the superblocks of all but the `replaced` up to date.
+pub(super) fn assemble(members: Vec<Member>, identity: Identity, replaced: Vec<DiskId>) -> Result<Volume> {
+    let Identity { geometry, mut roster, disks } = identity;
+    let mut by_disk: Vec<_> = disks.into_iter().zip(members).collect();
+    by_disk.sort_by_key(|&(disk, _)| disk);
+    for (seat, (_, member)) in roster.seats.iter_mut().zip(&by_disk) {
+        *seat = Seat::new(seat.holder, &member.path);
     }
-    let count = geometry.disk_bytes.len();
-    if disks.len() != count {
-        return Err(Error::invalid(format!(
-            "{first} is one of {count} files of a store; give them all, joined by `:`"
-        )));
+    let mut devices = Vec::new();
+    for (disk, member) in by_disk {
+        let device = member.device()?;
+        if !replaced.contains(&disk) {
+            let superblock = Superblock { disk, geometry: geometry.clone(), roster: roster.clone() };
+            update_superblocks(&member, &*device, &superblock)?;
+        }
+        devices.push(device);
     }
-    Ok((geometry.clone(), disks))
+    Ok(Volume { layout: Layout::new(geometry), devices, replaced })
+}
+
+impl Identity {
+    /// `members` are those that have superblocks, of the `given` files.
+    pub(super) fn of(members: &[Member], given: usize) -> Result<Self> {
+        let Superblock { geometry, roster, .. } = members[0].superblock()?;
+        let (first, mut roster, mut disks) = (members[0].path.display(), roster, Vec::new());
+        for member in members {
+            let (found, path) = (member.superblock()?, member.path.display());
+            if found.geometry != *geometry {
+                return Err(Error::invalid(format!(
+                    "{path} belongs to another store than {first}; give the files of one"
+                )));
+            }
+            if let Some(twin) = disks.iter().position(|&disk| disk == found.disk) {
+                let twin = members[twin].path.display();
+                return Err(Error::invalid(format!("{path} is a copy of {twin}; give each file of the store once")));
+            }
+            disks.push(found.disk);
+            roster = std::cmp::max_by_key(roster, &found.roster, |roster| roster.replacements);
+        }
+        let count = geometry.disk_bytes.len();
+        if given != count {
+            return Err(Error::invalid(match count {
+                1 => format!("{first} is a store of one file; give it alone"),
+                _ => format!("{first} is one of {count} files of a store; give exactly those, joined by `:`"),
+            }));
+        }
+        members.iter().try_for_each(|member| check_seat(member, roster))?;
+        Ok(Self { geometry: geometry.clone(), roster: roster.clone(), disks })
+    }
+
+    pub(super) fn check_shape(&self, shape: &Shape, path: &Path) -> Result<()> {
+        check_shape(shape, &self.geometry, &self.disks)
+            .map_err(|difference| Error::invalid(format!("{} {difference}", path.display())))
+    }
+}
+
+/// A file that was replaced has missed changes, so it may hold what was since removed.
+fn check_seat(member: &Member, roster: &Roster) -> Result<()> {
+    let found = member.superblock()?;
+    if found.roster.seats[found.disk].holder == roster.seats[found.disk].holder {
+        return Ok(());
+    }
+    let cause = format!("{} is out of date: it was replaced while it was missing", member.path.display());
+    Err(Error::invalid(format!("{cause}; give its replacement, or empty it with `truncate -s 0` to use it again")))
 }
 
 /// Says how the store differs from `shape`, whose sizes are in the order of `disks`.
@@ -69,6 +112,10 @@ fn check_shape(shape: &Shape, geometry: &Geometry, disks: &[DiskId]) -> std::res
     if let Some(kind) = shape.index.filter(|&kind| kind != geometry.index.kind) {
         return differs("--index", geometry.index.kind.name(), kind.name(), RESIZE);
     }
+    let wanted = geometry.index.with(&shape.index_options).map_err(|error| format!("cannot be opened so: {error}"))?;
+    if let Some((has, wants)) = geometry.index.options().zip(wanted.options()).find(|(has, wants)| has != wants) {
+        return differs("--index-option", &has.to_string(), &wants.to_string(), RESIZE);
+    }
     if let Some(bytes) = shape.object_bytes.filter(|&bytes| bytes != geometry.object_bytes) {
         return differs("--object-size", &format_exact_size(geometry.object_bytes), &format_exact_size(bytes), FORMAT);
     }
@@ -78,14 +125,18 @@ fn check_shape(shape: &Shape, geometry: &Geometry, disks: &[DiskId]) -> std::res
     Ok(())
 }
 
-fn mend_superblocks(member: &Member, device: &dyn Device) -> Result<()> {
-    let good = member.superblock()?.encode();
-    for (offset, found) in superblock_offsets(member.len_bytes).into_iter().zip(&member.ends) {
-        if found.as_deref() != Some(&good[..]) {
+/// One at a time and a damaged one first, so that a crash leaves a good one.
+fn update_superblocks(member: &Member, device: &dyn Device, superblock: &Superblock) -> Result<()> {
+    let good = superblock.encode();
+    let is_sound = |end: &Option<Vec<u8>>| end.as_ref().is_some_and(|block| Superblock::decode(block).is_ok());
+    let mut ends: Vec<_> = superblock_offsets(member.len_bytes).into_iter().zip(&member.ends).collect();
+    ends.sort_by_key(|(_, found)| is_sound(found));
+    for (offset, found) in ends.into_iter().filter(|(_, found)| found.as_deref() != Some(&good[..])) {
+        if !is_sound(found) {
             log::warn!("{}: rewriting the damaged superblock at {offset} from its twin", member.path.display());
-            let written = device.write(offset, &good).and_then(|()| device.sync());
-            written.map_err(|error| failure("repair", &member.path, &error))?;
         }
+        let written = device.write(offset, &good).and_then(|()| device.sync());
+        written.map_err(|error| failure("update", &member.path, &error))?;
     }
     Ok(())
 }

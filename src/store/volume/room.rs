@@ -26,10 +26,10 @@ fn preallocated(layout: &Layout, disk: DiskId) -> [Range<u64>; 2] {
 }
 
 /// Refuses a store that cannot fit, without harming the files that it would replace.
-pub(super) fn check(members: &[Member], layout: &Layout) -> Result<()> {
+pub(super) fn check<'a>(members: impl IntoIterator<Item = (DiskId, &'a Member)>, layout: &Layout) -> Result<()> {
     // Bytes needed and bytes given back, for each host filesystem.
     let mut hosts = HashMap::<u64, (&Path, u64, u64)>::new();
-    for (disk, member) in members.iter().enumerate() {
+    for (disk, member) in members {
         let failed = |error| failure("create", &member.path, &error);
         check_length(member, layout.geometry.disk_bytes[disk]).map_err(failed)?;
         let found = fs::metadata(&member.path).map_err(failed)?;

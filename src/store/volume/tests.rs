@@ -29,6 +29,10 @@ impl Scratch {
         Volume::create(&self.store(names), &small(), Existing::Refuse, |_| Ok(())).unwrap()
     }
 
+    fn reopen(&self, names: &str) -> Volume {
+        Volume::open_or_create(&self.store(names), &small(), |_| panic!("created")).unwrap().0
+    }
+
     fn refusal(&self, names: &str) -> String {
         let outcome = Volume::open_or_create(&self.store(names), &small(), |_| panic!("created"));
         outcome.err().expect("a refusal").to_string()
@@ -149,4 +153,73 @@ fn overwriting_leaves_a_private_file_of_zeros() {
     volume.devices[0].read(BLOCK_BYTES as u64, &mut block).unwrap();
     assert_eq!(*block, [0; BLOCK_BYTES]);
     assert_eq!(scratch.file("a").metadata().unwrap().mode() & 0o777, 0o600);
+}
+
+#[test]
+fn a_differing_index_option_is_refused() {
+    let scratch = Scratch::new();
+    scratch.create("a");
+    let open = |option: &str| {
+        Volume::open(&scratch.store("a"), &Shape { index_options: vec![option.parse().unwrap()], ..small() })
+    };
+    assert!(open("ways=8").is_ok());
+    let refusal = open("ways=4").err().unwrap().to_string();
+    assert!(refusal.contains("ways=8, not ways=4") && refusal.contains("resize"), "{refusal}");
+    assert!(open("resident=50").is_err());
+}
+
+#[test]
+fn a_lost_file_is_blank_until_it_is_admitted() {
+    let scratch = Scratch::new();
+    scratch.create("a:b:c");
+    fs::remove_file(scratch.path("b")).unwrap();
+    let crashed = scratch.reopen("c:a:b");
+    assert_eq!(crashed.replaced, [1]);
+    crashed.devices[1].write(BLOCK_BYTES as u64, &Buffer::padded(b"left over")).unwrap();
+    drop(crashed);
+
+    let volume = scratch.reopen("a:b:c");
+    assert_eq!(volume.replaced, [1]);
+    let mut block = Buffer::zeroed(BLOCK_BYTES);
+    volume.devices[1].read(BLOCK_BYTES as u64, &mut block).unwrap();
+    assert_eq!(*block, [0; BLOCK_BYTES]);
+    volume.admit_replacements().unwrap();
+    drop(volume);
+    assert_eq!(scratch.reopen("a:b:c").replaced, [0; 0]);
+}
+
+#[test]
+fn a_replaced_file_is_never_trusted_again() {
+    let scratch = Scratch::new();
+    scratch.create("a:b");
+    fs::rename(scratch.path("b"), scratch.path("unplugged")).unwrap();
+    drop(scratch.reopen("a:b"));
+    assert!(scratch.refusal("a:unplugged").contains("unplugged is out of date"));
+    scratch.reopen("a:b").admit_replacements().unwrap();
+
+    // The unplugged file goes on as a store of its own, after as many replacements as the first.
+    File::create(scratch.path("other")).unwrap();
+    scratch.reopen("other:unplugged").admit_replacements().unwrap();
+    for mixed in ["a:unplugged", "other:b", "b:other"] {
+        assert!(scratch.refusal(mixed).contains("out of date"), "{mixed}");
+    }
+}
+
+#[test]
+fn only_a_file_that_is_surely_lost_is_replaced() {
+    let scratch = Scratch::new();
+    scratch.create("a:b:c");
+    assert!(scratch.refusal("a:b:typo").contains("had another path"));
+    assert!(scratch.refusal("a:b:c:more").contains("one of 3 files"));
+    File::create(scratch.path("image")).unwrap().set_len(MIN_SIZE_BYTES).unwrap();
+    assert!(scratch.refusal("a:b:image").contains("not a hashcachefs store"));
+
+    fs::rename(scratch.path("c"), scratch.path("moved")).unwrap();
+    assert_eq!(scratch.reopen("a:b:moved").replaced, [0; 0]);
+    fs::rename(scratch.path("image"), scratch.path("moved")).unwrap();
+    scratch.reopen("a:b:moved").admit_replacements().unwrap();
+
+    ["a", "b"].iter().for_each(|name| fs::remove_file(scratch.path(name)).unwrap());
+    assert!(scratch.refusal("a:b:moved").contains("one file only"));
+    assert_eq!(fs::read_dir(scratch.0.path()).unwrap().count(), 1);
 }

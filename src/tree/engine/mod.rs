@@ -78,6 +78,7 @@ impl Engine {
         let engine = Arc::new(Self::new(Tree::new(store, &settings)?, Writer::new(&disks, journal), disks));
         engine.back();
         engine.writer.commit(&*engine)?;
+        volume.admit_replacements()?;
         engine.attempt(|tree| tree.hold(Ino::ROOT))?;
         if settings.threads {
             engine.start_threads()?;
