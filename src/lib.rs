@@ -6,6 +6,7 @@ mod error;
 mod fuse;
 mod paths;
 mod policy;
+mod proxy;
 mod store;
 mod sys;
 mod time;

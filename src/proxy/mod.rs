@@ -1,0 +1,87 @@
+//! Recognises the heads that proxies put on their cache files. Pure, and linear in the bytes given.
+//!
+//! The layouts are those of 64-bit builds, in the byte order of this machine.
+
+mod apache;
+mod front;
+mod headers;
+mod nginx;
+mod squid;
+
+use front::{Front, Stop};
+pub(crate) use nginx::whole_url;
+
+/// The longest head that is recognised. By default each proxy refuses response headers of half this size.
+pub(crate) const MAX_HEAD_BYTES: usize = 128 << 10;
+
+/// The program whose cache directory this is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Proxy {
+    Nginx,
+    Squid,
+    Apache,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Recognition {
+    /// More bytes could still make this a head.
+    Incomplete,
+    /// No bytes appended can make this a head.
+    Plain,
+    Object(Object),
+}
+
+/// What a head says about its response.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Object {
+    /// The proxy's key. Apache's pointer to the variants of a URL has none.
+    pub url: Option<Vec<u8>>,
+    /// The distinct ids in the response's `Surrogate-Key`, `Cache-Tag` and `xkey` headers.
+    pub tags: Vec<Vec<u8>>,
+    /// When the proxy will want to revalidate, in Unix seconds.
+    pub stale_at_secs: Option<i64>,
+    /// The inode of the body, where that is a file of its own. Apache stores it before it writes the head.
+    pub body_ino: Option<u64>,
+    /// Writes at or past this offset cannot change the result.
+    pub head_bytes: usize,
+}
+
+impl Proxy {
+    /// Reads the head from `front`, the start of a file that may still be growing.
+    pub(crate) fn recognise(self, front: &[u8]) -> Recognition {
+        let front = Front::new(front);
+        let parsed = match self {
+            Self::Nginx => nginx::parse(front),
+            Self::Squid => squid::parse(front),
+            Self::Apache => apache::parse(front),
+        };
+        match parsed {
+            Ok(object) => Recognition::Object(object),
+            Err(Stop::Short) => Recognition::Incomplete,
+            Err(Stop::Malformed) => Recognition::Plain,
+        }
+    }
+
+    /// False for the names under which the proxy keeps files without a head.
+    pub(crate) fn expects_head(self, name: &[u8]) -> bool {
+        match self {
+            Self::Nginx => true,
+            Self::Squid => !squid::is_journal(name),
+            Self::Apache => !apache::is_body(name) && !apache::is_scratch(name),
+        }
+    }
+
+    /// The file in the same directory that holds the body for the head called `name`.
+    pub(crate) fn body_name(self, name: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            Self::Apache => apache::body_name(name),
+            Self::Nginx | Self::Squid => None,
+        }
+    }
+
+    /// Whether `name` is a temporary file in the cache's root, which the proxy will rename into directories that it
+    /// makes as needed.
+    pub(crate) fn is_scratch(self, name: &[u8]) -> bool {
+        self == Self::Apache && apache::is_scratch(name)
+    }
+}
