@@ -1,9 +1,19 @@
-//! A cache that you mount.
+//! A cache that you mount, and [`Cache`], the same store for programs that need no mount.
+//!
+//! ```
+//! use hashcachefs::Cache;
+//!
+//! let cache = Cache::options().size_bytes(64 << 20).open_in_memory()?;
+//! cache.put("https://example.com/", "hello")?;
+//! assert_eq!(cache.get("https://example.com/")?.as_deref(), Some(&b"hello"[..]));
+//! # Ok::<(), hashcachefs::Error>(())
+//! ```
 
 mod cache;
 mod cli;
 mod error;
 mod fuse;
+mod library;
 mod paths;
 mod policy;
 mod proxy;
@@ -15,3 +25,6 @@ mod units;
 
 #[doc(hidden)]
 pub use cli::run as run_command_line;
+pub use error::Error;
+pub use library::{Cache, Extent, Guard, Location, Options, Reader, Writer};
+pub use store::geometry::IndexKind;

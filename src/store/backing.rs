@@ -101,7 +101,8 @@ impl Backing {
         Key::new(self.disks.secret(), meta.parent, &meta.name)
     }
 
-    pub(crate) fn stored(&self, record: HeadRecord, place: Place) -> Stored {
+    pub(crate) fn stored(&mut self, record: HeadRecord, place: Place) -> Stored {
+        self.reader.last_found = Some((place, record.bytes, record.inline.clone()));
         Stored {
             key: self.key_of(&record.head.meta),
             head: record.head,

@@ -7,6 +7,7 @@
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
+use super::Place;
 use super::device::{BLOCK_BYTES, Buffer};
 use super::disks::Disks;
 use super::layout::Spot;
@@ -78,6 +79,8 @@ impl Deref for Bytes {
 pub(crate) struct Reader {
     pub disks: Arc<Disks>,
     pub tier: Tier,
+    /// The verified record of the head that this operation found last, and where its inline body lies.
+    pub last_found: Option<(Place, Bytes, Range<usize>)>,
     loans: Vec<Loan>,
     wanted: Vec<Fetch>,
     defers: bool,
@@ -85,18 +88,18 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(crate) fn new(disks: Arc<Disks>, tier: Tier) -> Self {
-        Self { disks, tier, loans: Vec::new(), wanted: Vec::new(), defers: false }
+        Self { disks, tier, last_found: None, loans: Vec::new(), wanted: Vec::new(), defers: false }
     }
 
     /// Starts an operation.
     pub(crate) fn lend(&mut self, loans: Vec<Loan>, defers: bool) {
         self.loans = loans;
-        self.defers = defers;
+        (self.defers, self.last_found) = (defers, None);
     }
 
     /// Ends an operation, and gives what it still wants.
     pub(crate) fn take_back(&mut self) -> (Vec<Loan>, Vec<Fetch>) {
-        self.defers = false;
+        (self.defers, self.last_found) = (false, None);
         (std::mem::take(&mut self.loans), std::mem::take(&mut self.wanted))
     }
 

@@ -15,6 +15,7 @@ mod kernel;
 mod listing;
 mod names;
 mod nodes;
+pub(crate) mod objects;
 mod pins;
 mod rename;
 mod settings;

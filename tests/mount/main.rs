@@ -11,6 +11,7 @@ mod eviction;
 mod gone;
 mod kernel_cache;
 mod large;
+mod library;
 mod limits;
 mod model;
 mod nginx;

@@ -2,12 +2,14 @@
 
 mod buffer;
 mod file;
+mod memory;
 
 use std::io;
 use std::os::fd::BorrowedFd;
 
 pub(crate) use buffer::Buffer;
 pub(crate) use file::FileDevice;
+pub(crate) use memory::MemoryDevice;
 
 /// The unit of all I/O: offsets, lengths and buffers are multiples of it, as direct I/O needs.
 pub(crate) const BLOCK_BYTES: usize = 4096;

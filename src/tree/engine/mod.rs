@@ -194,6 +194,15 @@ impl Engine {
         outcome
     }
 
+    /// Returns once all that is in the log has been written to the devices, durably or not.
+    pub(crate) fn write_out(&self) {
+        let end = self.locked(|store| {
+            store.backing.log.finish_batches();
+            store.backing.log.batches
+        });
+        (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, end) {});
+    }
+
     pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {
         self.run(|tree| tree.flush(ino))?;
         self.commit().and_then(|()| self.writer.check_writes())

@@ -1,0 +1,242 @@
+//! Objects: the regular files of the root directory, as the library uses them.
+//!
+//! An object is never changed in place. A new value is a new file that takes the name, so whoever holds the old one
+//! keeps it.
+
+use std::ops::Range;
+
+use super::{Caller, NewFile, Stat, Tree};
+use crate::cache::space::Need;
+use crate::error::{Error, Result};
+use crate::store::checksum::{CHECKSUM_BYTES, Seal};
+use crate::store::ids::{Address, Ino};
+use crate::store::layout::Spot;
+use crate::store::reader::Bytes;
+
+/// The most that is copied for an object in one hold of the lock.
+pub(crate) const STEP_BYTES: usize = 256 << 10;
+
+const OBJECT: NewFile<'static> = NewFile { mode: libc::S_IFREG | 0o644, rdev: 0, target: &[] };
+
+pub(crate) enum Fetched {
+    /// The value is this range of the bytes.
+    Whole(Bytes, Range<usize>),
+    /// Too large for one step. A reference to it was taken.
+    Held(Stat),
+}
+
+/// Bytes of the log under one checksum, some of which belong to an object.
+pub(crate) struct Part {
+    address: Address,
+    pub spot: Spot,
+    pub len_bytes: usize,
+    pub seal: Seal,
+    /// Which of them are the object's, and where it has them.
+    pub data: Range<usize>,
+    pub object_offset: u64,
+}
+
+/// An object whose parts stay where they are until `unanchor`.
+pub(crate) struct Anchored {
+    /// A reference to it was taken.
+    pub stat: Stat,
+    pub parts: Vec<Part>,
+    /// Whether all of them have reached their devices.
+    pub is_written: bool,
+}
+
+impl Tree {
+    /// Runs `work` on the object of this name, if there is one, and leaves no idle node behind.
+    fn with_object<T>(&mut self, name: &[u8], work: impl FnOnce(&mut Self, Ino) -> Result<T>) -> Result<Option<T>> {
+        let Some(ino) = self.resolve(Ino::ROOT, name)? else { return Ok(None) };
+        let is_object = self.meta(ino)?.kind() == libc::S_IFREG;
+        let outcome = is_object.then(|| work(self, ino)).transpose();
+        self.release_if_idle(ino);
+        outcome
+    }
+
+    /// The same for work that reads. An object that turns out to be damaged has been dropped, so it is a miss.
+    fn read_object<T>(&mut self, name: &[u8], work: impl FnOnce(&mut Self, Ino) -> Result<T>) -> Result<Option<T>> {
+        let found = self.with_object(name, |tree, ino| match work(tree, ino) {
+            Err(error) if error.errno() == libc::EIO => Ok(None),
+            outcome => outcome.map(Some),
+        })?;
+        if !matches!(found, Some(Some(_))) {
+            self.counters.note_miss(self.store.key(Ino::ROOT, name));
+        }
+        Ok(found.flatten())
+    }
+
+    pub(crate) fn has_object(&mut self, name: &[u8]) -> Result<bool> {
+        Ok(self.with_object(name, |_, _| Ok(()))?.is_some())
+    }
+
+    /// Takes a reference to an object.
+    pub(crate) fn open_object(&mut self, name: &[u8]) -> Result<Option<Stat>> {
+        self.read_object(name, Self::hold)
+    }
+
+    pub(crate) fn fetch_object(&mut self, name: &[u8]) -> Result<Option<Fetched>> {
+        self.read_object(name, |tree, ino| {
+            if tree.nodes.file(ino)?.head().size_bytes > STEP_BYTES as u64 {
+                return tree.hold(ino).map(Fetched::Held);
+            }
+            let (bytes, range) = match tree.inline_value(ino)? {
+                Some(value) => value,
+                None => {
+                    let bytes = tree.peek(ino, 0, STEP_BYTES)?;
+                    let range = 0..bytes.len();
+                    (Bytes::Copied(bytes), range)
+                }
+            };
+            tree.note_read(ino).map(|()| Fetched::Whole(bytes, range))
+        })
+    }
+
+    /// A value that is all in its head, in the buffer where the search for its name has just verified it.
+    fn inline_value(&mut self, ino: Ino) -> Result<Option<(Bytes, Range<usize>)>> {
+        let node = self.nodes.file(ino)?;
+        let (None, Some(stored)) = (&node.draft, &node.stored) else { return Ok(None) };
+        if u64::from(stored.inline_bytes) != stored.head.size_bytes {
+            return Ok(None);
+        }
+        self.store.prefetch(stored)?;
+        let found = self.store.backing.reader.last_found.take();
+        Ok(found.filter(|(place, ..)| *place == stored.place).map(|(_, bytes, inline)| (bytes, inline)))
+    }
+
+    /// Stores a value that is small enough for one step.
+    pub(crate) fn put_object(&mut self, name: &[u8], value: &[u8], caller: Caller) -> Result<()> {
+        self.check_object_size(value.len() as u64)?;
+        self.admit(Need::Data(value.len()))?;
+        self.replace_object(name, |tree| tree.new_file(Ino::ROOT, name, NewFile { target: value, ..OBJECT }, caller))
+    }
+
+    pub(crate) fn check_object_size(&self, size_bytes: u64) -> Result<()> {
+        if size_bytes <= self.max_object_bytes {
+            return Ok(());
+        }
+        let limit = crate::units::format_size(self.max_object_bytes);
+        Err(Error::new(libc::EFBIG, format!("a value cannot be larger than {limit} here; use a larger store")))
+    }
+
+    /// Takes a reference to a new, empty object that nobody else sees until `publish_object`.
+    pub(crate) fn begin_object(&mut self, name: &[u8], caller: Caller) -> Result<Ino> {
+        self.admit(Need::Name)?;
+        let ino = self.new_file(Ino::ROOT, name, OBJECT, caller)?;
+        self.hold(ino).map(|stat| stat.ino)
+    }
+
+    pub(crate) fn publish_object(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.admit(Need::Name)?;
+        self.replace_object(name, |_| Ok(ino))
+    }
+
+    /// Gives `name` to the nameless file from `source`, which is called once all reading is done.
+    fn replace_object(&mut self, name: &[u8], source: impl FnOnce(&mut Self) -> Result<Ino>) -> Result<()> {
+        let old = self.resolve(Ino::ROOT, name)?;
+        if old.is_some_and(|old| self.is_directory(old)) {
+            return Err(Error::new(libc::EISDIR, "a directory made through a mount has this key; use another key"));
+        }
+        let outcome = old.map_or(Ok(()), |old| self.prepare_removal(old)).and_then(|()| source(self)).and_then(|new| {
+            let moved = self.move_over(new, (Ino::ROOT, name), old);
+            self.release(new);
+            moved
+        });
+        old.inspect(|&old| self.release_if_idle(old));
+        outcome
+    }
+
+    /// Returns whether there was such an object.
+    pub(crate) fn remove_object(&mut self, name: &[u8]) -> Result<bool> {
+        match self.with_object(name, |tree, _| tree.unlink(Ino::ROOT, name)) {
+            // Making room for the removal evicted it.
+            Err(error) if error.errno() == libc::ENOENT => Ok(false),
+            outcome => outcome.map(|removed| removed.is_some()),
+        }
+    }
+
+    /// Keeps the segments that hold an object from being reused. Nothing is verified yet.
+    pub(crate) fn anchor_object(&mut self, name: &[u8]) -> Result<Option<Anchored>> {
+        if self.with_object(name, Self::is_all_in_log)? == Some(false) {
+            self.admit(Need::Name)?;
+        }
+        self.read_object(name, |tree, ino| {
+            let stat = tree.hold(ino)?;
+            let parts = tree.move_to_log(ino).and_then(|()| tree.parts(ino)).inspect_err(|_| tree.forget(ino, 1))?;
+            tree.note_read(ino)?;
+            let (segments, mut is_written) = (&mut tree.store.backing.log.segments, true);
+            for part in &parts {
+                segments.update(part.address, |segment| {
+                    segment.anchors += 1;
+                    is_written &= segment.written_bytes >= part.address.plus(part.len_bytes).offset;
+                });
+            }
+            Ok(Anchored { stat, parts, is_written })
+        })
+    }
+
+    pub(crate) fn unanchor(&mut self, parts: &[Part]) {
+        for part in parts {
+            self.store.backing.log.segments.update(part.address, |segment| segment.anchors -= 1);
+        }
+    }
+
+    /// Drops an object whose parts have failed their checksums.
+    pub(crate) fn condemn_object(&mut self, ino: Ino) {
+        let error = self.read_failed(ino, Error::damaged("a record of the store is damaged; its file is dropped"));
+        log::error!("{error}");
+    }
+
+    fn is_all_in_log(&mut self, ino: Ino) -> Result<bool> {
+        let node = self.nodes.file(ino)?;
+        let stored = node.stored.as_ref().filter(|_| node.draft.is_none());
+        Ok(stored.is_some_and(|stored| stored.inline_bytes == 0 || stored.place.span().is_some()))
+    }
+
+    /// Takes an object's bytes out of RAM, and out of its bin, which the next name to collide would overwrite.
+    fn move_to_log(&mut self, ino: Ino) -> Result<()> {
+        if self.is_all_in_log(ino)? {
+            return Ok(());
+        }
+        self.open_draft(ino)?;
+        self.store.stop_deferring();
+        self.make_due(ino);
+        if self.store.layout().geometry.index.kind.has_table() {
+            self.edit(ino, |draft, store| draft.spill(store, 0))?;
+        }
+        self.seal(ino)
+    }
+
+    /// Of an object that is all in the log, in order.
+    fn parts(&mut self, ino: Ino) -> Result<Vec<Part>> {
+        let stored = self.nodes.file(ino)?.stored.as_ref().ok_or(Error::plain(libc::EIO))?;
+        let disks = &self.store.backing.disks;
+        let part = |address, len_bytes, data, object_offset| Part {
+            address,
+            spot: disks.spot(address),
+            len_bytes,
+            seal: disks.seal(address),
+            data,
+            object_offset,
+        };
+        let mut parts = Vec::new();
+        if let Some(span) = stored.place.span().filter(|_| stored.inline_bytes > 0) {
+            let len_bytes = span.len_bytes as usize;
+            parts.push(part(span.address, len_bytes, len_bytes - stored.inline_bytes as usize..len_bytes, 0));
+        }
+        for extent in &stored.head.extents {
+            let mut offset = extent.offset;
+            for piece in extent.pieces() {
+                let (sealed, within) = (extent.piece_range(piece), extent.within_piece(piece));
+                let data = CHECKSUM_BYTES + within.start..CHECKSUM_BYTES + within.end;
+                parts.push(part(extent.chunk.plus(sealed.start), sealed.len(), data, offset));
+                offset += within.len() as u64;
+            }
+        }
+        if parts.iter().all(|part| self.store.segments().current(part.address).is_some()) {
+            return Ok(parts);
+        }
+        Err(self.read_failed(ino, Error::plain(libc::EIO)))
+    }
+}
