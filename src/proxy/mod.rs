@@ -7,6 +7,8 @@ mod front;
 mod headers;
 mod nginx;
 mod squid;
+#[cfg(test)]
+mod tests;
 
 use front::{Front, Stop};
 pub(crate) use nginx::whole_url;

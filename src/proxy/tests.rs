@@ -1,0 +1,216 @@
+use proptest::prelude::*;
+
+use super::*;
+
+const URL: &[u8] = b"http://example.com/a";
+const HEADERS: &[u8] = b"Date: today\r\nSurrogate-Key: red green\r\n\r\n";
+const EXPIRY_SECS: i64 = 1_900_000_000;
+const BODY_INO: u64 = 77;
+/// Would add a tag if it were taken for part of the response's headers.
+const TAIL: &[u8] = b"xkey: intruder\r\n\r\n";
+
+fn put(head: &mut [u8], at: usize, bytes: &[u8]) {
+    head[at..at + bytes.len()].copy_from_slice(bytes);
+}
+
+fn nginx_head(key: &[u8], headers: &[u8]) -> Vec<u8> {
+    let mut head = [&[0; 336][..], b"\nKEY: ", key, b"\n", headers].concat();
+    let body_at = head.len() as u16;
+    put(&mut head, 0, &5u64.to_ne_bytes());
+    put(&mut head, 8, &EXPIRY_SECS.to_ne_bytes());
+    put(&mut head, 54, &(body_at - headers.len() as u16).to_ne_bytes());
+    put(&mut head, 56, &body_at.to_ne_bytes());
+    head
+}
+
+fn squid_head(url: &[u8], headers: &[u8]) -> Vec<u8> {
+    let field = |kind: u8, value: &[u8]| [&[kind], &(value.len() as u32).to_ne_bytes()[..], value].concat();
+    let mut times = [0; 44];
+    put(&mut times, 16, &EXPIRY_SECS.to_ne_bytes());
+    let fields = [field(3, &[b'\n'; 16]), field(9, &times), field(4, &[url, b"\0"].concat()), field(10, &[0; 8])];
+    let fields = fields.concat();
+    [&[3], &(fields.len() as u32 + 5).to_ne_bytes()[..], &fields, b"HTTP/1.1 200 OK\r\n", headers].concat()
+}
+
+fn apache_head(key: &[u8], headers: &[u8]) -> Vec<u8> {
+    let mut head = [&[0; 120], key, headers].concat();
+    put(&mut head, 0, &6u32.to_ne_bytes());
+    put(&mut head, 8, &(key.len() as u64).to_ne_bytes());
+    put(&mut head, 32, &(EXPIRY_SECS * 1_000_000 + 999).to_ne_bytes());
+    put(&mut head, 56, &BODY_INO.to_ne_bytes());
+    head
+}
+
+fn vary_pointer() -> Vec<u8> {
+    [&5u32.to_ne_bytes()[..], &(EXPIRY_SECS * 1_000_000).to_ne_bytes(), b"accept-language\r\n\r\n"].concat()
+}
+
+fn heads(url: &[u8], headers: &[u8]) -> [(Proxy, Vec<u8>); 3] {
+    [
+        (Proxy::Nginx, nginx_head(url, headers)),
+        (Proxy::Squid, squid_head(url, headers)),
+        (Proxy::Apache, apache_head(&[url, b"?"].concat(), headers)),
+    ]
+}
+
+#[track_caller]
+fn object(proxy: Proxy, front: &[u8]) -> Object {
+    match proxy.recognise(front) {
+        Recognition::Object(object) => object,
+        other => panic!("{proxy:?}: {other:?}"),
+    }
+}
+
+#[test]
+fn reads_each_head_and_nothing_after_it() {
+    for (proxy, head) in heads(URL, HEADERS) {
+        let expected = Object {
+            url: Some(URL.to_vec()),
+            tags: vec![b"red".to_vec(), b"green".to_vec()],
+            stale_at_secs: Some(EXPIRY_SECS),
+            body_ino: (proxy == Proxy::Apache).then_some(BODY_INO),
+            head_bytes: head.len(),
+        };
+        assert_eq!(object(proxy, &[&head, TAIL].concat()), expected);
+    }
+}
+
+#[test]
+fn a_vary_pointer_has_no_url() {
+    let head = vary_pointer();
+    let expected =
+        Object { url: None, tags: vec![], stale_at_secs: Some(EXPIRY_SECS), body_ino: None, head_bytes: head.len() };
+    assert_eq!(object(Proxy::Apache, &head), expected);
+    assert!((0..head.len()).all(|cut| Proxy::Apache.recognise(&head[..cut]) == Recognition::Incomplete));
+}
+
+#[test]
+fn tags_come_in_every_form() {
+    let headers = b"XKEY:a\nCache-Tag: b,c , a,,\r\n\td\r\n e\r\nX-Cache-Tag: no\r\n no\r\nVia: xkey: no\r\n\
+                    surrogate-key: A\tf:g\r\nxkey:\r\n\r\n";
+    for (proxy, head) in heads(URL, headers) {
+        assert_eq!(object(proxy, &head).tags, ["a", "b", "c", "d", "e", "A", "f:g"].map(str::as_bytes));
+    }
+}
+
+#[test]
+fn fastcgi_records_are_unwrapped() {
+    let records = [
+        &[1, 6, 0, 1, 0, 8, 2, 0][..],
+        b"xkey: sp\0\0",
+        &[1, 7, 0, 1, 0, 10, 0, 0],
+        b"\nxkey: no\n",
+        &[1, 6, 0, 1, 1, 0, 0, 0],
+        b"lit\r\n\r\n",
+    ];
+    assert_eq!(object(Proxy::Nginx, &nginx_head(URL, &records.concat())).tags, [b"split"]);
+}
+
+#[test]
+fn a_newline_in_a_key_forges_no_tag() {
+    let key = b"/a\nxkey: forged\n\n";
+    for (proxy, head) in heads(key, b"\r\n") {
+        let found = object(proxy, &head);
+        assert_eq!((found.url.as_deref(), found.tags.len()), (Some(&key[..]), 0));
+    }
+}
+
+#[test]
+fn apache_keeps_a_question_mark_that_ends_a_query() {
+    for key in [&b"http://h:80/a?b"[..], b"http://h:80/a?b?"] {
+        assert_eq!(object(Proxy::Apache, &apache_head(key, HEADERS)).url.unwrap(), key);
+    }
+}
+
+#[test]
+fn other_files_are_plain_from_their_first_byte() {
+    for (proxy, _) in heads(URL, HEADERS) {
+        assert_eq!(proxy.recognise(b"<"), Recognition::Plain);
+        for (_, head) in heads(URL, HEADERS).into_iter().filter(|(other, _)| *other != proxy) {
+            assert_eq!(proxy.recognise(&head), Recognition::Plain, "{proxy:?}");
+        }
+    }
+}
+
+#[test]
+fn headers_without_an_end_are_plain_at_the_limit() {
+    for (proxy, head) in &heads(URL, &b"a: b\r\n".repeat(100))[1..] {
+        let mut front = head.clone();
+        front.resize(MAX_HEAD_BYTES, b'x');
+        assert_eq!(proxy.recognise(&front[..MAX_HEAD_BYTES - 1]), Recognition::Incomplete);
+        assert_eq!(proxy.recognise(&front), Recognition::Plain);
+    }
+}
+
+#[test]
+fn slices_share_their_whole_url() {
+    let cases = [
+        ("/abytes=0-1048575", "/a"),
+        ("/a/bytes=0-9", "/a/"),
+        ("/a?v=1bytes=10-19", "/a?v=1"),
+        ("/a#bytes=0-9", "/a"),
+        ("/a bytes=0-9", "/a"),
+        ("/a?bytes=1-2#bytes=0-9", "/a?bytes=1-2"),
+    ];
+    for (key, url) in cases {
+        assert_eq!(whole_url(key.as_bytes()), url.as_bytes(), "{key}");
+    }
+    for key in ["", "/a", "/a?bytes=1-2", "/a?v=1&bytes=1-2", "/abytes=1-", "/abytes=-1", "/a1-2", "bytes=0-9"] {
+        assert_eq!(whole_url(key.as_bytes()), key.as_bytes(), "{key}");
+    }
+}
+
+#[test]
+fn names_tell_the_role_of_a_file() {
+    assert!(!Proxy::Squid.expects_head(b"swap.state.new") && Proxy::Squid.expects_head(b"0000001F"));
+    assert!(!Proxy::Apache.expects_head(b"x.data") && Proxy::Apache.expects_head(b"x.header"));
+    assert_eq!(Proxy::Apache.body_name(b"x.header").unwrap(), b"x.data");
+    assert_eq!((Proxy::Apache.body_name(b"x.header.vary"), Proxy::Nginx.body_name(b"x.header")), (None, None));
+    assert!(Proxy::Apache.is_scratch(b"aptmpA1b2C3"));
+    assert!(!Proxy::Apache.is_scratch(b"aptmp") && !Proxy::Squid.is_scratch(b"aptmpA1b2C3"));
+}
+
+proptest! {
+    #[test]
+    fn every_prefix_of_a_head_is_incomplete(url in "/[a-z/]{0,40}", tags in "[a-z ,]{0,40}") {
+        for (proxy, head) in heads(url.as_bytes(), format!("xkey: {tags}\r\n\r\n").as_bytes()) {
+            prop_assert_eq!(object(proxy, &head).head_bytes, head.len());
+            for cut in 0..head.len() {
+                prop_assert_eq!(proxy.recognise(&head[..cut]), Recognition::Incomplete);
+            }
+        }
+    }
+
+    /// However a head is damaged or cut, the first verdict on the growing file is also the last.
+    #[test]
+    fn a_verdict_is_final(
+        damage in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..12),
+        tail in prop::collection::vec(any::<u8>(), 0..200),
+    ) {
+        for (proxy, mut file) in heads(URL, HEADERS).into_iter().chain([(Proxy::Apache, vary_pointer())]) {
+            for (at, byte) in &damage {
+                *at.get_mut(&mut file) = *byte;
+            }
+            file.extend(&tail);
+            let mut verdicts = (0..=file.len())
+                .map(|cut| (cut, proxy.recognise(&file[..cut])))
+                .skip_while(|(_, verdict)| *verdict == Recognition::Incomplete);
+            let Some((cut, first)) = verdicts.next() else { continue };
+            prop_assert!(verdicts.all(|(_, later)| later == first));
+            if let Recognition::Object(object) = first {
+                prop_assert_eq!(object.head_bytes, cut);
+            }
+        }
+    }
+
+    #[test]
+    fn arbitrary_bytes_never_panic(signature in 0..7u8, zeros in 0..8usize, rest in any::<Vec<u8>>()) {
+        let file = [vec![signature], vec![0; zeros], rest].concat();
+        for proxy in [Proxy::Nginx, Proxy::Squid, Proxy::Apache] {
+            if let Recognition::Object(object) = proxy.recognise(&file) {
+                prop_assert!(object.head_bytes <= file.len());
+            }
+        }
+        prop_assert!(file.starts_with(whole_url(&file)));
+    }
+}
