@@ -1,5 +1,6 @@
 //! The commands and their output.
 
+mod advise;
 mod arguments;
 mod daemon;
 mod format;
@@ -29,6 +30,7 @@ enum Command {
     Format(format::Format),
     Info(info::Info),
     Stats(stats::Stats),
+    Advise(advise::Advise),
 }
 
 /// Runs the command that the process was started with. Only `main` calls it.
@@ -46,6 +48,7 @@ pub fn run() -> ExitCode {
         Command::Format(command) => command.run(),
         Command::Info(command) => command.run(),
         Command::Stats(command) => command.run(),
+        Command::Advise(command) => command.run(),
     };
     outcome.inspect_err(|error| logging::fatal(error)).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -1,5 +1,6 @@
 //! Pure algorithms, with no I/O.
 
+pub(crate) mod advice;
 mod retention;
 
 pub(crate) use retention::{Queue, Retention};

@@ -6,6 +6,7 @@ mod open;
 mod paths;
 mod replace;
 mod room;
+mod survey;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +15,7 @@ use std::sync::Arc;
 pub(crate) use create::Provisional;
 use member::Member;
 pub(crate) use paths::StorePaths;
+pub(crate) use survey::Survey;
 
 use super::device::Device;
 use super::geometry::Shape;

@@ -41,7 +41,7 @@ fn info_shows_what_format_was_given() {
 
 #[test]
 fn every_help_has_an_example() {
-    for name in ["mount", "unmount", "format", "info", "stats"] {
+    for name in ["mount", "unmount", "format", "info", "stats", "advise"] {
         let help = run(Mount::command().args([name, "--help"]));
         assert!(help.contains(&format!("Example:\n  hashcachefs {name} ")), "{help}");
     }
