@@ -167,7 +167,7 @@ impl Layout {
         self.log_capacity_bytes() + table_bytes
     }
 
-    /// The largest file. A file being rewritten takes its room twice.
+    /// The largest file. Without a disk table, the log has room for two versions of it.
     pub(crate) fn max_object_bytes(&self) -> u64 {
         self.geometry.total_bytes() / 3
     }

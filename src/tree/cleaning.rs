@@ -155,6 +155,12 @@ impl Tree {
             self.drop_file(ino, Loss::Evicted);
             return Ok(());
         };
+        // Two versions of a large file may not fit. Without the older, a crash leaves it absent, like any eviction.
+        let is_outdated = pin == Pin::No && node.draft.as_ref().is_some_and(|draft| draft.written);
+        if victim.mercy == Mercy::KeepNone && is_outdated {
+            self.nodes.file(ino)?.stored.take().inspect(|old| self.store.remove(old, false));
+            return self.copy_draft(victim, ino);
+        }
         // A large file lies in many segments, and spends a use on its last only.
         let ends_here = node.head().extents.last().is_none_or(|last| victim.holds(last.chunk));
         let standing = Standing { queue: Queue::Main, uses: if ends_here && !is_cheap { left } else { uses } };
