@@ -115,7 +115,7 @@ impl Store {
 
     /// Appends as much of `data` as makes one chunk.
     fn write_chunk(&mut self, head: &Head, offset: u64, data: &[u8], queue: Queue) -> Result<Extent> {
-        let (stream, disks) = (self.stream(head.home(), offset, queue), Arc::clone(&self.backing.disks));
+        let (stream, disks) = (self.stream(head, offset, queue), Arc::clone(&self.backing.disks));
         let log = &mut self.backing.log;
         let [least_bytes, most_bytes] = [MIN_CUT_BYTES, disks.layout.chunk_bytes()].map(|bytes| bytes.min(data.len()));
         let room_bytes =

@@ -29,13 +29,6 @@ pub(crate) struct Standing {
     pub uses: u8,
 }
 
-impl Head {
-    /// What chooses the disk for its records.
-    pub(crate) fn home(&self) -> u64 {
-        self.cluster.map_or(self.ino.0, |cluster| cluster.home.into())
-    }
-}
-
 fn claim_of(head: &Head) -> Claim {
     if head.meta.is_pinned() { Claim::Pinned } else { Claim::Stored }
 }
@@ -120,9 +113,15 @@ impl Store {
     }
 
     /// The stream for a file's bytes at `offset`. Disks get files in proportion to their sizes; a large file is striped.
-    pub(crate) fn stream(&self, home: u64, offset: u64, queue: Queue) -> Stream {
+    ///
+    /// Bytes go to the disk that has their file's bin, or the loss of either of two disks would cost the file.
+    pub(crate) fn stream(&self, head: &Head, offset: u64, queue: Queue) -> Stream {
         let layout = self.layout();
         let stripe = offset / (16 * u64::from(layout.segment_bytes()));
+        if stripe == 0 && layout.disks.len() > 1 && layout.geometry.index.kind.has_table() && self.takes_slot(head) {
+            return Stream { disk: super::index::table_disk_of(layout, self.backing.key_of(&head.meta)), queue };
+        }
+        let home = head.cluster.map_or(head.ino.0, |cluster| cluster.home.into());
         let fraction = (home + stripe).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         let segment = (fraction * u64::from(layout.segment_count())) >> 32;
         Stream { disk: layout.disk_of(super::ids::SegmentId(segment as u32)), queue }
@@ -140,7 +139,7 @@ impl Store {
     ) -> Result<Stored> {
         let (key, encoded) = (self.backing.key_of(&head.meta), record::encode(&head));
         let len_bytes = HEADER_BYTES + encoded.len() + inline.len();
-        let stream = self.stream(head.home(), 0, standing.queue);
+        let stream = self.stream(&head, 0, standing.queue);
         let disks = &self.backing.disks;
         let fill = |address, record: &mut [u8]| record::write_head(record, disks.seal(address), &encoded, inline);
         let span = Span { address: self.backing.log.append(stream, len_bytes, fill)?, len_bytes: len_bytes as u32 };

@@ -12,7 +12,7 @@ use crate::store::device::BLOCK_BYTES;
 use crate::store::ids::Ino;
 use crate::store::listings::group_row;
 use crate::store::reader::gather;
-use crate::store::record::{Cluster, Head};
+use crate::store::record::{Cluster, Head, chunk_record_bytes};
 use crate::time::Time;
 
 /// A disk reads about this much in the time of one seek.
@@ -77,6 +77,14 @@ impl Tree {
         })
     }
 
+    /// Seals a draft now, and beside the other members of its group if it has one.
+    pub(super) fn seal_in_group(&mut self, ino: Ino) -> Result<()> {
+        let is_member = self.nodes.file(ino)?.key.is_some() && self.meta(ino)?.hints().group.is_some();
+        let Some(kin) = self.kin_of(ino).filter(|_| is_member) else { return self.seal(ino) };
+        self.make_due(ino);
+        self.seal_kin(ino, kin)
+    }
+
     /// A commit cannot leave a due draft out, so one that cannot be sealed is lost.
     fn sealing_failed(&mut self, ino: Ino, error: Error) -> Result<()> {
         if error.is_deferred() {
@@ -101,7 +109,8 @@ impl Tree {
             }
             self.pull_into_ram(ino)?;
             let head_bytes = self.draft(ino)?.head_bytes();
-            let member_bytes = self.store.backing.log.aligned_bytes(head_bytes) + size_bytes as usize;
+            let records = [head_bytes, chunk_record_bytes(size_bytes as usize)];
+            let member_bytes: usize = records.map(|bytes| self.store.backing.log.aligned_bytes(bytes)).iter().sum();
             if total_bytes + member_bytes > self.cluster_bytes() {
                 self.seal_cluster(&std::mem::take(&mut cluster), kin, std::mem::take(&mut total_bytes))?;
             }
@@ -162,8 +171,8 @@ impl Tree {
         }
         gather(members, |&ino| self.make_vacancy(ino))?;
         self.choose_queue(first)?;
-        let queue = self.draft(first)?.standing.queue;
-        let stream = self.store.stream(cluster.home.into(), 0, queue);
+        let (queue, head) = self.draft(first).map(|draft| (draft.standing.queue, draft.head.clone()))?;
+        let stream = self.store.stream(&head, 0, queue);
         let room_bytes = self.store.backing.log.reserve(stream, total_bytes, total_bytes)?;
         for &ino in members {
             self.draft(ino)?.standing.queue = queue;

@@ -167,7 +167,7 @@ impl Tree {
             self.save_times(ino);
             return Ok(());
         }
-        if self.nodes.file(ino)?.damaged { Err(Error::plain(libc::EIO)) } else { self.seal(ino) }
+        if self.nodes.file(ino)?.damaged { Err(Error::plain(libc::EIO)) } else { self.seal_in_group(ino) }
     }
 }
 

@@ -12,7 +12,7 @@ mod sets;
 mod summary;
 mod table;
 
-pub(crate) use table::{Settlement, Staged};
+pub(crate) use table::{Settlement, Staged, disk_of as table_disk_of};
 
 use super::backing::{Backing, HeadRecord, Place, Stored};
 use super::ids::{Key, SegmentId, Span};

@@ -65,6 +65,12 @@ impl Sets {
         (scale(u64::from(tag).wrapping_mul(0x9e37_79b9_7f4a_7c15), self.count) + self.count - set) % self.count
     }
 
+    /// A second set for `key` among `sets`, which hold its first.
+    pub(super) fn other_within(self, key: Key, sets: &Range<u64>) -> u64 {
+        let part = Self { count: sets.end - sets.start, ..self };
+        sets.start + part.other(self.first(key) - sets.start, self.tag(key))
+    }
+
     /// The one or two sets where `key` may be.
     pub(super) fn both(self, key: Key) -> impl Iterator<Item = u64> + use<> {
         let first = self.first(key);

@@ -13,7 +13,7 @@ use crate::store::catalog::List;
 use crate::store::checksum::Seal;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::ids::{Key, SegmentId, Span};
-use crate::store::layout::Spot;
+use crate::store::layout::{DiskId, Layout, Spot};
 use crate::store::log::Claim;
 use crate::store::reader::{Bytes, Fetch, Reuse, gather};
 use crate::store::record::{self, HEADER_BYTES};
@@ -48,6 +48,12 @@ fn seal(backing: &Backing, slot: u64) -> Seal {
     backing.disks.secret().seal(TABLE_LAP, slot)
 }
 
+/// The disk whose table has the bins for `key`.
+pub(crate) fn disk_of(layout: &Layout, key: Key) -> DiskId {
+    let set = Sets::new(layout, TAG_BITS).first(key);
+    layout.disks.partition_point(|disk| disk.sets.end <= set)
+}
+
 impl TableIndex {
     pub(super) fn open(backing: &mut Backing) -> Result<Self> {
         let layout = &backing.disks.layout;
@@ -70,9 +76,12 @@ impl TableIndex {
         matches!(self.summary, Summary::All(_))
     }
 
-    /// A second set is worth having only where looking in it costs no read.
-    fn sets_of(&self, key: Key) -> impl Iterator<Item = u64> + use<> {
-        self.sets.both(key).take(if self.is_all_in_ram() { 2 } else { 1 })
+    /// A second set is worth having only where looking in it costs no read. Both are on one disk.
+    fn sets_of(&self, layout: &Layout, key: Key) -> impl Iterator<Item = u64> + use<> {
+        let first = self.sets.first(key);
+        let second =
+            self.is_all_in_ram().then(|| self.sets.other_within(key, &layout.disks[disk_of(layout, key)].sets));
+        std::iter::once(first).chain(second.filter(|&second| second != first))
     }
 
     fn read_bins(&self, backing: &mut Backing, slot: u64, count: u64) -> Result<Bytes> {
@@ -114,7 +123,7 @@ impl TableIndex {
 
     fn marked_slots(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<(u64, Mark)>> {
         let mut slots = Vec::with_capacity(2 * self.sets.ways as usize);
-        for set in self.sets_of(key) {
+        for set in self.sets_of(&backing.disks.layout, key) {
             slots.extend(self.sets.slots(set).zip(self.marks(backing, set)?));
         }
         Ok(slots)
@@ -224,8 +233,9 @@ impl Index for TableIndex {
         Ok(record::read_head(&bytes, seal(backing, slot)).map(|(head, inline)| HeadRecord { head, bytes, inline }))
     }
 
-    fn place_of(&mut self, _backing: &mut Backing, key: Key, span: Span) -> Result<Option<Place>> {
-        let mut staged = self.sets_of(key).flat_map(|set| self.staged.range(self.sets.slots(set)));
+    fn place_of(&mut self, backing: &mut Backing, key: Key, span: Span) -> Result<Option<Place>> {
+        let mut staged =
+            self.sets_of(&backing.disks.layout, key).flat_map(|set| self.staged.range(self.sets.slots(set)));
         Ok(staged.find(|(_, staged)| staged.0.is_some_and(|(_, at)| at == span)).map(|(&slot, _)| Place::Bin(slot)))
     }
 
