@@ -3,7 +3,9 @@
 //! From the bottom up, free segments are kept for commits, for copying out of a segment that is being cleaned, for
 //! merges, and then for new data. Each can therefore always finish the work that gives room back to those above it.
 
+use super::victim;
 use crate::store::Store;
+use crate::store::layout::DiskId;
 
 const CLEANING_SEGMENTS: usize = 3;
 const MERGE_SEGMENTS: usize = 2;
@@ -66,6 +68,17 @@ impl Space<'_> {
     pub(crate) fn can_merge(&self, input_bytes: u64) -> bool {
         let is_small = input_bytes <= self.store.layout().segment_bytes().into();
         self.free() >= MERGE_SEGMENTS + if is_small { self.for_commits() } else { self.for_cleaning() }
+            && !self.is_lopsided()
+    }
+
+    /// Whether cleaning has to make room on a second disk, or both copies of the catalog would soon go to one.
+    fn is_lopsided(&self) -> bool {
+        self.store.segments().lopsided().is_some_and(|roomy| victim::exists_beside(self.store, roomy))
+    }
+
+    /// The disk where cleaning would not help with that.
+    pub(super) fn disk_to_spare(&self) -> Option<DiskId> {
+        self.store.segments().lopsided_after_commit().filter(|&roomy| victim::exists_beside(self.store, roomy))
     }
 
     pub(crate) fn can_copy(&self) -> bool {
@@ -88,11 +101,15 @@ impl Space<'_> {
     }
 
     pub(crate) fn is_low(&self) -> bool {
-        self.free() < self.low_mark()
+        self.free() < self.low_mark() || self.is_lopsided()
     }
 
     /// Whether the next commit would end the round.
     pub(crate) fn has_enough_dead(&self) -> bool {
+        self.has_enough_in_all() && self.disk_to_spare().is_none()
+    }
+
+    pub(super) fn has_enough_in_all(&self) -> bool {
         self.free() + self.store.segments().dead_count() >= self.high_mark()
     }
 

@@ -2,7 +2,9 @@
 
 use super::space::Space;
 use crate::policy::{Queue, Retention};
+use crate::store::Store;
 use crate::store::ids::{Address, SegmentId};
+use crate::store::layout::DiskId;
 use crate::store::log::{Role, Segment};
 
 /// What cleaning does with files that it is allowed to evict.
@@ -40,25 +42,44 @@ impl Victim {
     }
 }
 
-/// `None` if every segment is nearly full of what cannot be evicted.
-pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
-    let segment_bytes = space.store.layout().segment_bytes();
-    let needed = |segment: &Segment| segment.filling.stored_bytes.max(segment.held_bytes);
-    let worth_cleaning = |segment: &Segment| {
+fn needed_bytes(segment: &Segment) -> u32 {
+    segment.filling.stored_bytes.max(segment.held_bytes)
+}
+
+/// The segments worth cleaning, on every disk but `spared`.
+fn candidates(store: &Store, spared: Option<DiskId>) -> impl Iterator<Item = (SegmentId, &Segment)> {
+    let layout = store.layout();
+    let disks = layout.disks.iter().enumerate().filter(move |&(disk, _)| Some(disk) != spared);
+    let ids = disks.flat_map(|(_, disk)| disk.segments.clone()).map(SegmentId);
+    ids.map(|id| (id, store.segments().get(id))).filter(|(_, segment)| {
         let fixed_bytes = segment.filling.pinned_bytes.max(segment.held_bytes);
         segment.role == Role::Closed
             && segment.anchors == 0
-            && needed(segment) > 0
-            && fixed_bytes < segment_bytes / 8 * 7
-    };
+            && needed_bytes(segment) > 0
+            && fixed_bytes < layout.segment_bytes() / 8 * 7
+    })
+}
+
+pub(super) fn exists_beside(store: &Store, spared: DiskId) -> bool {
+    candidates(store, Some(spared)).next().is_some()
+}
+
+/// `None` if every segment is nearly full of what cannot be evicted.
+pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
+    let segment_bytes = space.store.layout().segment_bytes();
+    let spared = space.disk_to_spare();
     let (mut emptiest, mut oldest, mut bytes) = (None, [None; 2], [0; 2]);
-    for (id, segment) in space.store.segments().iter().filter(|(_, segment)| worth_cleaning(segment)) {
+    for (id, segment) in candidates(space.store, spared) {
         let queue = segment.filling.queue as usize;
-        bytes[queue] += u64::from(needed(segment));
+        bytes[queue] += u64::from(needed_bytes(segment));
         oldest[queue] = oldest[queue].into_iter().chain([(segment.filling.lap, id)]).min();
-        emptiest = emptiest.into_iter().chain([(needed(segment), id)]).min();
+        emptiest = emptiest.into_iter().chain([(needed_bytes(segment), id)]).min();
     }
     let victim = |id: SegmentId, mercy| Victim::new((id, space.store.segments().get(id)), mercy);
+    // The store has room, only on the wrong disk.
+    if spared.is_some() && space.has_enough_in_all() {
+        return emptiest.map(|(_, id)| victim(id, Mercy::KeepAll));
+    }
     if desperate {
         return oldest.into_iter().flatten().min().map(|(_, id)| victim(id, Mercy::KeepNone));
     }

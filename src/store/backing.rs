@@ -117,7 +117,10 @@ impl Backing {
     }
 
     pub(crate) fn note_lost_head(&mut self) {
-        log::error!("a record of the store is damaged; its file is dropped");
+        // A lost disk would otherwise log a line for each of its files.
+        if self.unexplained == 0 {
+            log::error!("a record of the store is damaged; its file is dropped");
+        }
         self.has_lost_heads = true;
         self.unexplained = self.unexplained.saturating_add(1);
     }

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::Store;
-use super::catalog::{Changes, Journal, List, Merge};
+use super::catalog::{Changes, Health, Journal, List, Merge};
 use super::disks::Disks;
 use super::ids::SegmentId;
 use super::index::Staged;
@@ -82,6 +82,7 @@ impl Store {
         }
         committer.retired.append(&mut log.segments.retire());
         (self.totals.next_lap, self.totals.unexplained) = (log.segments.next_lap, self.backing.unexplained);
+        self.totals.degraded = catalog.health() == Health::Degraded;
         self.saved_totals = self.totals;
         catalog.put(&List::Totals.row(), &self.totals);
         // A frame needs no segment, so it can free some for the checkpoint that has to wait.

@@ -18,13 +18,14 @@ pub(crate) struct Entry {
     pub kind: u8,
     /// So that the totals can be corrected when the head is lost.
     pub size_bytes: u64,
+    pub is_pinned: bool,
     #[serde(with = "serde_bytes")]
     pub name: Box<[u8]>,
 }
 
 impl Entry {
     pub(crate) fn new(ino: Ino, meta: &Meta, size_bytes: u64) -> Self {
-        Self { ino, kind: (meta.kind() >> 12) as u8, size_bytes, name: meta.name.clone() }
+        Self { ino, kind: (meta.kind() >> 12) as u8, size_bytes, is_pinned: meta.is_pinned(), name: meta.name.clone() }
     }
 
     pub(crate) fn of(head: &Head) -> Self {
@@ -116,6 +117,11 @@ impl Store {
             self.backing.catalog.delete(&List::Owner.row().ino(entry.ino));
             self.totals.files = self.totals.files.saturating_sub(1);
             self.totals.file_bytes = self.totals.file_bytes.saturating_sub(entry.size_bytes);
+            if entry.is_pinned {
+                let row_bytes = super::directories::row_bytes(&entry.name, 0);
+                self.totals.pinned_files = self.totals.pinned_files.saturating_sub(1);
+                self.totals.fixed_row_bytes = self.totals.fixed_row_bytes.saturating_sub(row_bytes);
+            }
             self.backing.unexplained = self.backing.unexplained.saturating_sub(1);
             self.damaged_files += 1;
         }

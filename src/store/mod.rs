@@ -44,6 +44,8 @@ pub(crate) struct Totals {
     next_ino: u64,
     next_lap: Lap,
     unexplained: u64,
+    /// Whether a part of the catalog still lacks its second copy.
+    degraded: bool,
     /// Whether the store was closed after these were written.
     closed: bool,
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::backing::Backing;
 use super::budget::Budget;
-use super::catalog::{Catalog, Journal, List};
+use super::catalog::{Catalog, Health, Journal, List};
 use super::directories::Directory;
 use super::disks::Disks;
 use super::ids::{Ino, Lap, SegmentId};
@@ -48,9 +48,13 @@ impl Store {
         for (id, _) in fillings.extract_if(.., |(id, _)| lost.contains(&layout.disk_of(*id))) {
             catalog.delete(&List::Segment.row().number(id.0.into()));
         }
+        // Reading would show the loss of a first copy only.
+        if saved_totals.degraded || !lost.is_empty() {
+            catalog.note(Health::Degraded);
+        }
         let next_lap = Lap(next_lap.max(saved_totals.next_lap).0 + u64::from(layout.segment_count()) + LAP_LEASE);
         let in_catalog = catalog.runs().iter().flat_map(|run| run.segments());
-        let segments = Segments::new(Arc::clone(disks), fillings, in_catalog, next_lap);
+        let segments = Segments::new(Arc::clone(disks), budget, fillings, in_catalog, next_lap);
         let log = Log::new(Arc::clone(disks), segments, budget.batch_bytes);
         let unexplained = if lost.is_empty() { saved_totals.unexplained } else { u64::MAX };
         let mut backing =

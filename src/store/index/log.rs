@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::store::backing::{Backing, HeadRecord, Place, Stored};
 use crate::store::catalog::{List, Row};
 use crate::store::geometry::IndexKind;
-use crate::store::ids::{Key, SegmentId, Span};
+use crate::store::ids::{Address, Key, Lap, SegmentId, Span};
 use crate::store::layout::Layout;
 use crate::store::log::Claim;
 
@@ -36,6 +36,10 @@ pub(super) fn ram_bits(layout: &Layout) -> u64 {
     layout.slots() * u64::from(sets(layout).mark_bits()) + layout.sets() * Positions::bits_per_set(layout)
 }
 
+/// A slot in the catalog: its tag, its position, and the lap in which that was written. The rows that led to a lost disk
+/// are left until their slots are used again, and the lap shows them to be void.
+type Saved = (u16, Position, Lap);
+
 fn row(slot: u64) -> Row {
     List::Slot.row().number(slot)
 }
@@ -46,14 +50,16 @@ fn is_free(mark: Mark) -> bool {
 
 impl LogIndex {
     pub(super) fn open(backing: &mut Backing) -> Result<Self> {
-        let layout = &backing.disks.layout;
+        let (layout, segments) = (&backing.disks.layout, &backing.log.segments);
         let sets = sets(layout);
         let marks = Packed::new(sets.slot_count(), sets.mark_bits());
         let mut index = Self { sets, marks, positions: Positions::new(layout), occupied: 0 };
-        backing.catalog.load(List::Slot, |mut parts, (tag, position): (u16, Position)| {
+        backing.catalog.load(List::Slot, |mut parts, (tag, position, lap): Saved| {
             let slot = parts.number().filter(|&slot| slot < sets.slot_count())?;
-            (position.segment(layout).0 < layout.segment_count())
-                .then(|| index.fill(slot, Mark { tag, state: 0 }, position))
+            if segments.current(Address { segment: position.segment(layout), lap, offset: 0 }).is_some() {
+                index.fill(slot, Mark { tag, state: 0 }, position);
+            }
+            Some(())
         })?;
         Ok(index)
     }
@@ -78,7 +84,7 @@ impl LogIndex {
 
     fn position(&self, backing: &mut Backing, slot: u64) -> Result<Option<Position>> {
         match self.positions.get(slot) {
-            None => Ok(backing.get::<(u16, Position)>(&row(slot))?.map(|(_, position)| position)),
+            None => Ok(backing.get::<Saved>(&row(slot))?.map(|(_, position, _)| position)),
             in_ram => Ok(in_ram),
         }
     }
@@ -101,7 +107,8 @@ impl LogIndex {
 
     fn take(&mut self, backing: &mut Backing, slot: u64, mark: Mark, position: Position) {
         self.fill(slot, mark, position);
-        backing.catalog.put(&row(slot), &(mark.tag, position));
+        let saved: Saved = (mark.tag, position, position.address(backing).lap);
+        backing.catalog.put(&row(slot), &saved);
     }
 
     fn vacate(&mut self, backing: &mut Backing, slot: u64, left: Mark) {
@@ -236,8 +243,10 @@ impl Index for LogIndex {
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {
         let (layout, mut slots) = (&backing.disks.layout, Vec::new());
         // What a damaged catalog hides here is found when it is next read, as a head that fails its checksum.
-        let _ = backing.catalog.load(List::Slot, |mut parts, (_, position): (u16, Position)| {
-            slots.extend(parts.number().filter(|_| position.segment(layout) == segment));
+        let _ = backing.catalog.load(List::Slot, |mut parts, (_, position, _): Saved| {
+            slots.extend(
+                parts.number().filter(|&slot| position.segment(layout) == segment && !is_free(self.mark(slot))),
+            );
             Some(())
         });
         for slot in slots {

@@ -1,12 +1,14 @@
 //! What each segment of the log is used for, and how much of it is still needed.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::policy::Queue;
+use crate::store::budget::Budget;
 use crate::store::disks::Disks;
 use crate::store::ids::{Address, Lap, SegmentId};
 use crate::store::layout::DiskId;
@@ -64,6 +66,8 @@ pub(crate) struct Segments {
     /// Closed, and needed by nothing but the last durable state.
     dead: BTreeSet<SegmentId>,
     changed: BTreeSet<SegmentId>,
+    /// The pairs of free segments on two disks that are kept for the catalog: enough for a checkpoint and a merge.
+    spare_pairs: usize,
     pub next_lap: Lap,
     pub stored_bytes: u64,
     pub pinned_bytes: u64,
@@ -74,6 +78,7 @@ impl Segments {
     /// All that `fillings` and `catalog` do not name is free.
     pub(crate) fn new(
         disks: Arc<Disks>,
+        budget: Budget,
         fillings: Vec<(SegmentId, Filling)>,
         catalog: impl Iterator<Item = SegmentId>,
         next_lap: Lap,
@@ -95,7 +100,20 @@ impl Segments {
             std::mem::swap(&mut free, &mut unbacked);
         }
         let (dead, changed) = Default::default();
-        Self { disks, all, free, unbacked, dead, changed, next_lap, stored_bytes, pinned_bytes, held_bytes: 0 }
+        let spare_pairs = 3 + budget.memtable_bytes / 2 / disks.layout.segment_bytes() as usize;
+        Self {
+            disks,
+            all,
+            free,
+            unbacked,
+            dead,
+            changed,
+            spare_pairs,
+            next_lap,
+            stored_bytes,
+            pinned_bytes,
+            held_bytes: 0,
+        }
     }
 
     pub(crate) fn get(&self, id: SegmentId) -> &Segment {
@@ -119,6 +137,27 @@ impl Segments {
     /// How many the next commit will free.
     pub(crate) fn dead_count(&self) -> usize {
         self.dead.len()
+    }
+
+    /// The disk that has nearly all the free segments, if the others have too few for the catalog's second copy.
+    pub(crate) fn lopsided(&self) -> Option<DiskId> {
+        self.lopsided_among(self.free.iter().map(VecDeque::len))
+    }
+
+    /// The same after the next commit.
+    pub(crate) fn lopsided_after_commit(&self) -> Option<DiskId> {
+        let dead = |ids: &Range<u32>| self.dead.range(SegmentId(ids.start)..SegmentId(ids.end)).count();
+        let disks = self.free.iter().zip(&self.disks.layout.disks);
+        self.lopsided_among(disks.map(|(free, disk)| free.len() + dead(&disk.segments)))
+    }
+
+    fn lopsided_among(&self, counts: impl Iterator<Item = usize> + Clone) -> Option<DiskId> {
+        if self.free.len() == 1 {
+            return None;
+        }
+        let (disk, most) = counts.clone().enumerate().max_by_key(|&(_, count)| count)?;
+        let rest = counts.sum::<usize>() - most;
+        (rest < self.spare_pairs && most > rest + 2).then_some(disk)
     }
 
     /// Takes host space for a sparse store until each disk has `count` free segments, or its host is full.
@@ -155,9 +194,12 @@ impl Segments {
         Ok(id)
     }
 
-    /// Starts a segment for records, on `disk` if it has one.
-    pub(super) fn open(&mut self, disk: DiskId, queue: Queue) -> Result<SegmentId> {
-        let disk = if self.free[disk].is_empty() { self.roomiest(None) } else { disk };
+    /// Starts a segment for records, on `disk` unless another can spare one better.
+    pub(super) fn open(&mut self, wanted: DiskId, queue: Queue) -> Result<SegmentId> {
+        let count = |disk: DiskId| self.free[disk].len();
+        let is_short = count(wanted) == 0 || count(wanted) + self.unbacked[wanted].len() <= self.spare_pairs;
+        let emptiest = || (0..self.free.len()).max_by_key(|&disk| (count(disk), disk == wanted));
+        let disk = is_short.then(emptiest).flatten().unwrap_or(wanted);
         let filling = Filling { lap: self.new_lap(), queue, ..Filling::default() };
         self.take(disk, Segment { role: Role::Open, filling, ..Segment::default() })
     }
