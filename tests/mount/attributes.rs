@@ -6,14 +6,10 @@ use std::process::Command;
 use nix::errno::Errno;
 
 use crate::support::sys::{get_xattr, get_xattr_into, list_xattrs, remove_xattr, set_xattr, set_xattr_with};
-use crate::support::{Content, Index, KIB, MIB, Mount, assert_errno, each_index, run};
+use crate::support::{Content, Index, KIB, MIB, Mount, assert_errno, default_index, each_index, run};
 
-each_index!(
-    attributes_last_through_rename_rewrite_and_laps,
-    flags_and_buffers_get_the_usual_errors,
-    too_many_bytes_of_attributes_change_nothing,
-    cp_copies_attributes,
-);
+each_index!(attributes_last_through_rename_rewrite_and_laps, too_many_bytes_of_attributes_change_nothing);
+default_index!(flags_and_buffers_get_the_usual_errors, cp_copies_attributes);
 
 fn attributes_last_through_rename_rewrite_and_laps(index: Index) {
     let mut mount = Mount::lossless(index);

@@ -5,15 +5,14 @@ use std::io::{Read, Write};
 
 use nix::errno::Errno;
 
-use crate::support::{Content, Index, KIB, Mount, assert_errno, each_index, files};
+use crate::support::{Content, Index, KIB, Mount, assert_errno, default_index, each_index, files};
 
-each_index!(
+each_index!(sync_makes_closed_files_and_removals_durable, the_counters_follow_use);
+default_index!(
     the_directory_is_unlisted_and_cannot_be_replaced,
-    sync_makes_closed_files_and_removals_durable,
     a_command_may_arrive_in_pieces,
     a_bad_command_is_refused_and_logged,
-    each_open_of_stats_is_a_snapshot,
-    the_counters_follow_use,
+    each_open_of_stats_is_a_snapshot
 );
 
 fn the_directory_is_unlisted_and_cannot_be_replaced(index: Index) {

@@ -9,18 +9,19 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use crate::support::{Content, Index, KIB, MIB, Mount, assert_same_bytes, each_index, eventually, files, sys};
+use crate::support::{
+    Content, Index, KIB, MIB, Mount, assert_same_bytes, each_index, each_placement, eventually, files, sys,
+};
 
 each_index!(
     fsync_makes_a_file_and_its_directories_durable,
     an_unfinished_file_is_absent,
     an_unfinished_rewrite_leaves_what_was_synced,
     pinned_and_renamed_files_are_as_at_some_moment,
-    changes_are_durable_within_five_seconds,
-    inode_numbers_are_not_reused_after_a_crash,
     kills_amid_writes_lose_nothing_acknowledged,
-    kills_amid_evictions_leave_whole_files,
+    kills_amid_evictions_leave_whole_files
 );
+each_placement!(changes_are_durable_within_five_seconds, inode_numbers_are_not_reused_after_a_crash);
 
 fn fsync_makes_a_file_and_its_directories_durable(index: Index) {
     let mut mount = Mount::new(index);

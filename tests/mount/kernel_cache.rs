@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_index, eventually, files};
+use crate::support::{Content, Index, KIB, MIB, Mount, Options, default_index, eventually, files};
 
-each_index!(
+default_index!(
     a_hot_hit_sends_no_request,
     a_new_file_becomes_hot,
     the_node_table_is_bounded_for_files,
     the_node_table_is_bounded_without_prune,
-    the_node_table_is_bounded_for_directories,
+    the_node_table_is_bounded_for_directories
 );
 
 /// Opens, measures, reads and closes the file `hits` times. Returns the requests that this caused.

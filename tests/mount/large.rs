@@ -3,9 +3,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use crate::support::{Content, Index, MIB, Mount, Options, assert_same_bytes, each_index};
+use crate::support::{Content, Index, MIB, Mount, Options, assert_same_bytes, each_placement};
 
-each_index!(a_file_sixteen_times_the_memory_is_streamed, a_sparse_file_reaches_past_four_gibibytes);
+each_placement!(a_file_sixteen_times_the_memory_is_streamed, a_sparse_file_reaches_past_four_gibibytes);
 
 const GIB: u64 = 1 << 30;
 

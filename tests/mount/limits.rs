@@ -7,14 +7,14 @@ use std::os::unix::fs::FileExt;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use crate::support::{Content, Index, KIB, MIB, Mount, Options, assert_errno, each_index, files, sys};
+use crate::support::{Content, Index, KIB, MIB, Mount, Options, assert_errno, each_placement, files, sys};
 
-each_index!(
+each_placement!(
     pinned_files_can_fill_the_store,
     open_files_can_fill_the_store,
     directories_can_fill_the_store,
     a_file_may_take_a_third_of_the_store,
-    the_largest_file_can_be_rewritten_in_a_full_store,
+    the_largest_file_can_be_rewritten_in_a_full_store
 );
 
 const FILE_BYTES: u64 = 512 * KIB;

@@ -7,9 +7,9 @@ use std::thread;
 
 use crate::support::http::Origin;
 use crate::support::proxy::{Nginx, Outcome, Proxy};
-use crate::support::{Content, Index, KIB, MIB, Mount, Network, assert_same_bytes, each_index, eventually};
+use crate::support::{Content, Index, KIB, MIB, Mount, Network, assert_same_bytes, each_placement, eventually};
 
-each_index!(
+each_placement!(
     caches_eight_times_the_store,
     revalidates_in_place,
     replaces_a_changed_object,

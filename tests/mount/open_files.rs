@@ -8,18 +8,18 @@ use nix::sys::stat::Mode;
 
 use crate::support::{Content, KIB, MIB, Options, eventually, files, sys};
 
-/// Runs each `fn(Options)` on each index, with both of the ways in which the daemon tells open files from closed ones.
+/// Runs each `fn(Options)` with both of the ways in which the daemon tells open files from closed ones.
 macro_rules! each_probe {
     ($($body:ident),+ $(,)?) => {
-        each_probe!(@tests prune, std::convert::identity, $($body),+);
-        each_probe!(@tests inval_entry, crate::support::Options::without_prune, $($body),+);
+        each_probe!(@tests each_index, prune, std::convert::identity, $($body),+);
+        each_probe!(@tests default_index, inval_entry, crate::support::Options::without_prune, $($body),+);
     };
-    (@tests $probe:ident, $configure:path, $($body:ident),+) => {
+    (@tests $indexes:ident, $probe:ident, $configure:path, $($body:ident),+) => {
         mod $probe {
             $(fn $body(index: crate::support::Index) {
                 super::$body($configure(crate::support::Options::new(index)));
             })+
-            crate::support::each_index!($($body),+);
+            crate::support::$indexes!($($body),+);
         }
     };
 }
@@ -73,6 +73,8 @@ fn a_file_is_written_across_laps_of_the_log(options: Options) {
         file.write_all_at(part, number * 700_001).unwrap();
     }
     assert_stored(content, &file);
+    // Its first part is the oldest thing in the log, so it would be the first to go from a full store.
+    fs::remove_dir_all(mount.path("filler")).unwrap();
     drop(file);
     mount.remount();
     content.assert_at(mount.path("slow"));

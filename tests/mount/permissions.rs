@@ -8,15 +8,15 @@ use nix::errno::Errno;
 use nix::sys::statvfs::{FsFlags, statvfs};
 
 use crate::support::sys::{self, as_user};
-use crate::support::{Index, Mount, assert_errno, each_index, files};
+use crate::support::{Index, Mount, assert_errno, default_index, files};
 
-each_index!(
+default_index!(
     a_new_store_is_private_and_its_root_is_the_makers,
     modes_keep_other_users_out,
     a_sticky_directory_protects_its_files,
     new_files_take_their_makers_ids_or_the_directorys_group,
     a_write_clears_set_user_id,
-    only_root_pins_and_commands,
+    only_root_pins_and_commands
 );
 
 const OWNER: u32 = 61_001;

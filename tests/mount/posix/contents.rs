@@ -8,7 +8,7 @@ use std::thread;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 
-use crate::support::{Content, Index, KIB, MIB, Mount, assert_same_bytes, each_index, files, sys};
+use crate::support::{Content, Index, KIB, MIB, Mount, assert_same_bytes, default_index, each_index, files, sys};
 
 each_index!(
     files_of_every_length_come_back,
@@ -16,10 +16,9 @@ each_index!(
     truncation_forgets_what_it_cuts,
     concurrent_appends_all_land,
     fallocate_extends_and_punches,
-    shared_mappings_read_and_write,
-    sendfile_reads_an_unfinished_file,
-    locks_exclude_each_other,
+    shared_mappings_read_and_write
 );
+default_index!(sendfile_reads_an_unfinished_file, locks_exclude_each_other);
 
 /// Compares `file` as the daemon has it now, and again after a remount.
 #[track_caller]

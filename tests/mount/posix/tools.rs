@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Index, MIB, Options, each_index, files, run};
+use crate::support::{Index, MIB, Options, each_placement, files, run};
 
-each_index!(a_real_tree_is_copied_compared_measured_and_removed);
+each_placement!(a_real_tree_is_copied_compared_measured_and_removed);
 
 /// The kernel's headers are hundreds of files in nested directories, and the licences include symlinks.
 const TREES: [&str; 2] = ["/usr/include/linux", "/usr/share/common-licenses"];

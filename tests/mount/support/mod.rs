@@ -16,7 +16,7 @@ mod watchdog;
 pub use content::Content;
 pub use expect::{assert_errno, assert_same_bytes, eventually, run};
 pub use index::Index;
-pub(crate) use index::each_index;
+pub(crate) use index::{default_index, each_index, each_placement};
 pub use mount::{Mount, Options};
 pub use network::Network;
 

@@ -24,7 +24,8 @@ const TIME_LIMIT: Duration = Duration::from_secs(120);
 #[derive(Debug, Clone)]
 pub struct Options {
     index: Index,
-    size_bytes: u64,
+    /// The name and the size of each file of the store.
+    disks: Vec<(String, u64)>,
     args: Vec<String>,
     prune: bool,
 }
@@ -32,11 +33,16 @@ pub struct Options {
 impl Options {
     /// The smallest store, with every other setting at its default.
     pub fn new(index: Index) -> Self {
-        Self { index, size_bytes: 32 * MIB, args: Vec::new(), prune: true }
+        Self { index, disks: vec![("store".into(), 32 * MIB)], args: Vec::new(), prune: true }
     }
 
     pub fn size(self, size_bytes: u64) -> Self {
-        Self { size_bytes, ..self }
+        self.disks(&[("store", size_bytes)])
+    }
+
+    /// The names and sizes of the store's files, which lie [`Mount::outside`].
+    pub fn disks(self, disks: &[(&str, u64)]) -> Self {
+        Self { disks: disks.iter().map(|&(name, size_bytes)| (name.into(), size_bytes)).collect(), ..self }
     }
 
     /// Adds arguments to every `mount` command.
@@ -116,12 +122,18 @@ impl Mount {
         self.directory.path().join(name)
     }
 
+    /// The `STORE` argument.
     pub fn store(&self) -> PathBuf {
-        self.outside("store")
+        std::env::join_paths(self.options.disks.iter().map(|(name, _)| self.outside(name))).unwrap().into()
+    }
+
+    /// Makes later mounts give the files in another order.
+    pub fn rotate_disks(&mut self) {
+        self.options.disks.rotate_left(1);
     }
 
     pub fn size_bytes(&self) -> u64 {
-        self.options.size_bytes
+        self.options.disks.iter().map(|(_, size_bytes)| size_bytes).sum()
     }
 
     pub fn pid(&self) -> u32 {
@@ -131,6 +143,13 @@ impl Mount {
     #[track_caller]
     pub fn stats(&self) -> Stats {
         serde_json::from_slice(&fs::read(self.path(".hashcache/stats")).unwrap()).unwrap()
+    }
+
+    /// The reads of the store that `work` causes.
+    pub fn reads_for(&self, work: impl FnOnce()) -> u64 {
+        let before = self.stats().store_reads;
+        work();
+        self.stats().store_reads - before
     }
 
     pub fn control(&self, line: &str) -> io::Result<()> {
@@ -146,6 +165,22 @@ impl Mount {
     #[track_caller]
     pub fn settle(&self) {
         eventually("no drafts are left", || self.stats().drafts == 0);
+    }
+
+    /// Waits until background work, such as the merge of the catalog that follows a mount, has left the store alone for
+    /// a while.
+    #[track_caller]
+    pub fn await_quiet(&self) {
+        let traffic = || {
+            self.sync();
+            let stats = self.stats();
+            (stats.store_reads, stats.store_writes)
+        };
+        eventually("the store is left alone", || {
+            let before = traffic();
+            thread::sleep(Duration::from_millis(250));
+            traffic() == before
+        });
     }
 
     /// Writes `laps` times the size of the store as new files under `filler/`, so that older files are evicted.
@@ -176,7 +211,8 @@ impl Mount {
         let log = File::options().create(true).append(true).open(self.outside("daemon.log")).unwrap();
         let mut command = Self::command();
         command.arg("mount").arg(self.store()).arg(self.root()).arg("--foreground");
-        command.args(["--index", self.options.index.name(), "--size", &format!("{}k", self.size_bytes() / KIB)]);
+        let sizes: Vec<_> = self.options.disks.iter().map(|(_, size_bytes)| format!("{}k", size_bytes / KIB)).collect();
+        command.args(["--index", self.options.index.name(), "--size", &sizes.join(":")]);
         command.args(&self.options.args).stdout(log.try_clone().unwrap()).stderr(log);
         if !self.options.prune {
             command.env("HASHCACHEFS_NO_PRUNE", "1");

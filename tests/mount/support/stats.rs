@@ -10,6 +10,7 @@ pub struct Stats {
     pub objects: u64,
     pub bytes: u64,
     pub capacity_bytes: u64,
+    pub pinned_objects: u64,
     pub hits: u64,
     pub misses: u64,
     pub evictions: u64,
