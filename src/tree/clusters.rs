@@ -146,6 +146,15 @@ impl Tree {
         Ok(())
     }
 
+    /// A small file that was spilled for want of RAM goes back into its head, or every hit would take two reads.
+    pub(super) fn reunite(&mut self, ino: Ino) -> Result<()> {
+        let Some(draft) = &self.nodes.file(ino)?.draft else { return Ok(()) };
+        let size_bytes = draft.head.size_bytes as usize;
+        let is_whole = draft.written && draft.body.data_bytes == draft.head.size_bytes;
+        let fits = is_whole && self.store.inline_bytes(&draft.head, size_bytes, 1) == size_bytes;
+        if fits && self.space().can_copy() { self.pull_into_ram(ino) } else { Ok(()) }
+    }
+
     /// Takes back what a small draft has in the log already.
     fn pull_into_ram(&mut self, ino: Ino) -> Result<()> {
         self.edit(ino, |draft, store| {

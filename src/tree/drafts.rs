@@ -199,6 +199,7 @@ impl Tree {
     /// Makes the draft of a file with a name its stored version.
     pub(super) fn seal(&mut self, ino: Ino) -> Result<()> {
         if self.nodes.file(ino).is_ok_and(|node| node.draft.is_some() && node.key.is_some()) {
+            self.reunite(ino)?;
             self.make_vacancy(ino)?;
             self.choose_queue(ino)?;
             self.write_draft(ino, |_, _| {})?;

@@ -6,6 +6,7 @@ use crate::support::{Content, Index, KIB, Mount, Options, each_index, files, run
 
 each_index!(
     hits_and_misses_cost_the_promised_reads,
+    a_small_file_that_was_spilled_costs_one_read,
     a_slot_costs_the_promised_bits,
     collisions_take_no_pinned_or_open_file_and_no_directory,
 );
@@ -31,15 +32,30 @@ fn hits_and_misses_cost_the_promised_reads(index: Index) {
     let per_miss = mount.reads_for(|| (0..SAMPLES).for_each(miss)) as f64 / SAMPLES as f64;
     println!("{}: {per_hit} reads a hit, {per_miss} a miss", index.name());
     // A tag in RAM matches another name's now and then, which costs a hit as much as it does a miss.
+    // The few pages of the catalog are read once each.
     let (most_per_hit, most_per_miss) = match index {
-        Index::Basic | Index::Set => (1.0, 1.0),
+        Index::Basic | Index::Set => (1.02, 1.02),
         Index::Setmem => (1.07, 0.069),
         Index::SetmemLru => (2.0, 0.9),
-        Index::Log => (1.01, 0.069),
+        Index::Log => (1.02, 0.069),
         Index::LogLru => (1.2, 0.069),
     };
     assert!((0.7..=most_per_hit).contains(&per_hit), "{per_hit} reads a hit");
     assert!(per_miss <= most_per_miss, "{per_miss} reads a miss");
+}
+
+/// Files that are open together take more than the RAM for unfinished ones, so their bytes reach the log early.
+fn a_small_file_that_was_spilled_costs_one_read(index: Index) {
+    const FILES: u64 = 100;
+    let mut mount = Mount::new(index);
+    let content = |seed| Content::new(seed, 7 * KIB);
+    drop(Vec::from_iter((0..FILES).map(|seed| content(seed).write(mount.path(seed.to_string())))));
+    mount.remount();
+    let names = files::names(mount.root());
+    mount.await_quiet();
+    let hit = |name: &String| content(name.parse().unwrap()).assert_at(mount.path(name));
+    let (reads, hits) = (mount.reads_for(|| names.iter().for_each(hit)), names.len() as u64);
+    assert!(hits > FILES / 2 && reads <= hits + hits / 10, "{reads} reads for {hits} hits");
 }
 
 fn a_slot_costs_the_promised_bits(index: Index) {
