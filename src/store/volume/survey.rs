@@ -136,6 +136,8 @@ impl Sample {
         let mut timings: Vec<_> = (BLOCK.ilog2()..=PIECE_BYTES.ilog2()).map(|log| (1u64 << log, Vec::new())).collect();
         let (mut buffer, deadline) = (Buffer::zeroed(PIECE_BYTES as usize), Instant::now() + TIME_LIMIT);
         for round in (0..ROUNDS.end).take_while(|&round| round < ROUNDS.start || Instant::now() < deadline) {
+            // A read is slower after a long one, so the order changes.
+            timings.sort_by_key(|(bytes, _)| dice.hash(!(round as u64), &bytes.to_le_bytes()));
             for (bytes, times) in &mut timings {
                 let offset = self.offset(dice.hash(round as u64, &bytes.to_le_bytes()), *bytes);
                 let start = Instant::now();
@@ -143,6 +145,7 @@ impl Sample {
                 times.push(start.elapsed().max(Duration::from_nanos(1)));
             }
         }
+        timings.sort_by_key(|&(bytes, _)| bytes);
         let median = |(bytes, mut times): (u64, Vec<Duration>)| {
             times.sort_unstable();
             (bytes, times[times.len() / 2].as_secs_f64())
