@@ -14,7 +14,7 @@ pub(crate) struct Time {
 }
 
 impl Time {
-    fn from_nanos(nanos: i128) -> Self {
+    pub(crate) fn from_nanos(nanos: i128) -> Self {
         let secs = nanos.div_euclid(NANOS_PER_SEC).clamp(i64::MIN.into(), i64::MAX.into()) as i64;
         Self { secs, nanos: nanos.rem_euclid(NANOS_PER_SEC) as u32 }
     }

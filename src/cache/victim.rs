@@ -68,7 +68,7 @@ pub(super) fn exists_beside(store: &Store, spared: DiskId) -> bool {
 pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
     let segment_bytes = space.store.layout().segment_bytes();
     let spared = space.disk_to_spare();
-    let (mut emptiest, mut oldest, mut bytes) = (None, [None; 2], [0; 2]);
+    let (mut emptiest, mut oldest, mut bytes) = (None, [None; Queue::COUNT], [0; Queue::COUNT]);
     for (id, segment) in candidates(space.store, spared) {
         let queue = segment.filling.queue as usize;
         bytes[queue] += u64::from(needed_bytes(segment));
@@ -87,6 +87,6 @@ pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -
     if let Some((_, id)) = emptiest.filter(|&(bytes, _)| bytes <= most_bytes && space.is_low() | !space.is_crowded()) {
         return Some(victim(id, Mercy::KeepAll));
     }
-    let queue = retention.victim_queue(bytes[0], bytes[1]) as usize;
-    oldest[queue].or(oldest[1 - queue]).map(|(_, id)| victim(id, Mercy::KeepUsed))
+    let queue = retention.victim_queue(bytes) as usize;
+    oldest[queue].or(oldest.into_iter().flatten().min()).map(|(_, id)| victim(id, Mercy::KeepUsed))
 }

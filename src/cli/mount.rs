@@ -8,6 +8,7 @@ use super::daemon::{self, Launcher};
 use super::mountpoint::NewDirectories;
 use crate::error::{Error, Result};
 use crate::fuse::session::{self, StopSignals, Target};
+use crate::proxy::Proxy;
 use crate::store::volume::Volume;
 use crate::tree::{Engine, Settings};
 use crate::units::parse_size;
@@ -34,6 +35,9 @@ pub(super) struct Mount {
     /// Never evict files that match; may be repeated
     #[arg(long = "pin", value_name = "GLOB")]
     pins: Vec<String>,
+    /// Recognise this proxy's files, so that they can be purged by URL and by tag
+    #[arg(long, value_name = "NAME")]
+    proxy: Option<Proxy>,
     #[command(flatten)]
     shape: ShapeArguments,
 }
@@ -62,7 +66,7 @@ impl Mount {
     }
 
     fn settings(&self) -> Result<Settings> {
-        let mut settings = Settings { pins: self.pins.clone(), ..Settings::default() };
+        let mut settings = Settings { pins: self.pins.clone(), proxy: self.proxy, ..Settings::default() };
         settings.memory_bytes = self.memory.unwrap_or(settings.memory_bytes);
         settings.validate()?;
         Ok(settings)

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, Errno, FileHandle, FileType, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner,
@@ -16,12 +16,12 @@ use fuser::{
 
 use super::control::{self, Control, is_control};
 use super::lanes::Lane;
-use super::notifier::Notifier;
-use super::replies::{Answer, answer_xattr, errno, file_type};
+use super::notifier;
+use super::replies::{Answer, XattrReply, errno, file_type};
 use super::requests::Operation;
 use crate::error::{Error, Result};
 use crate::store::ids::{Ino, Key};
-use crate::tree::{Allocation, Caller, Change, Engine, MAX_NAME_BYTES, NewFile, Replace, SetMode, Stat, Tree};
+use crate::tree::{Allocation, Caller, Change, Engine, MAX_NAME_BYTES, NewFile, Replace, Sequel, SetMode, Stat, Tree};
 
 const STATFS_BLOCK_BYTES: u64 = 4096;
 /// The least that an entry takes of a listing's reply.
@@ -32,8 +32,10 @@ pub(crate) struct Adapter {
     control: Arc<Control>,
     /// For changes that wait for room. With two threads, one that waits in vain does not hold up a removal.
     slow: Lane,
-    /// For `fsync` and control commands. Those that wait together share a commit.
+    /// For `fsync`. Those that wait together share a commit.
     syncing: Lane,
+    /// For control files. A command waits for the kernel, which may be waiting for a request in another lane.
+    controlling: Lane,
 }
 
 /// What starts once the session exists.
@@ -41,15 +43,7 @@ pub(crate) struct Services(Arc<Engine>);
 
 impl Services {
     pub(crate) fn start(self, kernel: fuser::Notifier, device: OwnedFd) {
-        let (sender, notices) = crossbeam_channel::unbounded();
-        // The variable lets tests take the path of older kernels.
-        let can_prune = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_none();
-        let notifier = Notifier { engine: Arc::downgrade(&self.0), kernel, device, can_prune };
-        std::thread::Builder::new()
-            .name("notify".to_owned())
-            .spawn(move || notifier.run(&notices))
-            .expect("a thread starts");
-        self.0.connect(sender);
+        notifier::start(&self.0, kernel, device);
     }
 }
 
@@ -70,7 +64,16 @@ fn forbidden<T>() -> Result<T> {
 impl Adapter {
     pub(crate) fn new(engine: Arc<Engine>) -> (Self, Services) {
         let (control, services) = (Arc::new(Control::new(Arc::clone(&engine))), Services(Arc::clone(&engine)));
-        (Self { engine, control, slow: Lane::new("slow", 2), syncing: Lane::new("sync", 4) }, services)
+        (
+            Self {
+                engine,
+                control,
+                slow: Lane::new("slow", 2),
+                syncing: Lane::new("sync", 4),
+                controlling: Lane::new("control", 4),
+            },
+            services,
+        )
     }
 
     /// Counts a request, unless it is for a control file: reading the counts must not change them.
@@ -82,19 +85,34 @@ impl Adapter {
         ino
     }
 
-    /// Runs an operation here, or in the slow lane if it has to wait.
-    fn change<T>(&self, reply: impl Answer<T>, mut operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static) {
+    /// Runs an operation here, or in another lane if it has to wait.
+    fn change<T: Send + 'static>(
+        &self,
+        reply: impl Answer<T>,
+        operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
+    ) {
+        let mut operation = Engine::with_sequel(operation);
         match self.engine.attempt(&mut operation) {
             Err(error) if error.must_wait() => {
                 let engine = Arc::clone(&self.engine);
-                self.slow.send(move || reply.answer(engine.run(operation)));
+                self.slow.send(move || reply.answer(engine.run(operation).and_then(|done| engine.follow_up(done))));
             }
-            outcome => reply.answer(outcome),
+            outcome => self.finish(reply, outcome),
+        }
+    }
+
+    fn finish<T: Send + 'static>(&self, reply: impl Answer<T>, outcome: Result<(T, Sequel)>) {
+        match outcome {
+            Ok(done) if !done.1.is_empty() => {
+                let engine = Arc::clone(&self.engine);
+                self.syncing.send(move || reply.answer(engine.follow_up(done)));
+            }
+            outcome => reply.answer(outcome.map(|(value, _)| value)),
         }
     }
 
     /// The same for an operation on one name.
-    fn change_name<T>(
+    fn change_name<T: Send + 'static>(
         &self,
         (parent, name): (Ino, &OsStr),
         reply: impl Answer<T>,
@@ -125,6 +143,11 @@ impl Adapter {
         }
         let (name, value) = (name.as_bytes().to_vec(), value.map(<[u8]>::to_vec));
         self.change(reply, move |tree| tree.set_attribute(ino, &name, value.as_deref(), mode, caller));
+    }
+
+    fn in_control_lane(&self, job: impl FnOnce(&Control) + Send + 'static) {
+        let control = Arc::clone(&self.control);
+        self.controlling.send(move || job(&control));
     }
 
     fn sync(&self, ino: Ino, reply: ReplyEmpty) {
@@ -163,11 +186,16 @@ fn write(tree: &mut Tree, ino: Ino, offset: u64, data: &[u8], flags: WriteFlags)
     tree.write(ino, offset, data).map(|()| data.len())
 }
 
-fn answer_write(engine: &Engine, ino: Ino, outcome: Result<usize>, reply: ReplyWrite) {
-    if let Err(error) = &outcome {
-        engine.with(|tree| tree.note_failed_write(ino, error));
+/// Tells the tree of a write that fails, however it does.
+struct WriteReply(ReplyWrite, Arc<Engine>, Ino);
+
+impl Answer<usize> for WriteReply {
+    fn answer(self, outcome: Result<usize>) {
+        if let Err(error) = &outcome {
+            self.1.with(|tree| tree.note_failed_write(self.2, error));
+        }
+        self.0.answer(outcome);
     }
-    reply.answer(outcome);
 }
 
 impl Filesystem for Adapter {
@@ -184,19 +212,31 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply.answer(match Ino(parent.0) {
-            directory if is_control(directory) => self.control.lookup(name.as_bytes()),
-            directory if is_reserved(directory, name) => self.control.stat(control::DIRECTORY),
+        match Ino(parent.0) {
+            directory if is_control(directory) => match self.control.lookup(name.as_bytes(), Duration::ZERO) {
+                Err(error) if error.must_wait() => {
+                    let name = name.to_owned();
+                    self.in_control_lane(move |control| {
+                        reply.answer(control.lookup(name.as_bytes(), control::STATS_PATIENCE))
+                    });
+                }
+                outcome => reply.answer(outcome),
+            },
+            directory if is_reserved(directory, name) => reply.answer(self.control.stat(control::DIRECTORY)),
             _ => {
                 let parent = self.begin(Operation::Lookup, parent);
-                self.engine.attempt(|tree| tree.lookup(parent, name.as_bytes()))
+                reply.answer(self.engine.attempt(|tree| tree.lookup(parent, name.as_bytes())));
             }
-        });
+        }
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
         match self.begin(Operation::Forget, node) {
-            ino if is_control(ino) => self.control.forget(ino),
+            ino if is_control(ino) => {
+                if let Some(line) = self.control.forget(ino) {
+                    self.in_control_lane(move |control| control.run_last_line(&line));
+                }
+            }
             ino => self.engine.with(|tree| tree.forget(ino, count)),
         }
     }
@@ -400,17 +440,17 @@ impl Filesystem for Adapter {
     ) {
         let ino = self.begin(Operation::Write, node);
         if is_control(ino) {
-            let (control, data) = (Arc::clone(&self.control), data.to_vec());
-            return self.syncing.send(move || reply.answer(control.write(ino, &data).map(|()| data.len())));
+            let data = data.to_vec();
+            return self.in_control_lane(move |control| reply.answer(control.write(ino, &data).map(|()| data.len())));
         }
-        match self.engine.attempt(|tree| write(tree, ino, offset, data, flags)) {
+        // The data is copied only if the write has to wait.
+        let reply = WriteReply(reply, Arc::clone(&self.engine), ino);
+        match self.engine.attempt(Engine::with_sequel(|tree| write(tree, ino, offset, data, flags))) {
             Err(error) if error.must_wait() => {
-                let (engine, data) = (Arc::clone(&self.engine), data.to_vec());
-                self.slow.send(move || {
-                    answer_write(&engine, ino, engine.run(|tree| write(tree, ino, offset, &data, flags)), reply)
-                });
+                let data = data.to_vec();
+                self.change(reply, move |tree| write(tree, ino, offset, &data, flags));
             }
-            outcome => answer_write(&self.engine, ino, outcome, reply),
+            outcome => self.finish(reply, outcome),
         }
     }
 
@@ -513,24 +553,21 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        answer_xattr(
-            reply,
-            size,
-            match self.begin(Operation::Getxattr, node) {
-                ino if is_control(ino) => Err(Error::plain(libc::ENODATA)),
-                ino => self.engine.attempt(|tree| tree.attribute(ino, name.as_bytes())),
-            },
-        );
+        let (ino, name, reply) =
+            (self.begin(Operation::Getxattr, node), name.as_bytes().to_vec(), XattrReply(reply, size));
+        if !is_control(ino) {
+            self.change(reply, move |tree| tree.attribute(ino, &name));
+        } else if name == control::REMOVED_ATTRIBUTE {
+            self.in_control_lane(move |control| reply.answer(control.removed(ino)));
+        } else {
+            reply.answer(Err(Error::plain(libc::ENODATA)));
+        }
     }
 
     fn listxattr(&self, _: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
-        answer_xattr(
-            reply,
-            size,
-            match self.begin(Operation::Listxattr, node) {
-                ino if is_control(ino) => Ok(Vec::new()),
-                ino => self.engine.attempt(|tree| tree.attribute_names(ino)),
-            },
-        );
+        XattrReply(reply, size).answer(match self.begin(Operation::Listxattr, node) {
+            ino if is_control(ino) => Ok(Vec::new()),
+            ino => self.engine.attempt(|tree| tree.attribute_names(ino)),
+        });
     }
 }

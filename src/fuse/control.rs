@@ -10,6 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::requests::Requests;
+use crate::cache::changes::Tally;
+use crate::cache::command::{Command, MAX_LINE_BYTES, line_too_long};
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::time::Time;
@@ -18,7 +20,10 @@ use crate::tree::{Engine, Stat, Stats};
 pub(super) const DIRECTORY_NAME: &[u8] = b".hashcache";
 /// Inode numbers of stored files stay below this.
 pub(super) const DIRECTORY: Ino = Ino(1 << 62);
-const MAX_LINE_BYTES: usize = 16 << 10;
+/// On an open control file, the count of the files that its commands removed.
+pub(super) const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
+/// The counts wait this long for a sweep, so that they show a small purge that has just returned.
+pub(super) const STATS_PATIENCE: Duration = Duration::from_millis(200);
 const NOTE: &str = "hits that the kernel serves from its own cache never reach the daemon, and are not counted";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,6 +38,9 @@ struct File {
     kind: Kind,
     /// What it reads as, or the start of a line that was written.
     bytes: Vec<u8>,
+    tally: Tally,
+    /// Whether the last write to it failed.
+    has_failed: bool,
 }
 
 #[derive(serde::Serialize)]
@@ -69,16 +77,24 @@ impl Control {
         FILES.into_iter().map(|(name, _)| name)
     }
 
-    pub(super) fn lookup(&self, name: &[u8]) -> Result<Stat> {
+    /// Without `patience`, it fails with `Error::MUST_WAIT` if there is a sweep to wait for.
+    pub(super) fn lookup(&self, name: &[u8], patience: Duration) -> Result<Stat> {
         let (_, kind) = FILES.into_iter().find(|(known, _)| known.as_bytes() == name).ok_or_else(not_found)?;
         let bytes = match kind {
-            Kind::Stats => self.report(),
+            Kind::Stats if patience.is_zero() && self.engine.with(|tree| tree.has_pending_changes()) => {
+                return Err(Error::MUST_WAIT);
+            }
+            Kind::Stats => {
+                // The counts are worth having whatever has become of the sweep.
+                _ = self.engine.await_sweep(patience);
+                self.report()
+            }
             Kind::Control => Vec::new(),
         };
         let ino = {
             let (files, last) = &mut *self.files.lock();
             last.0 += 1;
-            files.insert(*last, File { kind, bytes });
+            files.insert(*last, File { kind, bytes, tally: Tally::default(), has_failed: false });
             *last
         };
         self.stat(ino)
@@ -122,30 +138,59 @@ impl Control {
         Ok(rest[..rest.len().min(len_bytes)].to_vec())
     }
 
-    /// Runs the lines that `data` completes.
-    pub(super) fn write(&self, ino: Ino, data: &[u8]) -> Result<()> {
-        let lines = {
-            let mut files = self.files.lock();
-            let file =
-                files.0.get_mut(&ino).filter(|file| file.kind == Kind::Control).ok_or(Error::plain(libc::EPERM))?;
-            file.bytes.extend_from_slice(data);
-            let rest =
-                file.bytes.split_off(file.bytes.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
-            let lines = std::mem::take(&mut file.bytes);
-            if rest.len() > MAX_LINE_BYTES {
-                return Err(Error::invalid("a control line can be at most 16K long"));
-            }
-            file.bytes = rest;
-            lines
-        };
-        lines.split(|&byte| byte == b'\n').try_for_each(|line| match line.trim_ascii() {
-            b"" => Ok(()),
-            b"sync" => self.engine.sync(),
-            other => Err(Error::invalid(format!("unknown control command {:?}", String::from_utf8_lossy(other)))),
-        })
+    fn with_control_file<T>(&self, ino: Ino, work: impl FnOnce(&mut File) -> Result<T>) -> Result<T> {
+        work(
+            self.files
+                .lock()
+                .0
+                .get_mut(&ino)
+                .filter(|file| file.kind == Kind::Control)
+                .ok_or(Error::plain(libc::EPERM))?,
+        )
     }
 
-    pub(super) fn forget(&self, ino: Ino) {
-        self.files.lock().0.remove(&ino);
+    /// Runs the lines that `data` completes. If one is bad none runs, and nothing of `data` is kept.
+    pub(super) fn write(&self, ino: Ino, data: &[u8]) -> Result<()> {
+        let (commands, tally, has_rest) = self.with_control_file(ino, |file| {
+            let mut lines = [&file.bytes, data].concat();
+            let rest = lines.split_off(lines.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
+            let parsed = Command::parse_all(&lines, self.engine.layout());
+            let commands = parsed
+                .and_then(|commands| (rest.len() <= MAX_LINE_BYTES).then_some(commands).ok_or_else(line_too_long));
+            file.has_failed = commands.is_err();
+            let commands = commands?;
+            file.bytes = rest;
+            Ok((commands, file.tally.clone(), !file.bytes.is_empty()))
+        })?;
+        if has_rest {
+            // Without its name the node is forgotten as soon as it is closed.
+            self.engine.tell_gone(DIRECTORY, b"control");
+        }
+        if commands.is_empty() {
+            return Ok(());
+        }
+        let outcome = self.engine.execute(&commands, &tally);
+        outcome
+            .inspect_err(|_| _ = self.with_control_file(ino, |file| Ok(std::mem::replace(&mut file.has_failed, true))))
+    }
+
+    /// How many files the commands written to this node have removed, once they all are out of the store.
+    pub(super) fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
+        let tally = self.with_control_file(ino, |file| Ok(file.tally.clone()))?;
+        self.engine.await_sweep(Duration::MAX)?;
+        Ok(tally.count().to_string().into_bytes())
+    }
+
+    /// Returns a last line that had no newline. After a failed write it could be the start of a longer one.
+    pub(super) fn forget(&self, ino: Ino) -> Option<Vec<u8>> {
+        let file = self.files.lock().0.remove(&ino)?;
+        (file.kind == Kind::Control && !file.has_failed && !file.bytes.is_empty()).then_some(file.bytes)
+    }
+
+    pub(super) fn run_last_line(&self, line: &[u8]) {
+        let commands = Command::parse_all(line, self.engine.layout());
+        if let Err(error) = commands.and_then(|commands| self.engine.execute(&commands, &Tally::default())) {
+            log::warn!("{error}");
+        }
     }
 }

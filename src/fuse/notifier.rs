@@ -1,59 +1,88 @@
-//! The thread that tells the kernel what to drop. A request's handler never does: that can deadlock.
+//! The threads that tell the kernel what to drop. A request's handler never does: that can deadlock.
+//!
+//! Pruning takes no lock in the kernel, so one thread does only that and is never held up. Dropping a name takes the
+//! lock of its directory, and is left to a second thread.
 
 use std::ffi::OsStr;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crossbeam_channel::Receiver;
+use crossbeam_channel::{Receiver, Sender};
 use fuser::INodeNo;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::store::ids::Ino;
-use crate::tree::{Engine, Notice};
+use crate::tree::{Engine, Notice, Notices};
 
 /// `FUSE_NOTIFY_PRUNE`, from Linux 6.18, which fuser has no call for.
 const NOTIFY_PRUNE: i32 = 9;
 const MAX_PRUNED: usize = 512;
+const MAX_WAITING_NAMES: usize = 4096;
 /// A busy mount's queue may never be seen empty, but FORGETs take turns with requests.
 const MAX_DRAIN_POLLS: usize = 50;
 
-pub(super) struct Notifier {
-    pub engine: Weak<Engine>,
-    pub kernel: fuser::Notifier,
-    pub device: OwnedFd,
-    pub can_prune: bool,
+struct Notifier {
+    engine: Weak<Engine>,
+    kernel: fuser::Notifier,
+    device: OwnedFd,
+    /// Lets tests take the paths of kernels that can neither prune nor drop all names at once.
+    is_old: bool,
+}
+
+pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: OwnedFd) {
+    let is_old = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_some();
+    let first = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device, is_old });
+    let second = Arc::clone(&first);
+    let ((sender, notices), (to_second, names)) =
+        (crossbeam_channel::unbounded(), crossbeam_channel::bounded(MAX_WAITING_NAMES));
+    let thread = |name: &str| std::thread::Builder::new().name(name.to_owned());
+    thread("prune").spawn(move || first.prune_or_pass(&notices, &to_second)).expect("a thread starts");
+    thread("notify")
+        .spawn(move || names.into_iter().for_each(|notice| second.deliver(notice)))
+        .expect("a thread starts");
+    engine.connect(sender);
 }
 
 impl Notifier {
-    pub(super) fn run(mut self, notices: &Receiver<Notice>) {
+    fn prune_or_pass(&self, notices: &Receiver<Notice>, second: &Sender<Notice>) {
+        let mut can_prune = !self.is_old;
         for notice in notices {
-            match notice {
-                Notice::Probe(inos) => inos.chunks(MAX_PRUNED).for_each(|some| self.probe(some)),
-                Notice::Gone { parent, name } => self.drop_name(parent, &name),
-                // It fails only if the kernel has nothing cached.
-                Notice::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
-                Notice::Barrier(done) => {
-                    self.await_drained();
-                    _ = done.send(());
+            let is_done = match &notice {
+                Notice::Probe(inos) => {
+                    can_prune = can_prune && inos.chunks(MAX_PRUNED).all(|some| self.prune(some) != Err(Errno::EINVAL));
+                    can_prune
                 }
+                Notice::AllGone(_) => !self.is_old && self.kernel.inc_epoch().is_ok(),
+                Notice::Barrier(Notices::Probes, done) if can_prune => {
+                    self.answer(done);
+                    true
+                }
+                _ => false,
+            };
+            if !is_done && second.send(notice).is_err() {
+                return;
             }
         }
     }
 
-    fn drop_name(&self, parent: Ino, name: &[u8]) {
-        // It fails only if the kernel does not have the name, or the mount has gone.
-        _ = self.kernel.inval_entry(INodeNo(parent.0), OsStr::from_bytes(name));
-    }
-
-    /// Pruning takes no lock and leaves open files alone. Dropping a name does neither, but works on any kernel.
-    fn probe(&mut self, inos: &[Ino]) {
-        self.can_prune = self.can_prune && self.prune(inos) != Err(Errno::EINVAL);
-        let Some(engine) = self.engine.upgrade().filter(|_| !self.can_prune) else { return };
-        let names: Vec<_> = engine.with(|tree| inos.iter().filter_map(|&ino| tree.name_of(ino)).collect());
-        names.into_iter().for_each(|(parent, name)| self.drop_name(parent, &name));
+    /// A notification fails only if the kernel has nothing to drop, or the mount has gone.
+    fn deliver(&self, notice: Notice) {
+        match notice {
+            Notice::Probe(inos) | Notice::AllGone(inos) => {
+                for some in inos.chunks(MAX_PRUNED) {
+                    let Some(engine) = self.engine.upgrade() else { return };
+                    let names: Vec<_> =
+                        engine.with(|tree| some.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
+                    names.into_iter().for_each(|(parent, name)| self.deliver(Notice::Gone { parent, name }));
+                }
+            }
+            Notice::Gone { parent, name } => _ = self.kernel.inval_entry(INodeNo(parent.0), OsStr::from_bytes(&name)),
+            Notice::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
+            Notice::Barrier(_, done) => self.answer(&done),
+        }
     }
 
     fn prune(&self, inos: &[Ino]) -> nix::Result<usize> {
@@ -68,14 +97,15 @@ impl Notifier {
         nix::unistd::write(&self.device, &message)
     }
 
-    /// Waits until the FORGETs that the notices caused have been read.
-    fn await_drained(&self) {
+    /// Answers a barrier once the FORGETs that the notices caused have been read.
+    fn answer(&self, done: &Sender<()>) {
         for _ in 0..MAX_DRAIN_POLLS {
             let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
             if poll(&mut device, PollTimeout::ZERO) != Ok(1) || device[0].revents() != Some(PollFlags::POLLIN) {
-                return;
+                break;
             }
             std::thread::sleep(Duration::from_micros(50));
         }
+        _ = done.send(());
     }
 }

@@ -83,12 +83,17 @@ answers! {
     };
 }
 
-/// A `room_bytes` of zero asks for the length alone.
-pub(super) fn answer_xattr(reply: ReplyXattr, room_bytes: u32, outcome: Result<Vec<u8>>) {
-    match outcome {
-        Ok(bytes) if room_bytes == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() > room_bytes as usize => reply.error(Errno::ERANGE),
-        Ok(bytes) => reply.data(&bytes),
-        Err(error) => reply.error(errno(&error)),
+/// With the room that the caller has. None asks for the length alone.
+pub(super) struct XattrReply(pub ReplyXattr, pub u32);
+
+impl Answer<Vec<u8>> for XattrReply {
+    fn answer(self, outcome: Result<Vec<u8>>) {
+        let Self(reply, room_bytes) = self;
+        match outcome {
+            Ok(bytes) if room_bytes == 0 => reply.size(bytes.len() as u32),
+            Ok(bytes) if bytes.len() > room_bytes as usize => reply.error(Errno::ERANGE),
+            Ok(bytes) => reply.data(&bytes),
+            Err(error) => reply.error(errno(&error)),
+        }
     }
 }

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::backing::{Backing, HeadRecord};
+use super::checksum::CHECKSUM_BYTES;
 use super::ids::Address;
+use super::layout::Spot;
 use super::log::Claim;
 use super::reader::{Fetch, Reuse};
 use super::record::{self, Extent, Head};
@@ -77,6 +79,24 @@ impl Store {
             Some(fetch) => reader.read(fetch, fetch.len_bytes, Reuse::Likely).map(drop),
             None => Ok(()),
         }
+    }
+
+    /// Where each range of a file starts in the store: its offset in the file, its length and the spot.
+    pub(crate) fn stretches(&mut self, stored: &Stored) -> Result<Vec<(u64, u32, Spot)>> {
+        let mut stretches = Vec::new();
+        if stored.inline_bytes > 0 {
+            let head = match stored.place {
+                Place::Bin(slot) => self.layout().bin_spot(slot),
+                Place::Log(span) | Place::Resident(span) | Place::Loose(span) => self.backing.disks.spot(span.address),
+            };
+            stretches.push((0, stored.inline_bytes, head.plus(self.head_record(stored)?.inline.start as u64)));
+        }
+        stretches.extend(stored.head.extents.iter().map(|extent| {
+            let piece = extent.pieces().start;
+            let start = extent.piece_range(piece).start + CHECKSUM_BYTES + extent.within_piece(piece).start;
+            (extent.offset, extent.len_bytes, self.backing.disks.spot(extent.chunk.plus(start)))
+        }));
+        Ok(stretches)
     }
 
     /// Verifies an extent, and copies it to the start of `out`.

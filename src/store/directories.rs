@@ -16,11 +16,13 @@ pub(crate) struct Directory {
     pub subdirectories: u32,
     /// Whether a child has ever been found through the catalog. If not, a lookup here does not read it.
     pub has_residents: bool,
+    /// Whether it is one of Apache's, which go when they are empty.
+    pub is_disposable: bool,
 }
 
 impl Directory {
     pub(crate) fn new(meta: Meta) -> Self {
-        Self { meta, subdirectories: 0, has_residents: false }
+        Self { meta, subdirectories: 0, has_residents: false, is_disposable: false }
     }
 }
 

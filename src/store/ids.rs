@@ -55,3 +55,17 @@ pub(crate) struct Span {
     pub address: Address,
     pub len_bytes: u32,
 }
+
+/// Numbers the invalidations of a store.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Stamp(pub u64);
+
+/// Stands for a data id. If two ids ever shared one, a change to either would invalidate the dependents of both.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct IdHash(pub u64);
+
+impl IdHash {
+    pub(crate) fn new(secret: &Secret, id: &[u8]) -> Self {
+        Self(secret.hash(0, id))
+    }
+}

@@ -5,10 +5,15 @@ use serde::{Deserialize, Serialize};
 use super::Store;
 use super::catalog::{List, Row, malformed};
 use super::checksum::Secret;
-use super::ids::{Ino, Key};
+use super::ids::{IdHash, Ino, Key};
 use super::meta::Meta;
 use super::record::{Head, encode};
 use crate::error::Result;
+use crate::proxy::whole_url;
+use crate::time::Time;
+
+/// A URL's row holds only its start. The head has all of it.
+const URL_ROW_BYTES: usize = 400;
 
 /// A name in a directory's listing.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -19,13 +24,22 @@ pub(crate) struct Entry {
     /// So that the totals can be corrected when the head is lost.
     pub size_bytes: u64,
     pub is_pinned: bool,
+    /// So that a listing leaves the file out on time.
+    pub expires: Option<Time>,
     #[serde(with = "serde_bytes")]
     pub name: Box<[u8]>,
 }
 
 impl Entry {
     pub(crate) fn new(ino: Ino, meta: &Meta, size_bytes: u64) -> Self {
-        Self { ino, kind: (meta.kind() >> 12) as u8, size_bytes, is_pinned: meta.is_pinned(), name: meta.name.clone() }
+        Self {
+            ino,
+            kind: (meta.kind() >> 12) as u8,
+            size_bytes,
+            is_pinned: meta.is_pinned(),
+            expires: meta.hints().expires,
+            name: meta.name.clone(),
+        }
     }
 
     pub(crate) fn of(head: &Head) -> Self {
@@ -42,13 +56,33 @@ pub(crate) fn group_row(secret: &Secret, group: &[u8]) -> Row {
     List::Group.row().hash(secret.hash(0, group))
 }
 
+pub(crate) fn dependents_row(id: IdHash) -> Row {
+    List::Dependent.row().hash(id.0)
+}
+
+/// The start of the rows of the files with this URL, or unless it `is_whole` with one that starts so.
+pub(crate) fn url_row(url: &[u8], is_whole: bool) -> Row {
+    List::Url.row().bytes(&url[..url.len().min(URL_ROW_BYTES)]).bytes(if is_whole { &[0] } else { &[] })
+}
+
+/// An expiration group is a range of these rows, so its width can change at any time.
+fn expiry_row(expires: Time) -> Row {
+    List::Expiry.row().number(u64::try_from(expires.secs).map_or(0, |secs| secs + u64::from(expires.nanos > 0)))
+}
+
+/// In order.
 fn rows(secret: &Secret, key: Key, head: &Head) -> Vec<(Row, Vec<u8>)> {
     let mut rows = vec![(List::Entry.row().key(key), encode(&Entry::of(head)))];
     if !head.extents.is_empty() {
         rows.push((List::Owner.row().ino(head.ino), encode(&key)));
     }
-    if let Some(group) = &head.meta.hints().group {
-        rows.push((group_row(secret, group).key(key), Vec::new()));
+    if let Some(hints) = &head.meta.hints {
+        let lists = (hints.depends.iter().map(|dependency| dependents_row(IdHash::new(secret, &dependency.id))))
+            .chain(hints.group.as_ref().map(|group| group_row(secret, group)))
+            .chain(hints.url.as_ref().map(|url| url_row(whole_url(url), true)))
+            .chain(hints.expires.map(expiry_row));
+        rows.extend(lists.map(|list| (list.member(key), Vec::new())));
+        rows.sort_unstable();
     }
     rows
 }
@@ -58,11 +92,19 @@ impl Store {
     pub(super) fn relist(&mut self, key: Key, old: Option<&Head>, new: Option<&Head>) {
         let [old_rows, new_rows] =
             [old, new].map(|head| head.map(|head| rows(self.backing.disks.secret(), key, head)).unwrap_or_default());
-        for (row, _) in old_rows.iter().filter(|(row, _)| new_rows.iter().all(|(kept, _)| kept != row)) {
+        for (row, _) in old_rows.iter().filter(|(row, _)| new_rows.binary_search_by(|(kept, _)| kept.cmp(row)).is_err())
+        {
             self.backing.catalog.delete(row);
         }
-        for (row, value) in new_rows.iter().filter(|row| !old_rows.contains(row)) {
+        for (row, value) in new_rows.iter().filter(|row| old_rows.binary_search(row).is_err()) {
             self.backing.catalog.set(row, Some(value));
+        }
+        if let Some(row) = new.and_then(|head| head.meta.hints().expires).map(expiry_row) {
+            self.expiries_from = self.expiries_from.take().into_iter().chain([row]).min();
+        }
+        let [old_depends, new_depends] = [old, new].map(|head| head.map_or(&[][..], |head| &head.meta.hints().depends));
+        if old_depends != new_depends {
+            old_depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.doubt(path));
         }
         let totals = &mut self.totals;
         for (head, sign) in [(new, 1), (old, -1)] {
@@ -95,8 +137,23 @@ impl Store {
 
     /// Up to `limit` of the files whose rows are `prefix` and their keys.
     pub(crate) fn members(&mut self, prefix: &Row, limit: usize) -> Result<Vec<Key>> {
-        let rows = self.backing.scan::<()>(prefix, prefix, limit)?;
-        rows.into_iter().map(|(row, ())| row.after(prefix).key().ok_or_else(malformed)).collect()
+        Ok(self.members_from(prefix, prefix, limit)?.into_iter().map(|(_, key)| key).collect())
+    }
+
+    pub(crate) fn members_from(&mut self, prefix: &Row, from: &Row, limit: usize) -> Result<Vec<(Row, Key)>> {
+        let rows = self.backing.scan::<()>(prefix, from, limit)?;
+        rows.into_iter().map(|(row, ())| row.member_key().map(|key| (row, key)).ok_or_else(malformed)).collect()
+    }
+
+    /// No file expires before this.
+    pub(crate) fn earliest_expiry_secs(&self) -> Option<u64> {
+        self.expiries_from.as_ref()?.after(&List::Expiry.row()).number()
+    }
+
+    /// Something has ceased to depend on `path`, which may have been the last thing that did.
+    pub(crate) fn doubt(&mut self, path: &[u8]) {
+        self.backing.catalog.put(&List::Doubt.row().bytes(path), &());
+        self.may_have_doubts = true;
     }
 
     /// The name of a file that has extents.

@@ -1,6 +1,7 @@
 //! What files and directories carry beside their contents.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -34,15 +35,71 @@ pub(crate) enum Pin {
     ByAttribute,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Priority {
+    Low,
+    Normal,
+    High,
+}
+
+/// How much a change matters, in millionths, so that sums are exact.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Weight(pub u64);
+
+impl Weight {
+    pub(crate) const ONE: Self = Self(1_000_000);
+}
+
+/// How far changes have brought something toward being invalid.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Wear {
+    /// Without one, any change is enough.
+    pub threshold: Option<Weight>,
+    pub worn: Weight,
+}
+
+impl Wear {
+    /// Adds a change, and returns whether the threshold is reached.
+    pub(crate) fn add(&mut self, weight: Weight) -> bool {
+        self.worn.0 = self.worn.0.saturating_add(weight.0);
+        self.threshold.is_none_or(|threshold| self.worn >= threshold)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Dependency {
+    pub id: ByteBuf,
+    pub weight: Weight,
+    /// Whether it is a tag in the proxy's head, and so goes when the file is written anew.
+    pub from_proxy: bool,
+}
+
+impl Dependency {
+    /// The path of the file that it names, if it does.
+    pub(crate) fn path(&self) -> Option<&[u8]> {
+        (self.id.starts_with(b"/") && !self.from_proxy).then_some(&self.id)
+    }
+}
+
 /// Extended attributes. On a directory, those that the cache understands are defaults for new files.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Hints {
+    pub expires: Option<Time>,
+    /// Of a directory only.
+    pub ttl: Option<Duration>,
+    pub depends: Vec<Dependency>,
+    pub wear: Wear,
+    pub priority: Option<Priority>,
     pub group: Option<ByteBuf>,
+    /// The key in the proxy's head.
+    pub url: Option<ByteBuf>,
+    /// When the proxy will have to revalidate it.
+    pub stale_at_secs: Option<i64>,
     /// Attributes that mean nothing to the cache, by their full names.
     pub stored: BTreeMap<ByteBuf, ByteBuf>,
 }
 
-static NO_HINTS: Hints = Hints { group: None, stored: BTreeMap::new() };
+static NO_HINTS: std::sync::LazyLock<Hints> = std::sync::LazyLock::new(Hints::default);
 
 impl Meta {
     pub(crate) fn new(parent: Ino, name: &[u8], mode: u32, (uid, gid): (u32, u32), now: Time) -> Self {
@@ -66,7 +123,7 @@ impl Meta {
     pub(crate) fn edit_hints<T>(&mut self, edit: impl FnOnce(&mut Hints) -> T) -> T {
         let mut hints = self.hints.take().unwrap_or_default();
         let outcome = edit(&mut hints);
-        self.hints = (*hints != NO_HINTS).then_some(hints);
+        self.hints = (*hints != *NO_HINTS).then_some(hints);
         outcome
     }
 

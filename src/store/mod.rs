@@ -28,7 +28,7 @@ pub(crate) mod volume;
 use backing::Backing;
 pub(crate) use backing::{Place, Stored};
 pub(crate) use files::{Found, Standing};
-use ids::{Ino, Key, Lap};
+use ids::{Ino, Key, Lap, Stamp};
 use layout::Layout;
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +41,10 @@ pub(crate) struct Totals {
     pub directories: u64,
     /// The rows of the catalog that no eviction can remove.
     pub fixed_row_bytes: u64,
+    pub edges: u64,
+    pub sources: u64,
+    /// That of the latest invalidation.
+    pub stamp: Stamp,
     next_ino: u64,
     next_lap: Lap,
     unexplained: u64,
@@ -59,6 +63,10 @@ pub(crate) struct Store {
     pub budget: budget::Budget,
     /// Files dropped for damage since the store was opened.
     pub damaged_files: u64,
+    /// No row of an expiration group comes before this one. `None` if there is none at all.
+    pub expiries_from: Option<catalog::Row>,
+    pub may_have_doubts: bool,
+    pub may_have_vacancies: bool,
 }
 
 impl Store {
@@ -72,6 +80,10 @@ impl Store {
 
     pub(crate) fn key(&self, parent: Ino, name: &[u8]) -> Key {
         Key::new(self.backing.disks.secret(), parent, name)
+    }
+
+    pub(crate) fn next_ino(&self) -> Ino {
+        Ino(self.totals.next_ino)
     }
 
     pub(crate) fn new_ino(&mut self) -> Ino {

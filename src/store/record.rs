@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::checksum::{CHECKSUM_BYTES, Seal};
 use super::disks::Disks;
-use super::ids::{Address, Ino};
+use super::ids::{Address, Ino, Stamp};
 use super::meta::Meta;
 
 pub(crate) const HEADER_BYTES: usize = CHECKSUM_BYTES + 5;
@@ -33,6 +33,8 @@ pub(crate) struct Head {
     /// In order, after the inline body. What neither covers is a hole.
     pub extents: Vec<Extent>,
     pub cluster: Option<Cluster>,
+    /// The invalidations up to this one have been applied to it.
+    pub checked: Stamp,
 }
 
 /// Where related files lie around a head. It is only a hint: a wrong one costs a useless read.

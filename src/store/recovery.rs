@@ -62,6 +62,19 @@ impl Store {
         let index = index::open(&mut backing)?;
         let next_ino = saved_totals.next_ino + if saved_totals.closed { 0 } else { INO_LEASE };
         let totals = Totals { next_ino, closed: false, ..saved_totals };
-        Ok(Self { backing, index, totals, saved_totals, budget, damaged_files: 0 })
+        let mut first = |list: List| backing.scan::<()>(&list.row(), &list.row(), 1).map(|mut rows| rows.pop());
+        let expiries_from = first(List::Expiry)?.map(|(row, ())| row);
+        let (may_have_doubts, may_have_vacancies) = (first(List::Doubt)?.is_some(), first(List::Vacancy)?.is_some());
+        Ok(Self {
+            backing,
+            index,
+            totals,
+            saved_totals,
+            budget,
+            damaged_files: 0,
+            expiries_from,
+            may_have_doubts,
+            may_have_vacancies,
+        })
     }
 }

@@ -1,17 +1,25 @@
 //! Extended attributes.
 
+use std::fmt::Write;
+use std::time::Duration;
+
 use serde_bytes::{ByteBuf, Bytes};
 
+use super::hints::{self, Hint};
 use super::{Caller, Tree};
 use crate::cache::space::Need;
+use crate::cache::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
-use crate::store::meta::{Meta, Pin};
+use crate::store::meta::Meta;
+use crate::time::Time;
 
-const CACHE_PREFIX: &[u8] = b"user.cache.";
 /// All the attributes of one file, which its head must have room for.
-const MAX_HINT_BYTES: usize = 32 << 10;
-const MAX_GROUP_BYTES: usize = 1024;
+pub(super) const MAX_HINT_BYTES: usize = 32 << 10;
+/// An expiry must be durable before it happens, or a crash would bring the file back. One that is nearer than the
+/// first of these is committed at the next tick, and one nearer than the second before the caller is answered.
+const EXPIRES_SOON: Duration = Duration::from_secs(6);
+const EXPIRES_AT_ONCE: Duration = Duration::from_millis(900);
 
 /// The flags of `setxattr`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,58 +29,49 @@ pub(crate) enum SetMode {
     Replace,
 }
 
-/// The attributes that mean something to the cache.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Known {
-    Pin,
-    Group,
-}
-
-const KNOWN: [(&str, Known); 2] = [("pin", Known::Pin), ("group", Known::Group)];
-
-fn known(name: &[u8]) -> Option<Known> {
-    let short = name.strip_prefix(CACHE_PREFIX)?;
-    KNOWN.iter().find(|(known, _)| known.as_bytes() == short).map(|&(_, known)| known)
-}
-
-fn get(meta: &Meta, name: &[u8]) -> Option<Vec<u8>> {
-    match known(name) {
-        Some(Known::Pin) => meta.is_pinned().then(|| b"1".to_vec()),
-        Some(Known::Group) => meta.hints().group.as_ref().map(|group| group.to_vec()),
-        None => meta.hints().stored.get(Bytes::new(name)).map(|value| value.to_vec()),
+fn check_size(meta: &Meta) -> Result<()> {
+    if meta.hints().depends.len() > MAX_IDS_PER_FILE {
+        return Err(Error::invalid(format!(
+            "a file can depend on at most {MAX_IDS_PER_FILE} ids, its directories' included"
+        )));
     }
-}
-
-fn set(meta: &mut Meta, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-    match (known(name), value.map(<[u8]>::trim_ascii)) {
-        (Some(Known::Pin), Some(b"1")) => meta.pin = Pin::ByAttribute,
-        (Some(Known::Pin), None | Some(b"0")) => meta.pin = Pin::No,
-        (Some(Known::Pin), _) => return Err(Error::invalid("user.cache.pin takes 1 or 0")),
-        (Some(Known::Group), Some(group)) if !(1..=MAX_GROUP_BYTES).contains(&group.len()) => {
-            return Err(Error::invalid(format!("user.cache.group takes 1 to {MAX_GROUP_BYTES} bytes")));
-        }
-        (Some(Known::Group), group) => meta.edit_hints(|hints| hints.group = group.map(ByteBuf::from)),
-        (None, _) if name.starts_with(CACHE_PREFIX) => return Err(Error::invalid("no such user.cache attribute")),
-        (None, _) if !name.starts_with(b"user.") => return Err(Error::plain(libc::EOPNOTSUPP)),
-        (None, _) => meta.edit_hints(|hints| match value {
-            Some(value) => _ = hints.stored.insert(ByteBuf::from(name), ByteBuf::from(value)),
-            None => _ = hints.stored.remove(Bytes::new(name)),
-        }),
+    if meta.hint_bytes() > MAX_HINT_BYTES {
+        return Err(Error::new(libc::ENOSPC, "the attributes of one file can take at most 32K"));
     }
     Ok(())
 }
 
 impl Tree {
     pub(crate) fn attribute(&mut self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        get(self.meta(ino)?, name).ok_or(Error::plain(libc::ENODATA))
+        let now = self.now();
+        let value = match Hint::named(name) {
+            Some(Hint::Location) if !self.is_directory(ino) => Some(self.location(ino)?),
+            Some(hint) => hint.get(self.meta(ino)?, now),
+            None => self.meta(ino)?.hints().stored.get(Bytes::new(name)).map(|value| value.to_vec()),
+        };
+        value.ok_or(Error::plain(libc::ENODATA))
+    }
+
+    /// A line for each stretch of the stored version: its offset in the file, its length, its store file and offset there.
+    fn location(&mut self, ino: Ino) -> Result<Vec<u8>> {
+        if self.draft(ino).is_ok() {
+            self.flush(ino)?;
+        }
+        let mut text = String::new();
+        if let Some(stored) = &self.nodes.file(ino)?.stored {
+            for (offset, len_bytes, spot) in self.store.stretches(stored)? {
+                _ = writeln!(text, "{offset} {len_bytes} {} {}", spot.disk, spot.offset);
+            }
+        }
+        Ok(text.into_bytes())
     }
 
     /// The names, each ended by a zero byte.
     pub(crate) fn attribute_names(&mut self, ino: Ino) -> Result<Vec<u8>> {
+        let now = self.now();
         let meta = self.meta(ino)?;
-        let listed = KNOWN.iter().filter(|(_, known)| *known != Known::Pin || meta.pin == Pin::ByAttribute);
-        let known =
-            listed.map(|(short, _)| [CACHE_PREFIX, short.as_bytes()].concat()).filter(|name| get(meta, name).is_some());
+        let listed = Hint::ALL.into_iter().filter(|(_, hint)| hint.is_listed(meta) && hint.get(meta, now).is_some());
+        let known = listed.map(|(short, _)| [hints::PREFIX, short.as_bytes()].concat());
         let stored = meta.hints().stored.keys().map(|name| name.to_vec());
         Ok(known.chain(stored).flat_map(|name| name.into_iter().chain([0])).collect())
     }
@@ -87,45 +86,71 @@ impl Tree {
         caller: Caller,
     ) -> Result<()> {
         self.admit(if value.is_some() { Need::Name } else { Need::Removal })?;
-        let old = self.meta(ino)?.clone();
-        let is_allowed = match known(name) {
-            Some(Known::Pin) => self.is_privileged(caller.uid),
-            Some(_) => caller.uid == 0 || caller.uid == old.uid,
-            None => true,
+        self.validate(ino)?;
+        let (old, hint, now) = (self.meta(ino)?.clone(), Hint::named(name), self.now());
+        let (is_allowed, exists) = match hint {
+            Some(Hint::Pin) => (self.is_privileged(caller.uid), old.is_pinned()),
+            Some(hint) => (caller.uid == 0 || caller.uid == old.uid, hint.get(&old, now).is_some()),
+            None => (true, old.hints().stored.contains_key(Bytes::new(name))),
         };
-        match (is_allowed, mode, get(&old, name).is_some()) {
-            (false, ..) => return Err(Error::plain(libc::EPERM)),
-            (_, SetMode::Create, true) => return Err(Error::plain(libc::EEXIST)),
-            (_, SetMode::Replace, false) => return Err(Error::plain(libc::ENODATA)),
-            _ => {}
-        }
         let mut new = old.clone();
-        set(&mut new, name, value)?;
-        if new.hint_bytes() > MAX_HINT_BYTES {
-            return Err(Error::new(libc::ENOSPC, "the attributes of one file can take at most 32K"));
+        match (mode, exists, hint) {
+            _ if !is_allowed => return Err(Error::plain(libc::EPERM)),
+            (SetMode::Create, true, _) => return Err(Error::plain(libc::EEXIST)),
+            (SetMode::Replace, false, _) => return Err(Error::plain(libc::ENODATA)),
+            (.., Some(hint)) => hint.set(&mut new, value, now)?,
+            _ if name.starts_with(hints::PREFIX) => return Err(Error::invalid("no such user.cache attribute")),
+            _ if !name.starts_with(b"user.") => return Err(Error::plain(libc::EOPNOTSUPP)),
+            _ => new.edit_hints(|hints| match value {
+                Some(value) => _ = hints.stored.insert(ByteBuf::from(name), ByteBuf::from(value)),
+                None => _ = hints.stored.remove(Bytes::new(name)),
+            }),
         }
+        check_size(&new).map_err(|error| if hint.is_some() { Error::invalid(error.to_string()) } else { error })?;
+        self.replace_hints(ino, &old, new)
+    }
+
+    fn replace_hints(&mut self, ino: Ino, old: &Meta, mut new: Meta) -> Result<()> {
+        let is_file = !self.is_directory(ino);
         let mut fixed_bytes = new.hint_bytes().saturating_sub(old.hint_bytes()) as u64;
-        if !self.is_directory(ino) {
+        if is_file {
             new.pin = self.pin_for(&new)?;
             if !old.is_pinned() {
                 fixed_bytes = if new.is_pinned() { self.stat(ino)?.data_bytes + 1 } else { 0 };
             }
         }
-        if fixed_bytes > 0 {
+        let (before, after) = (old.hints(), new.hints());
+        let has_new_dependencies = is_file && (&before.depends, before.wear) != (&after.depends, after.wear);
+        if fixed_bytes > 0 || has_new_dependencies && after.depends.iter().any(|dependency| dependency.path().is_some())
+        {
             self.admit_fixed(fixed_bytes)?;
         }
-        self.change_meta(ino, true, |meta| (meta.pin, meta.hints) = (new.pin, new.hints))
+        self.change_meta(ino, true, |meta| (meta.pin, meta.hints) = (new.pin, new.hints.clone()))?;
+        if has_new_dependencies {
+            self.note_dependencies(&new);
+        }
+        if is_file && before.priority != after.priority {
+            self.choose_queue(ino)?;
+        }
+        if let Some(expires) = after.expires.filter(|&expires| before.expires.is_none_or(|before| expires < before)) {
+            // The kernel would trust the name for longer than it now may.
+            self.probe(vec![ino]);
+            self.tell_gone(new.parent, &new.name);
+            self.kernel.holds_reply |= expires.since(self.now()) < EXPIRES_AT_ONCE;
+            self.kernel.commits_before_reply |= expires.since(self.now()) < EXPIRES_AT_ONCE;
+            self.note_expiry(Some(expires));
+        }
+        Ok(())
     }
 
-    /// Gives a new file the defaults of the directories above it. The nearest wins.
+    /// A file has been given this expiry, or has taken a name with it.
+    pub(super) fn note_expiry(&mut self, expires: Option<Time>) {
+        self.expires_soon |= expires.is_some_and(|expires| expires.since(self.now()) < EXPIRES_SOON);
+    }
+
+    /// Gives a new file the defaults of the directories above it.
     pub(super) fn inherit(&mut self, meta: &mut Meta) -> Result<()> {
-        self.ascend(meta.parent, |_, above| {
-            if above.is_pinned() {
-                meta.pin = Pin::ByAttribute;
-            }
-            if let (None, Some(group)) = (&meta.hints().group, &above.hints().group) {
-                meta.edit_hints(|hints| hints.group = Some(group.clone()));
-            }
-        })
+        self.ascend(meta.parent, |_, above| hints::inherit(meta, above))?;
+        check_size(meta)
     }
 }

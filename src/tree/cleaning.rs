@@ -9,7 +9,7 @@ use crate::policy::Queue;
 use crate::store::ids::Ino;
 use crate::store::log::Claim;
 use crate::store::log::walk::Record;
-use crate::store::meta::{Meta, Pin};
+use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::reader::{Reuse, gather};
 use crate::store::record::{self, Extent, Head};
 use crate::store::{Place, Standing, Store, Stored};
@@ -61,7 +61,11 @@ impl Tree {
 
     fn uses(&self, node: &FileNode) -> u8 {
         let counted = node.stored.as_ref().map_or(0, |stored| self.store.standing(stored).uses);
-        counted.max((node.was_read && !node.authored).into())
+        let hints = node.head().meta.hints();
+        // What the proxy must revalidate anyway, or its owner values little, has to earn its place twice.
+        let is_cheap =
+            hints.priority == Some(Priority::Low) || hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs);
+        counted.max((node.was_read && !node.authored).into()).saturating_sub(is_cheap.into())
     }
 
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
@@ -123,7 +127,9 @@ impl Tree {
     /// Evicts the owner of `record`, or copies a portion of it. Returns whether that leaves more to copy.
     pub(super) fn clean(&mut self, victim: &Victim, record: &Record, kept: &mut Vec<Ino>) -> Result<bool> {
         let Some((ino, has_head)) = self.owner_of(record)? else { return Ok(false) };
-        let has_extents = has_extents_in(self.nodes.file(ino)?, victim);
+        self.validate(ino)?;
+        let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
+        let has_extents = has_extents_in(node, victim);
         let outcome = if has_head || has_extents { self.judge(victim, ino, has_head, has_extents) } else { Ok(()) };
         if let Err(error) = outcome.map_err(|error| self.read_failed(ino, error))
             && (error.errno() != libc::EIO || self.nodes.files.get(&ino).is_some_and(|node| !node.damaged))
@@ -146,6 +152,7 @@ impl Tree {
         let uses = self.uses(node);
         // A head alone is cheap to keep if its bytes are elsewhere, or if it is on its way to a bin.
         let is_cheap = !has_extents
+            && victim.queue != Queue::Low
             && node
                 .stored
                 .as_ref()
@@ -186,7 +193,7 @@ impl Tree {
         }
         let (runs, inline) = (read_runs(store, &moved), store.read_inline(old));
         let (runs, inline) = (runs?, inline?);
-        let mut head = Head { meta: Meta { pin, ..old.head.meta.clone() }, ..old.head.clone() };
+        let mut head = Head { meta: Meta { pin, ..old.head.meta.clone() }, checked: node.checked, ..old.head.clone() };
         let mut copies = Vec::new();
         let written = runs.iter().try_for_each(|(offset, bytes)| {
             store.write_chunks(&head, *offset, bytes, Queue::Main).map(|extents| copies.extend(extents))

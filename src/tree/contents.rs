@@ -4,10 +4,13 @@ use std::ops::Range;
 
 use super::Tree;
 use super::drafts::Draft;
+use super::names::Loss;
 use crate::cache::space::Need;
+use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::store::index::MAX_USES;
+use crate::store::meta::Weight;
 use crate::store::reader::Reuse;
 use crate::store::{Place, Store};
 
@@ -93,13 +96,17 @@ impl Tree {
             }
             draft.head.size_bytes = draft.head.size_bytes.max(end);
             defragment(draft, store, offset..end)
-        })
+        })?;
+        self.recognise(ino, offset)
     }
 
     /// A write to the file has failed. If none succeeds before it is closed, it is not kept: it would be a cut file.
     /// A write past the largest size is the writer's own mistake, and loses nothing.
     pub(crate) fn note_failed_write(&mut self, ino: Ino, error: &Error) {
-        if let Ok(draft) = self.draft(ino)
+        // Squid goes on to serve a file that it failed to write.
+        if self.proxy.is_some() && self.meta(ino).is_ok_and(|meta| !meta.is_pinned()) {
+            self.drop_file(ino, Loss::Evicted);
+        } else if let Ok(draft) = self.draft(ino)
             && error.errno() != libc::EFBIG
         {
             draft.cut = draft.written;
@@ -108,11 +115,16 @@ impl Tree {
 
     pub(super) fn truncate(&mut self, ino: Ino, size_bytes: u64) -> Result<()> {
         let grows = size_bytes > self.nodes.file(ino)?.head().size_bytes;
+        // The daemon cannot see a file being closed and opened again, but this shows a new writer.
+        if let Some(draft) = self.draft(ino).ok().filter(|draft| size_bytes == 0 && draft.head.size_bytes > 0) {
+            draft.told_wants = None;
+        }
         self.rewrite(ino, if grows { size_bytes } else { 0 }, |draft, store| {
             draft.body.punch(store, size_bytes..u64::MAX);
             draft.head.size_bytes = size_bytes;
             Ok(())
-        })
+        })?;
+        if size_bytes == 0 { self.restart_recognition(ino) } else { Ok(()) }
     }
 
     pub(crate) fn allocate(&mut self, ino: Ino, range: Range<u64>, how: Allocation) -> Result<()> {
@@ -133,11 +145,12 @@ impl Tree {
 
     /// Changes the contents of a file, which may reach as far as `end`.
     fn rewrite(&mut self, ino: Ino, end: u64, change: impl FnOnce(&mut Draft, &mut Store) -> Result<()>) -> Result<()> {
-        if end > self.max_object_bytes {
-            let limit = crate::units::format_size(self.max_object_bytes);
+        let limit_bytes = self.tunable(Tunable::MaxObjectSize);
+        if end > limit_bytes {
+            let limit = crate::units::format_size(limit_bytes);
             return Err(Error::new(
                 libc::EFBIG,
-                format!("a file cannot be larger than {limit} here; use a larger store"),
+                format!("a file cannot be larger than {limit} here; see max-object-size"),
             ));
         }
         let node = self.nodes.file(ino)?;
@@ -151,6 +164,14 @@ impl Tree {
         self.open_draft(ino)?;
         self.store.stop_deferring();
         let now = self.clock.now();
+        let wants = self.sources.wants;
+        let draft = self.draft(ino)?;
+        if draft.told_wants.is_none() && draft.head.meta.hints().wear.worn > Weight(0) {
+            draft.head.meta.edit_hints(|hints| hints.wear.worn = Weight(0));
+        }
+        if draft.told_wants != Some(wants) {
+            self.note_rewritten(ino)?;
+        }
         let draft = self.draft(ino)?;
         (draft.head.meta.mtime, draft.head.meta.ctime, draft.cut) = (now, now, false);
         if !std::mem::replace(&mut draft.written, true) {

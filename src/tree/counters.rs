@@ -1,12 +1,13 @@
 //! What `.hashcache/stats` reports of the engine.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 
 use super::Tree;
 use super::names::Loss;
+use crate::cache::tunables::Tunable;
 use crate::store::ids::Key;
 use crate::store::index;
 
@@ -22,6 +23,7 @@ pub(super) struct Counters {
     pub evictions: u64,
     pub expirations: u64,
     pub invalidations: u64,
+    pub unrecognised: u64,
     pub copied_bytes: u64,
 }
 
@@ -57,6 +59,10 @@ pub(crate) struct Stats {
     pub expirations: u64,
     pub invalidations: u64,
     pub damaged_objects: u64,
+    pub unrecognised_objects: u64,
+    pub pending_changes: u64,
+    pub graph_edges: u64,
+    pub graph_files: u64,
     pub index_slots: u64,
     pub index_bytes: u64,
     pub store_reads: u64,
@@ -72,6 +78,7 @@ pub(crate) struct Stats {
     pub drafts: u64,
     pub dirty_bytes: u64,
     pub held_bytes: u64,
+    pub tunables: BTreeMap<&'static str, u64>,
 }
 
 impl Tree {
@@ -79,6 +86,8 @@ impl Tree {
         match loss {
             Loss::Removed => {}
             Loss::Evicted => self.counters.evictions += 1,
+            Loss::Expired => self.counters.expirations += 1,
+            Loss::Invalidated => self.counters.invalidations += 1,
             Loss::Damaged => self.store.damaged_files += 1,
         }
     }
@@ -103,7 +112,7 @@ impl Tree {
             objects,
             bytes,
             capacity_bytes: layout.capacity_bytes(),
-            max_object_bytes: self.max_object_bytes,
+            max_object_bytes: self.tunable(Tunable::MaxObjectSize),
             directories: store.totals.directories,
             pinned_objects: store.totals.pinned_files,
             pinned_bytes: store.segments().pinned_bytes,
@@ -113,6 +122,11 @@ impl Tree {
             expirations: counters.expirations,
             invalidations: counters.invalidations,
             damaged_objects: store.damaged_files,
+            unrecognised_objects: counters.unrecognised,
+            pending_changes: self.changes.pending() as u64,
+            graph_edges: store.totals.edges,
+            graph_files: store.totals.sources,
+            tunables: Tunable::ALL.map(|(name, tunable)| (name, self.tunable(tunable))).into(),
             index_slots: layout.slots(),
             index_bytes: index::ram_bytes(layout),
             store_reads: traffic.reads.load(Relaxed),

@@ -10,10 +10,12 @@ use super::Tree;
 use super::body::Body;
 use super::names::Loss;
 use super::nodes::FileNode;
+use super::recognition::Watch;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 use crate::store::ids::{Ino, Key};
-use crate::store::meta::Meta;
+use crate::store::index::MAX_USES;
+use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::record::Head;
 use crate::store::{Place, Standing, Store};
 
@@ -33,13 +35,26 @@ pub(super) struct Draft {
     pub cut: bool,
     /// The burst of its writer that it was created in.
     pub burst: Option<u64>,
+    pub watch: Watch,
+    /// `Sources::wants` when whatever depends on it last heard of a change.
+    pub told_wants: Option<u64>,
     /// While it is due, the room promised to its head.
     due_bytes: Option<usize>,
 }
 
 impl Draft {
     pub(super) fn new(head: Head, body: Body, standing: Standing) -> Box<Self> {
-        Box::new(Self { head, body, standing, written: false, cut: false, burst: None, due_bytes: None })
+        Box::new(Self {
+            head,
+            body,
+            standing,
+            written: false,
+            cut: false,
+            burst: None,
+            watch: Watch::default(),
+            told_wants: None,
+            due_bytes: None,
+        })
     }
 
     pub(super) fn is_due(&self) -> bool {
@@ -102,6 +117,9 @@ impl Tree {
 
     /// Gives a file a draft that equals its stored version, unless it has one.
     pub(super) fn open_draft(&mut self, ino: Ino) -> Result<()> {
+        if self.nodes.file(ino)?.draft.is_none() {
+            self.validate(ino)?;
+        }
         let node = self.nodes.file(ino)?;
         if node.damaged {
             return Err(Error::plain(libc::EIO));
@@ -187,9 +205,11 @@ impl Tree {
         for slot in self.store.index.rivals(&mut self.store.backing, key)?.into_iter().take(MAX_RIVALS) {
             let Some(rival) = self.store.index.occupant(&mut self.store.backing, slot)? else { break };
             let may_be_open = self.nodes.files.get(&rival.head.ino).is_some_and(|node| !node.is_idle());
-            if !may_be_open && self.pin_for(&rival.head.meta)? == crate::store::meta::Pin::No {
+            if !may_be_open && self.pin_for(&rival.head.meta)? == Pin::No {
                 let ino = self.adopt(rival);
-                self.drop_file(ino, Loss::Evicted);
+                if self.validate(ino)? {
+                    self.drop_file(ino, Loss::Evicted);
+                }
                 break;
             }
         }
@@ -208,10 +228,16 @@ impl Tree {
     }
 
     pub(super) fn choose_queue(&mut self, ino: Ino) -> Result<()> {
-        let FileNode { key: Some(key), draft: Some(draft), .. } = self.nodes.file(ino)? else { return Ok(()) };
-        if draft.head.meta.is_pinned() {
-            draft.standing.queue = Queue::Main;
-        } else if self.store.index.remembers(*key) {
+        let draft = self.nodes.file(ino)?.draft.as_deref_mut().ok_or_else(no_draft)?;
+        let key = self.store.key(draft.head.meta.parent, &draft.head.meta.name);
+        let priority = draft.head.meta.hints().priority;
+        if draft.head.meta.is_pinned() || priority == Some(Priority::High) {
+            draft.standing = Standing { queue: Queue::Main, uses: MAX_USES };
+        } else if priority == Some(Priority::Low) {
+            draft.standing.queue = Queue::Low;
+        } else if draft.standing.queue == Queue::Low {
+            draft.standing.queue = Queue::Probation;
+        } else if self.store.index.remembers(key) {
             // What is in probation already gets out of it by being copied.
             let uses = draft.standing.uses.max(draft.body.extents().next().is_some().into());
             draft.standing = Standing { queue: Queue::Main, uses };
@@ -221,13 +247,15 @@ impl Tree {
 
     /// Writes the rest of the body, lets `finish` see the head last, and writes that.
     pub(super) fn write_draft(&mut self, ino: Ino, finish: impl FnOnce(&mut Head, &Store)) -> Result<()> {
+        self.count_unrecognised(ino);
         let inline_bytes = self.edit(ino, |draft, store| {
             let inline_bytes = store.inline_bytes(&draft.head, draft.body.front().len(), draft.body.piece_count());
             draft.spill(store, inline_bytes as u64).map(|()| inline_bytes)
         })?;
         let node = self.nodes.file(ino)?;
         let draft = node.draft.as_ref().ok_or_else(no_draft)?;
-        let mut head = Head { extents: draft.body.extents().copied().collect(), ..draft.head.clone() };
+        let mut head =
+            Head { extents: draft.body.extents().copied().collect(), checked: node.checked, ..draft.head.clone() };
         finish(&mut head, &self.store);
         let inline = &draft.body.front()[..inline_bytes];
         node.stored = Some(self.store.put(head, inline, node.stored.as_ref(), draft.standing)?);
@@ -276,7 +304,11 @@ impl Tree {
             Ok(inline) => inline,
             Err(error) => return Err(self.read_failed(ino, error)),
         };
-        let head = Head { meta: Meta { mtime: old.head.meta.mtime, ..meta.clone() }, ..old.head.clone() };
+        let head = Head {
+            meta: Meta { mtime: old.head.meta.mtime, ..meta.clone() },
+            checked: node.checked,
+            ..old.head.clone()
+        };
         node.stored = Some(self.store.put(head, &inline, Some(old), draft.standing)?);
         draft.head.meta = meta;
         self.note_placed(ino)

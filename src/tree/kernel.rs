@@ -24,8 +24,16 @@ pub(crate) enum Notice {
     Gone { parent: Ino, name: Box<[u8]> },
     /// Drop the attributes of this file.
     Changed(Ino),
-    /// Answer once all earlier notices have had their effect.
-    Barrier(Sender<()>),
+    /// Drop the names of these, and any others if that is quicker.
+    AllGone(Vec<Ino>),
+    /// Answer once the earlier notices have had their effect.
+    Barrier(Notices, Sender<()>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Notices {
+    Probes,
+    All,
 }
 
 #[derive(Default)]
@@ -39,10 +47,13 @@ pub(super) struct Kernel {
     /// Nodes taken up since the last trimming.
     taken: usize,
     pub ticks: u64,
+    /// Whether the present operation has made cached names wrong, which should go before it is answered.
+    pub holds_reply: bool,
+    pub commits_before_reply: bool,
 }
 
 impl Tree {
-    fn tell(&self, notice: Notice) {
+    pub(super) fn tell(&self, notice: Notice) {
         if let Some(notices) = &self.kernel.notices {
             // The receiver goes only when the mount has.
             _ = notices.send(notice);
@@ -71,8 +82,13 @@ impl Tree {
         self.kernel.notices.as_ref().is_some_and(|notices| notices.len() > 1024)
     }
 
-    /// The name by which the kernel knows a node.
-    pub(crate) fn name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
+    /// The name by which the kernel knows a node, or did.
+    pub(crate) fn last_name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
+        let lost = || self.nodes.files.get(&ino).map(|node| (node.head().meta.parent, node.head().meta.name.clone()));
+        self.name_of(ino).or_else(lost)
+    }
+
+    pub(super) fn name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
         let meta = match self.nodes.files.get(&ino) {
             Some(node) => node.key.map(|_| &node.head().meta)?,
             None => &self.nodes.directories.get(&ino).filter(|node| !node.removed)?.record.meta,
@@ -109,10 +125,14 @@ impl Tree {
     /// The periodic work. Returns whether there will be more without another request.
     pub(super) fn tick(&mut self) -> bool {
         self.kernel.ticks += 1;
+        self.begin_passes();
         let fresh = self.kernel.fresh.drain(..).collect();
         self.probe_authored(fresh);
         let unfinished = self.unfinished();
-        let is_busy = !unfinished.is_empty() || self.has_changes() || self.store.backing.reader.tier.is_touched();
+        let is_busy = !unfinished.is_empty()
+            || self.has_sweeping()
+            || self.has_changes()
+            || self.store.backing.reader.tier.is_touched();
         if !self.is_probing_behind() {
             self.probe(unfinished);
         }

@@ -1,6 +1,7 @@
 //! Listing directories, in the order of their names' hashes, which no deletion disturbs.
 
 use super::Tree;
+use super::validity::is_expired;
 use crate::error::{Error, Result};
 use crate::store::ids::{Ino, Key};
 use crate::store::listings::Entry;
@@ -16,11 +17,13 @@ impl Tree {
 
     /// Up to `limit` entries, from the hash of `from` on. None only at the end.
     pub(crate) fn list(&mut self, mut from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
-        let checks = self.store.is_suspect();
+        let checks = self.store.is_suspect() || self.changes.pending() > 0;
         let limit = if checks { limit.min(CHECKED_AT_ONCE) } else { limit };
         loop {
             let mut entries = self.entries(from, limit)?;
             let Some(&(last, _)) = entries.last() else { return Ok(entries) };
+            let now = self.now();
+            entries.retain(|(_, entry)| !is_expired(entry.expires, || now));
             if checks {
                 entries = self.existing(entries)?;
             }
@@ -31,13 +34,13 @@ impl Tree {
         }
     }
 
-    /// Those in the catalog, and those of files that have only a draft.
+    /// Those in the catalog, and those of drafts, which are newer.
     fn entries(&mut self, from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
         let mut entries = self.store.entries(from, limit)?;
         let last_hash = entries.get(limit - 1).map_or(u64::MAX, |(key, _)| key.hash);
         let unstored =
             self.nodes.children(from).take_while(|(key, _)| key.hash <= last_hash).filter_map(|(key, ino)| {
-                let head = self.nodes.files.get(&ino).filter(|node| node.stored.is_none())?.head();
+                let head = self.nodes.files.get(&ino).filter(|node| node.draft.is_some())?.head();
                 Some((key, Entry::of(head)))
             });
         entries.splice(0..0, unstored.take(limit));
@@ -75,14 +78,5 @@ impl Tree {
                 return Err(Error::plain(libc::ENOTEMPTY));
             }
         }
-    }
-
-    /// Checks some entries of the whole store against their heads, from `from` on. Returns where to go on.
-    pub(super) fn audit(&mut self, from: Key) -> Result<Option<Key>> {
-        let entries = self.store.all_entries(from, CHECKED_AT_ONCE)?;
-        let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
-        self.existing(entries)?;
-        self.trim_nodes();
-        Ok(next)
     }
 }

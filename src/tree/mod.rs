@@ -7,19 +7,25 @@ mod attributes;
 mod body;
 mod cleaning;
 mod clusters;
+mod commands;
 mod contents;
 mod counters;
 mod drafts;
 mod engine;
+mod hints;
 mod kernel;
 mod listing;
 mod names;
 mod nodes;
 pub(crate) mod objects;
 mod pins;
+mod recognition;
 mod rename;
 mod settings;
+mod sources;
 mod stat;
+mod sweeps;
+mod validity;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -27,18 +33,22 @@ use std::sync::Arc;
 pub(crate) use attributes::SetMode;
 pub(crate) use contents::Allocation;
 pub(crate) use counters::Stats;
-pub(crate) use engine::{Ending, Engine};
-pub(crate) use kernel::Notice;
+pub(crate) use engine::{Ending, Engine, Sequel};
+pub(crate) use kernel::{Notice, Notices};
 pub(crate) use names::{MAX_NAME_BYTES, NewFile};
 pub(crate) use rename::Replace;
 pub(crate) use settings::Settings;
 pub(crate) use stat::{Change, Stat};
 
+use crate::cache::changes::Changes;
 use crate::cache::space::{Need, Space};
+use crate::cache::tunables::Tunables;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
+use crate::proxy::Proxy;
 use crate::store::Store;
-use crate::store::ids::Ino;
+use crate::store::catalog::List;
+use crate::store::ids::{Ino, Stamp};
 use crate::time::Clock;
 
 /// Who asks.
@@ -61,7 +71,15 @@ pub(crate) struct Tree {
     retention: Retention,
     clock: Arc<dyn Clock>,
     counters: counters::Counters,
-    max_object_bytes: u64,
+    proxy: Option<Proxy>,
+    tunables: Tunables,
+    changes: Changes,
+    /// The changes up to this one have been applied to drafts and told to the kernel.
+    announced: Stamp,
+    sources: sources::Sources,
+    sweeps: sweeps::Sweeps,
+    /// Whether an expiry may happen before the next periodic commit makes it durable.
+    expires_soon: bool,
     /// Who mounted the store.
     owner_uid: u32,
     /// No room can be made, so a removal goes ahead without it.
@@ -70,9 +88,15 @@ pub(crate) struct Tree {
 }
 
 impl Tree {
-    fn new(store: Store, settings: &Settings) -> Result<Self> {
+    fn new(mut store: Store, settings: &Settings) -> Result<Self> {
         Ok(Self {
-            max_object_bytes: store.layout().max_object_bytes(),
+            proxy: settings.proxy,
+            tunables: store.backing.get(&List::Tunables.row())?.unwrap_or_default(),
+            changes: Changes::load(&mut store)?,
+            announced: store.totals.stamp,
+            sources: sources::Sources::default(),
+            sweeps: sweeps::Sweeps::default(),
+            expires_soon: false,
             store,
             nodes: nodes::Nodes::default(),
             drafts: drafts::Drafts::default(),
@@ -97,6 +121,9 @@ impl Tree {
     fn admit(&mut self, need: Need) -> Result<()> {
         if self.closed {
             return Err(Error::plain(libc::EROFS));
+        }
+        if self.changes.is_overfull() && !self.insists {
+            return Err(Error::MUST_WAIT);
         }
         self.find_room(need)
     }

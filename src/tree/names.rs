@@ -31,6 +31,8 @@ pub(super) enum Loss {
     /// By `unlink` or `rename`, which the kernel knows of.
     Removed,
     Evicted,
+    Expired,
+    Invalidated,
     Damaged,
 }
 
@@ -129,6 +131,7 @@ impl Tree {
         self.nodes.file(ino)?.key = Some(key);
         self.nodes.names.insert(key, ino);
         self.touch_directory(parent)?;
+        self.note_rewritten(ino)?;
         if file.mode & libc::S_IFMT != libc::S_IFREG {
             self.make_due(ino);
         }
@@ -144,15 +147,18 @@ impl Tree {
             self.admit_fixed(0)?;
         }
         self.store.stop_deferring();
-        let ino = self.store.new_ino();
+        let (ino, checked) = (self.store.new_ino(), self.store.totals.stamp);
+        self.note_expiry(meta.hints().expires);
+        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
         let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
-        let is_main = meta.is_pinned() || self.store.index.remembers(self.store.key(parent, name));
-        let standing = Standing { queue: if is_main { Queue::Main } else { Queue::Probation }, uses: 0 };
-        let head = Head { ino, meta, size_bytes: file.target.len() as u64, extents: Vec::new(), cluster: None };
-        let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), standing);
+        let head =
+            Head { ino, meta, size_bytes: file.target.len() as u64, extents: Vec::new(), cluster: None, checked };
+        let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), Standing::default());
         (draft.written, draft.burst) = (true, burst);
-        self.nodes.add_file(ino, None, None).authored = true;
+        let node = self.nodes.add_file(ino, None, None);
+        (node.authored, node.checked) = (true, checked);
         self.attach_draft(ino, draft)?;
+        self.choose_queue(ino)?;
         self.probe_soon(ino);
         Ok(ino)
     }
@@ -177,6 +183,7 @@ impl Tree {
         let ino = self.require(parent, name)?;
         self.prepare_removal(ino)?;
         self.touch_directory(parent)?;
+        self.note_changed(ino);
         self.drop_file(ino, Loss::Removed);
         Ok(())
     }
@@ -214,6 +221,7 @@ impl Tree {
         let Some(key) = self.nodes.files.get_mut(&ino).and_then(|node| node.key.take()) else { return };
         self.nodes.names.remove(&key);
         self.cancel_due(ino);
+        self.note_vacancy(key.parent);
         _ = self.without_deferring(|tree| tree.prepare_removal(ino));
         let Some(node) = self.nodes.files.get_mut(&ino) else { return };
         let is_held = node.lookups > 0;
@@ -235,7 +243,10 @@ impl Tree {
             }
         }
         self.note_loss(loss);
-        name.inspect(|name| self.tell_gone(key.parent, name));
+        if let Some(name) = name {
+            self.kernel.holds_reply |= loss == Loss::Invalidated && self.probe(vec![ino]);
+            self.tell_gone(key.parent, &name);
+        }
         self.release(ino);
     }
 

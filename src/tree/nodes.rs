@@ -8,7 +8,7 @@ use super::Tree;
 use super::drafts::Draft;
 use crate::error::{Error, Result};
 use crate::store::directories::Directory;
-use crate::store::ids::{Ino, Key};
+use crate::store::ids::{Ino, Key, Stamp};
 use crate::store::meta::Meta;
 use crate::store::record::{Extent, Head};
 use crate::store::{Found, Stored};
@@ -33,6 +33,8 @@ pub(super) struct FileNode {
     /// Whether its present holder wrote it. The writer's own reads are no sign of use.
     pub authored: bool,
     pub damaged: bool,
+    /// The invalidations up to this one have been applied to it.
+    pub checked: Stamp,
     /// The last tick at which a probe showed it to be open.
     pub open_at_tick: Option<u64>,
     weight_bytes: usize,
@@ -89,7 +91,8 @@ impl Nodes {
 
     pub(super) fn add_file(&mut self, ino: Ino, key: Option<Key>, stored: Option<Stored>) -> &mut FileNode {
         self.names.extend(key.map(|key| (key, ino)));
-        self.files.entry(ino).or_insert_with(|| Box::new(FileNode { key, stored, ..FileNode::default() }))
+        let checked = stored.as_ref().map(|stored| stored.head.checked).unwrap_or_default();
+        self.files.entry(ino).or_insert_with(|| Box::new(FileNode { key, stored, checked, ..FileNode::default() }))
     }
 
     pub(super) fn remove_file(&mut self, ino: Ino) -> Option<Box<FileNode>> {
@@ -170,8 +173,15 @@ impl Tree {
         ino
     }
 
-    /// The node of whatever has the name `key`, valid or not.
+    /// The node of whatever has the name `key`. A file that is no longer valid is dropped instead.
     pub(super) fn load(&mut self, key: Key) -> Result<Option<Ino>> {
+        match self.load_unchecked(key)? {
+            Some(ino) if !self.is_directory(ino) && !self.validate(ino)? => Ok(None),
+            found => Ok(found),
+        }
+    }
+
+    fn load_unchecked(&mut self, key: Key) -> Result<Option<Ino>> {
         if let Some(&ino) = self.nodes.names.get(&key) {
             return Ok(Some(ino));
         }

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::{Caller, NewFile, Stat, Tree};
 use crate::cache::space::Need;
+use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::checksum::{CHECKSUM_BYTES, Seal};
 use crate::store::ids::{Address, Ino};
@@ -113,10 +114,11 @@ impl Tree {
     }
 
     pub(crate) fn check_object_size(&self, size_bytes: u64) -> Result<()> {
-        if size_bytes <= self.max_object_bytes {
+        let limit_bytes = self.tunable(Tunable::MaxObjectSize);
+        if size_bytes <= limit_bytes {
             return Ok(());
         }
-        let limit = crate::units::format_size(self.max_object_bytes);
+        let limit = crate::units::format_size(limit_bytes);
         Err(Error::new(libc::EFBIG, format!("a value cannot be larger than {limit} here; use a larger store")))
     }
 

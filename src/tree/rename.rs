@@ -38,6 +38,7 @@ impl Tree {
             _ => {}
         }
         self.directory(from.0)?;
+        self.note_move(from, to.0)?;
         self.move_over(source, to, target)
     }
 
@@ -64,6 +65,10 @@ impl Tree {
         self.live_directory(parent)?;
         let old = self.meta(ino)?.clone();
         if self.is_directory(ino) {
+            // A purge of a directory goes by where its files are.
+            if self.changes.needs_ancestors() {
+                return Err(Error::MUST_WAIT);
+            }
             let mut is_inside = false;
             self.ascend(parent, |above, _| is_inside |= above == ino)?;
             return if is_inside { Err(Error::plain(libc::EINVAL)) } else { Ok(old.pin) };
@@ -78,6 +83,7 @@ impl Tree {
     }
 
     fn take_name(&mut self, ino: Ino) -> Result<()> {
+        self.note_changed(ino);
         if self.is_directory(ino) {
             let meta = self.meta(ino)?.clone();
             self.store.remove_directory(ino, &meta);
@@ -98,10 +104,14 @@ impl Tree {
         if let Some(node) = self.nodes.directories.get_mut(&ino) {
             rename(&mut node.record.meta);
             self.store.add_directory(ino, &node.record);
+            self.note_changed(ino);
             return self.count_subdirectory(parent, 1);
         }
         rename(&mut self.draft(ino)?.head.meta);
         self.nodes.file(ino)?.key = Some(key);
+        let expires = self.meta(ino)?.hints().expires;
+        self.note_expiry(expires);
+        self.note_rewritten(ino)?;
         self.make_due(ino);
         self.probe_soon(ino);
         self.touch_directory(parent)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::pins::Pins;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
+use crate::proxy::Proxy;
 use crate::time::{Clock, SystemClock};
 
 const DEFAULT_MEMORY_BYTES: u64 = 64 << 20;
@@ -18,6 +19,7 @@ pub(crate) struct Settings {
     pub memory_bytes: u64,
     /// Patterns of names to pin, beside the default ones.
     pub pins: Vec<String>,
+    pub proxy: Option<Proxy>,
     pub retention: Retention,
     pub clock: Arc<dyn Clock>,
     /// Without threads, background work is done by whoever waits for it.
@@ -29,6 +31,7 @@ impl Default for Settings {
         Self {
             memory_bytes: DEFAULT_MEMORY_BYTES,
             pins: Vec::new(),
+            proxy: None,
             retention: Retention::default(),
             clock: Arc::new(SystemClock),
             threads: true,

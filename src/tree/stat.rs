@@ -88,7 +88,8 @@ impl Tree {
                 head.extents.iter().map(|extent| extent.len_bytes).chain([inline_bytes]).map(u64::from).sum()
             }
         };
-        Ok(Stat::new(ino, &head.meta, node.key.is_some().into(), head.size_bytes, data_bytes))
+        let stat = Stat::new(ino, &head.meta, node.key.is_some().into(), head.size_bytes, data_bytes);
+        Ok(Stat { name_lifetime: self.name_lifetime(&head.meta), ..stat })
     }
 
     pub(crate) fn change(&mut self, ino: Ino, change: Change) -> Result<Stat> {

@@ -17,6 +17,16 @@ pub(crate) enum List {
     Entry = 6,
     Owner = 7,
     Group = 8,
+    Dependent = 9,
+    Url = 10,
+    Expiry = 11,
+    Change = 12,
+    Outbound = 13,
+    Inbound = 14,
+    Source = 15,
+    Doubt = 16,
+    Vacancy = 17,
+    Tunables = 18,
 }
 
 /// A set of lists.
@@ -69,6 +79,19 @@ impl Row {
 
     pub(crate) fn key(self, key: Key) -> Self {
         self.ino(key.parent).hash(key.hash)
+    }
+
+    /// Ends the row of a list's member with its key, spelled so that it can be read from the end.
+    pub(crate) fn member(self, key: Key) -> Self {
+        let before = self.len();
+        let row = self.key(key);
+        let key_bytes = (row.len() - before) as u8;
+        row.bytes(&[key_bytes])
+    }
+
+    pub(crate) fn member_key(&self) -> Option<Key> {
+        let (&key_bytes, rest) = self.split_last()?;
+        Parts(rest.get(rest.len().checked_sub(key_bytes.into())?..)?).key()
     }
 
     pub(crate) fn bytes(mut self, bytes: &[u8]) -> Self {

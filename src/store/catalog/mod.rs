@@ -143,7 +143,7 @@ impl Catalog {
     }
 
     fn writer(&self, lap: Lap) -> RunWriter {
-        let probed = [List::Directory, List::Resident, List::Owner, List::Slot];
+        let probed = [List::Directory, List::Resident, List::Owner, List::Source, List::Slot];
         // Only one index looks up single slots.
         let count = probed.len() - usize::from(self.disks.layout.geometry.index.kind != IndexKind::LogLru);
         RunWriter::new(Arc::clone(&self.disks), lap, Lists::of(&probed[..count]))

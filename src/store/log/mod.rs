@@ -28,7 +28,7 @@ pub(crate) struct Stream {
 
 impl Stream {
     fn number(self) -> usize {
-        self.disk * 2 + self.queue as usize
+        self.disk * Queue::COUNT + self.queue as usize
     }
 }
 
@@ -65,7 +65,7 @@ pub(crate) struct Log {
 impl Log {
     pub(crate) fn new(disks: Arc<Disks>, segments: Segments, batch_bytes: usize) -> Self {
         let count = disks.layout.disks.len();
-        let (tips, outboxes) = ((0..2 * count).map(|_| None).collect(), vec![VecDeque::new(); count]);
+        let (tips, outboxes) = ((0..Queue::COUNT * count).map(|_| None).collect(), vec![VecDeque::new(); count]);
         Self { disks, segments, tips, outboxes, batch_bytes, outbox_bytes: 0, batches: 0, consumed_bytes: 0 }
     }
 

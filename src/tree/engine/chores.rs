@@ -12,7 +12,6 @@ use super::bell::Bell;
 use crate::cache::space::Space;
 use crate::error::{Error, Result};
 use crate::store::catalog::Health;
-use crate::store::ids::{Ino, Key};
 use crate::store::layout::DiskId;
 use crate::tree::Tree;
 
@@ -20,6 +19,8 @@ use crate::tree::Tree;
 /// promised five seconds to the disk.
 const TICK: Duration = Duration::from_millis(500);
 const TICKS_PER_COMMIT: u64 = 5;
+/// While files wait to expire, the wall clock is looked at this often in case it has been set.
+const LONGEST_SLEEP: Duration = Duration::from_secs(600);
 /// The pause after a chore has failed, and the longest that a waiter goes without looking again.
 const PAUSE: Duration = Duration::from_millis(50);
 
@@ -55,15 +56,13 @@ pub(super) struct Crew {
     threads: Mutex<Vec<JoinHandle<()>>>,
     is_running: AtomicBool,
     is_commit_due: AtomicBool,
-    /// Where the audit of the listings goes on, and how much damage it accounts for.
-    audit: Mutex<Option<(Key, u64)>>,
 }
 
 impl Crew {
     pub(super) fn new(disks: usize) -> Self {
         let bells = Chore::all(disks).map(|_| Bell::default()).collect();
-        let (alarm, threads, is_running, is_commit_due, audit) = Default::default();
-        Self { bells, alarm, threads, is_running, is_commit_due, audit }
+        let (alarm, threads, is_running, is_commit_due) = Default::default();
+        Self { bells, alarm, threads, is_running, is_commit_due }
     }
 
     pub(super) fn ring(&self, chore: Chore) {
@@ -101,7 +100,11 @@ impl Engine {
 
     fn work(&self, chore: Chore) {
         while self.crew.is_running() {
-            self.crew.bells[chore.number()].wait();
+            let next_expiry = (chore == Chore::Tick).then(|| self.tree.lock().time_to_expiry()).flatten();
+            match next_expiry {
+                Some(time) => self.crew.bells[chore.number()].wait_at_most(time.min(LONGEST_SLEEP)),
+                None => self.crew.bells[chore.number()].wait(),
+            }
             loop {
                 if chore == Chore::Tick && self.crew.is_running() {
                     self.crew.alarm.wait_at_most(TICK);
@@ -121,7 +124,7 @@ impl Engine {
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Merge, backing.catalog.merge_count(None) > 0 && backing.catalog.health() != Health::Broken),
-            (Chore::Sweep, tree.store.is_suspect()),
+            (Chore::Sweep, tree.has_sweeping()),
         ];
         let disks = 0..self.disks.devices.len();
         let waiting =
@@ -137,7 +140,7 @@ impl Engine {
             self.crew.ring(Chore::Reclaim);
             return self.progress.wait(seen, PAUSE);
         }
-        let chores = Chore::all(self.disks.devices.len()).filter(|chore| !matches!(chore, Chore::Tick | Chore::Sweep));
+        let chores = Chore::all(self.disks.devices.len()).filter(|chore| !matches!(chore, Chore::Tick));
         if chores.filter(|&chore| self.step(chore)).count() == 0 {
             self.pass_verdict(crate::tree::store_full());
         }
@@ -170,7 +173,10 @@ impl Engine {
     fn tick(&self) -> bool {
         let mut tree = self.tree.lock();
         let is_busy = tree.tick();
-        if tree.kernel.ticks.is_multiple_of(TICKS_PER_COMMIT) {
+        if tree.has_sweeping() {
+            self.crew.ring(Chore::Sweep);
+        }
+        if tree.kernel.ticks.is_multiple_of(TICKS_PER_COMMIT) || tree.expires_soon {
             tree.catch_up(false);
             self.crew.is_commit_due.store(true, SeqCst);
             self.crew.ring(Chore::Commit);
@@ -192,6 +198,13 @@ impl Engine {
         Ok(is_relieved)
     }
 
+    fn sweep(&self) -> Result<bool> {
+        if self.crew.is_running() {
+            return if self.tree.lock().has_sweeping() { self.run(Tree::sweep) } else { Ok(false) };
+        }
+        self.attempt(Tree::sweep).or_else(|error| if error.must_wait() { Ok(false) } else { Err(error) })
+    }
+
     fn merge(&self) -> Result<bool> {
         self.back();
         let promised_bytes = self.tree.lock().drafts.promised_bytes();
@@ -206,23 +219,5 @@ impl Engine {
             }
             outcome => outcome,
         }
-    }
-
-    /// After damage, looks through all listings for names that have lost their files.
-    fn sweep(&self) -> Result<bool> {
-        let mut audit = self.crew.audit.lock();
-        let unexplained = self.tree.lock().store.backing.unexplained;
-        if unexplained == 0 {
-            *audit = None;
-            return Ok(false);
-        }
-        let (from, at_start) = audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, unexplained));
-        let next =
-            self.run(|tree| tree.find_room(crate::cache::space::Need::Removal).and_then(|()| tree.audit(from)))?;
-        *audit = next.map(|next| (next, at_start.min(unexplained)));
-        if next.is_none() {
-            self.with(|tree| tree.store.backing.unexplained = tree.store.backing.unexplained.saturating_sub(at_start));
-        }
-        Ok(true)
     }
 }

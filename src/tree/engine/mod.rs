@@ -2,6 +2,7 @@
 
 mod bell;
 mod chores;
+mod commands;
 mod reclaimer;
 
 use std::sync::Arc;
@@ -10,11 +11,12 @@ use std::time::{Duration, Instant};
 
 use bell::Progress;
 use chores::Crew;
+pub(crate) use commands::Sequel;
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use reclaimer::Reclaimer;
 
-use super::{Notice, Settings, Tree, store_full};
+use super::{Notice, Notices, Settings, Tree, store_full};
 use crate::cache::space::Need;
 use crate::error::{Error, Result};
 use crate::store::Store;
@@ -113,6 +115,7 @@ impl Engine {
     pub(crate) fn with<T>(&self, operation: impl FnOnce(&mut Tree) -> T) -> T {
         let mut tree = self.tree.lock();
         let outcome = operation(&mut tree);
+        tree.conclude();
         tree.store.backing.reader.take_back();
         self.ring_and_unlock(tree);
         outcome
@@ -128,6 +131,7 @@ impl Engine {
             let mut tree = self.tree.lock();
             tree.store.backing.reader.lend(loans, round < MAX_ROUNDS);
             let outcome = operation(&mut tree);
+            tree.without_deferring(Tree::conclude);
             let wanted;
             (loans, wanted) = tree.store.backing.reader.take_back();
             self.ring_and_unlock(tree);
@@ -215,11 +219,16 @@ impl Engine {
         self.commit().and_then(|()| self.writer.check_writes())
     }
 
-    /// Returns once the kernel has acted on every notice so far.
-    pub(crate) fn await_kernel(&self, limit: Duration) -> bool {
+    /// For names that are not the tree's.
+    pub(crate) fn tell_gone(&self, parent: Ino, name: &[u8]) {
+        self.tree.lock().tell_gone(parent, name);
+    }
+
+    /// Returns whether the kernel has acted on the notices so far.
+    pub(crate) fn await_kernel(&self, which: Notices, limit: Duration) -> bool {
         let Some(notices) = self.tree.lock().kernel.notices.clone() else { return true };
         let (done, answer) = crossbeam_channel::bounded(1);
-        notices.send(Notice::Barrier(done)).is_err() || answer.recv_timeout(limit).is_ok()
+        notices.send(Notice::Barrier(which, done)).is_err() || answer.recv_timeout(limit).is_ok()
     }
 
     /// Probes files, and waits until they are forgotten or `grace` has passed without one more being so.
@@ -227,7 +236,7 @@ impl Engine {
         if !self.tree.lock().probe(inos.to_vec()) {
             return;
         }
-        self.await_kernel(grace * 50);
+        self.await_kernel(Notices::Probes, grace * 50);
         let (mut held, mut since) = (inos.len(), Instant::now());
         while since.elapsed() < grace {
             let still = self.tree.lock().still_held(inos);
@@ -274,7 +283,11 @@ impl Host for Engine {
 
     fn settled<T>(&self, work: impl FnOnce(&mut Store) -> T) -> T {
         let mut tree = self.tree.lock();
-        tree.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
+        tree.expires_soon = false;
+        while !tree.drafts.due.is_empty() {
+            tree.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
+            tree.conclude();
+        }
         tree.store.backing.reader.take_back();
         work(&mut tree.store)
     }

@@ -15,6 +15,8 @@ use crate::tree::{Tree, store_full};
 const MAX_MERCIFUL: u32 = 16;
 /// Copying a closed file by mistake costs little, so the wait for the kernel to forget one is short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);
+/// The most steps of sweeping that writers wait for before each segment is cleaned.
+const MAX_SWEEPS: usize = 64;
 /// The most records dealt with in one hold of the lock.
 const RECORDS_AT_ONCE: usize = 16;
 
@@ -71,7 +73,16 @@ impl Engine {
     pub(super) fn reclaim(&self) -> Result<bool> {
         self.back();
         let reclaimer = &mut *self.reclaimer.lock();
-        let plan = reclaimer.plan(&self.tree.lock());
+        let mut plan = reclaimer.plan(&self.tree.lock());
+        // Expired and purged files give up their room first.
+        for _ in 0..MAX_SWEEPS {
+            if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::KeepAll)
+                || !self.attempt(Tree::sweep_for_room)?
+            {
+                break;
+            }
+            plan = reclaimer.plan(&self.tree.lock());
+        }
         match plan {
             Plan::Rest => return Ok(false),
             Plan::Commit => {

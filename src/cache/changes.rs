@@ -1,0 +1,236 @@
+//! Invalidations that hold already, though the files that they hit may still be in the store.
+//!
+//! Recording one takes the same time however many files it hits. Each head says up to which stamp it has been checked,
+//! and is checked against later changes whenever it is loaded. A sweep loads every file that a change can hit, and then
+//! the change is dropped.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::error::Result;
+use crate::proxy::whole_url;
+use crate::store::Store;
+use crate::store::catalog::{List, Row};
+use crate::store::checksum::Secret;
+use crate::store::ids::{IdHash, Ino, Stamp};
+use crate::store::meta::{Dependency, Meta, Wear};
+
+/// Commands wait for the sweep beyond this many changes to ids, or this many of the kinds that are checked one by one.
+const MAX_PENDING: usize = 16 << 10;
+const MAX_PENDING_BROAD: usize = 128;
+/// The RAM for swept changes that a response still being stored may have to be checked against.
+const HISTORY_BYTES: usize = 512 << 10;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Target {
+    /// Files that depend on an id.
+    Dependents(IdHash),
+    /// The same files, which only lose that dependency.
+    Forgotten(IdHash),
+    Url(ByteBuf),
+    UrlPrefix(ByteBuf),
+    Beneath(Ino),
+    Unpinned,
+}
+
+impl Target {
+    fn id(&self) -> Option<IdHash> {
+        match *self {
+            Self::Dependents(id) | Self::Forgotten(id) => Some(id),
+            _ => None,
+        }
+    }
+
+    fn ram_bytes(&self) -> usize {
+        192 + if let Self::Url(url) | Self::UrlPrefix(url) = self { url.len() } else { 0 }
+    }
+
+    /// For the kinds that name no id.
+    fn hits(&self, meta: &Meta, above: &[Ino]) -> bool {
+        let url = meta.hints().url.as_ref();
+        match self {
+            Self::Url(wanted) => url.is_some_and(|url| url == wanted || whole_url(url) == &wanted[..]),
+            Self::UrlPrefix(prefix) => url.is_some_and(|url| whole_url(url).starts_with(prefix)),
+            Self::Beneath(directory) => above.contains(directory),
+            Self::Unpinned => !meta.is_pinned(),
+            Self::Dependents(_) | Self::Forgotten(_) => false,
+        }
+    }
+}
+
+/// Counts the files that some commands remove.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Tally(Arc<AtomicU64>);
+
+impl Tally {
+    pub(crate) fn add_one(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+pub(crate) struct Change {
+    pub target: Target,
+    pub tally: Tally,
+    /// Files with lower numbers were begun before it.
+    next_ino: Ino,
+}
+
+/// What changes do to a file.
+pub(crate) enum Effect<'a> {
+    None,
+    /// It stays valid, with these in place of what it had.
+    Worn(Wear, Vec<Dependency>),
+    Invalid(&'a Change),
+}
+
+#[derive(Default)]
+pub(crate) struct Changes {
+    all: BTreeMap<Stamp, Change>,
+    by_id: BTreeSet<(IdHash, Stamp)>,
+    broad: BTreeSet<Stamp>,
+    /// Those up to here are history.
+    swept: Stamp,
+    pending: usize,
+    pending_broad: usize,
+    pending_beneath: usize,
+    history_bytes: usize,
+    /// Files with lower numbers may have been begun before a change that is no longer known.
+    history_start: u64,
+}
+
+fn row(stamp: Stamp) -> Row {
+    List::Change.row().number(stamp.0)
+}
+
+impl Changes {
+    pub(crate) fn load(store: &mut Store) -> Result<Self> {
+        let next_ino = store.next_ino();
+        let mut changes = Self { history_start: next_ino.0, ..Self::default() };
+        store.backing.catalog.load(List::Change, |mut parts, target: Target| {
+            parts
+                .number()
+                .map(|stamp| changes.insert(Stamp(stamp), Change { target, tally: Tally::default(), next_ino }))
+        })?;
+        Ok(changes)
+    }
+
+    pub(crate) fn record(&mut self, store: &mut Store, target: Target, tally: &Tally) {
+        store.totals.stamp.0 += 1;
+        store.backing.catalog.put(&row(store.totals.stamp), &target);
+        self.insert(store.totals.stamp, Change { target, tally: tally.clone(), next_ino: store.next_ino() });
+    }
+
+    fn insert(&mut self, stamp: Stamp, change: Change) {
+        match change.target.id() {
+            Some(id) => self.by_id.insert((id, stamp)),
+            None => self.broad.insert(stamp),
+        };
+        self.pending += 1;
+        self.pending_broad += usize::from(change.target.id().is_none());
+        self.pending_beneath += usize::from(matches!(change.target, Target::Beneath(_)));
+        self.all.insert(stamp, change);
+    }
+
+    pub(crate) fn pending(&self) -> usize {
+        self.pending
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.pending >= MAX_PENDING || self.pending_broad >= MAX_PENDING_BROAD
+    }
+
+    /// Whether so many sources have changed that all writers must wait for the sweep.
+    pub(crate) fn is_overfull(&self) -> bool {
+        self.pending >= MAX_PENDING + super::graph::MAX_REACH
+    }
+
+    /// Whether checking a file takes the directories above it. No directory may move meanwhile.
+    pub(crate) fn needs_ancestors(&self) -> bool {
+        self.pending_beneath > 0
+    }
+
+    pub(crate) fn has_broad_after(&self, stamp: Stamp) -> bool {
+        self.broad.last().is_some_and(|&last| last > stamp)
+    }
+
+    /// The change to sweep.
+    pub(crate) fn oldest(&self) -> Option<(Stamp, &Target)> {
+        self.all.range((Excluded(self.swept), Unbounded)).next().map(|(&stamp, change)| (stamp, &change.target))
+    }
+
+    /// The oldest change has been applied to every file in the store.
+    pub(crate) fn finish_oldest(&mut self, store: &mut Store) {
+        let Some((&stamp, Change { target, .. })) = self.all.range((Excluded(self.swept), Unbounded)).next() else {
+            return;
+        };
+        store.backing.catalog.delete(&row(stamp));
+        self.swept = stamp;
+        self.pending -= 1;
+        self.pending_broad -= usize::from(target.id().is_none());
+        self.pending_beneath -= usize::from(matches!(target, Target::Beneath(_)));
+        self.history_bytes += target.ram_bytes();
+        while self.history_bytes > HISTORY_BYTES
+            && let Some((stamp, change)) = self.all.pop_first()
+        {
+            self.history_bytes -= change.target.ram_bytes();
+            self.history_start = change.next_ino.0;
+            self.broad.remove(&stamp);
+            change.target.id().inspect(|&id| _ = self.by_id.remove(&(id, stamp)));
+        }
+    }
+
+    /// What the pending changes after `checked` do to a file that lies in the directories `above`.
+    pub(crate) fn effect(&self, secret: &Secret, meta: &Meta, above: &[Ino], checked: Stamp) -> Effect<'_> {
+        self.effect_after(secret, meta, above, checked.max(self.swept), |_| true)
+    }
+
+    /// Whether a file whose tags and URL have just become known was hit by a change since it was `begun`.
+    pub(crate) fn was_overtaken(&self, secret: &Secret, meta: &Meta, begun: Ino) -> bool {
+        let since = self.all.iter().rev().find(|(_, change)| change.next_ino <= begun).map(|(&stamp, _)| stamp);
+        let is_by_head = |target: &Target| !matches!(target, Target::Beneath(_) | Target::Unpinned);
+        begun.0 < self.history_start
+            || matches!(self.effect_after(secret, meta, &[], since.unwrap_or_default(), is_by_head), Effect::Invalid(_))
+    }
+
+    fn effect_after(
+        &self,
+        secret: &Secret,
+        meta: &Meta,
+        above: &[Ino],
+        after: Stamp,
+        counts: fn(&Target) -> bool,
+    ) -> Effect<'_> {
+        let mut broad = self.broad.range((Excluded(after), Unbounded)).map(|stamp| &self.all[stamp]);
+        if let Some(change) = broad.find(|change| counts(&change.target) && change.target.hits(meta, above)) {
+            return Effect::Invalid(change);
+        }
+        let (hints, mut forgotten) = (meta.hints(), Vec::new());
+        let mut wear = hints.wear;
+        for dependency in &hints.depends {
+            let id = IdHash::new(secret, &dependency.id);
+            for (_, stamp) in self.by_id.range((Excluded((id, after)), Included((id, Stamp(u64::MAX))))) {
+                let change = &self.all[stamp];
+                if change.target == Target::Forgotten(id) {
+                    forgotten.push(dependency);
+                    break;
+                }
+                if wear.add(dependency.weight) {
+                    return Effect::Invalid(change);
+                }
+            }
+        }
+        if wear == hints.wear && forgotten.is_empty() {
+            return Effect::None;
+        }
+        Effect::Worn(wear, hints.depends.iter().filter(|dependency| !forgotten.contains(dependency)).cloned().collect())
+    }
+}

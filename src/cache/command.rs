@@ -1,0 +1,91 @@
+//! The commands of `.hashcache/control`.
+
+use super::tunables::Tunable;
+use super::words::{self, Words, shown};
+use crate::error::{Error, Result};
+use crate::store::layout::Layout;
+use crate::store::meta::Weight;
+
+pub(crate) const MAX_LINE_BYTES: usize = 16 << 10;
+
+const USAGES: [&str; 9] = [
+    "changed ID",
+    "link FROM TO [WEIGHT]",
+    "unlink FROM TO",
+    "forget ID",
+    "purge PATH",
+    "purge-url URL",
+    "clear",
+    "sync",
+    "set NAME VALUE",
+];
+
+/// Ids and paths are in their one spelling.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Command {
+    Changed(Vec<u8>),
+    Link { from: Vec<u8>, to: Vec<u8>, weight: Weight },
+    Unlink { from: Vec<u8>, to: Vec<u8> },
+    Forget(Vec<u8>),
+    Purge(Vec<u8>),
+    PurgeUrl(Vec<u8>),
+    PurgeUrlPrefix(Vec<u8>),
+    Clear,
+    Sync,
+    Set(Tunable, Option<u64>),
+}
+
+pub(crate) fn line_too_long() -> Error {
+    Error::invalid("a control line can be at most 16K long")
+}
+
+impl Command {
+    /// The commands of whole lines. Blank lines and those that start with `#` have none.
+    pub(crate) fn parse_all(text: &[u8], layout: &Layout) -> Result<Vec<Self>> {
+        let lines = text.split(|&byte| byte == b'\n' || byte == b'\r').map(words::trim);
+        let parse = |line: &[u8]| {
+            Self::parse(line, layout).map_err(|error| Error::invalid(format!("control line {}: {error}", shown(line))))
+        };
+        lines.filter(|line| !line.is_empty() && !line.starts_with(b"#")).map(parse).collect()
+    }
+
+    fn parse(line: &[u8], layout: &Layout) -> Result<Self> {
+        if line.len() > MAX_LINE_BYTES {
+            return Err(line_too_long());
+        }
+        let mut words = Words::new(line);
+        let verb = words.word()?.unwrap_or_default();
+        let usage = USAGES.iter().find(|usage| usage.split(' ').next().map(str::as_bytes) == Some(&verb));
+        let usage = usage.ok_or_else(|| Error::invalid(format!("no such command; use {}", USAGES.join(", "))))?;
+        let wrong = || Error::invalid(format!("use `{usage}`, with quotes around a word that has spaces"));
+        let need = |word: Result<Option<Vec<u8>>>| word?.filter(|word| !word.is_empty()).ok_or_else(wrong);
+        // The last word of a line needs no quotes if it is a path.
+        let last_id = |words: &mut Words<'_>| {
+            words::id(&need(if words.rest().starts_with(b"/") { words.phrase() } else { words.word() })?)
+        };
+        let command = match &verb[..] {
+            b"changed" => Self::Changed(last_id(&mut words)?),
+            b"forget" => Self::Forget(last_id(&mut words)?),
+            b"unlink" => Self::Unlink { from: words::id(&need(words.word())?)?, to: last_id(&mut words)? },
+            b"link" => Self::Link {
+                from: words::id(&need(words.word())?)?,
+                to: words::id(&need(words.word())?)?,
+                weight: words.word()?.map_or(Ok(Weight::ONE), |text| words::weight(&text))?,
+            },
+            b"purge" => Self::Purge(words::path(&need(words.phrase())?)?),
+            b"purge-url" => Self::for_url(need(words.phrase())?),
+            b"set" => {
+                let (tunable, value) = Tunable::parse(&need(words.word())?, &need(words.phrase())?, layout)?;
+                Self::Set(tunable, value)
+            }
+            b"clear" => Self::Clear,
+            _ => Self::Sync,
+        };
+        if words.rest().is_empty() { Ok(command) } else { Err(wrong()) }
+    }
+
+    /// A final `*` stands for any ending.
+    pub(crate) fn for_url(mut url: Vec<u8>) -> Self {
+        if url.pop_if(|last| *last == b'*').is_some() { Self::PurgeUrlPrefix(url) } else { Self::PurgeUrl(url) }
+    }
+}

@@ -1,0 +1,81 @@
+//! Carrying out control commands.
+
+use serde_bytes::ByteBuf;
+
+use super::Tree;
+use crate::cache::changes::{Tally, Target};
+use crate::cache::command::Command;
+use crate::cache::graph::{Edge, Graph, MAX_REACH, Origin, is_path};
+use crate::cache::space::Need;
+use crate::cache::tunables::Tunable;
+use crate::error::{Error, Result};
+use crate::store::catalog::List;
+
+impl Tree {
+    pub(super) fn tunable(&self, tunable: Tunable) -> u64 {
+        self.tunables.get(tunable, self.store.layout())
+    }
+
+    /// A commit makes it durable.
+    pub(super) fn execute(&mut self, command: &Command, tally: &Tally) -> Result<()> {
+        self.admit(if matches!(command, Command::Link { .. }) { Need::Name } else { Need::Removal })?;
+        if self.changes.is_full() && !self.insists {
+            return Err(Error::MUST_WAIT);
+        }
+        let target = match command {
+            Command::Changed(id) => {
+                let reach = Graph(&mut self.store).reach(id, MAX_REACH)?;
+                return self.without_deferring(|tree| tree.spread(&reach, tally, None));
+            }
+            Command::Link { from, to, weight } => {
+                self.admit_fixed(0)?;
+                let (from, to) = (ByteBuf::from(&from[..]), ByteBuf::from(&to[..]));
+                let edge = Edge { from, to, origin: Origin::Link, weight: *weight };
+                Graph(&mut self.store).add(&edge)?;
+                [edge.from, edge.to].iter().filter(|id| is_path(id)).for_each(|path| self.want_source(path));
+                return Ok(());
+            }
+            Command::Unlink { from, to } => return self.unlink_ids(from, to),
+            Command::Forget(id) => {
+                Graph(&mut self.store).forget(id)?;
+                Target::Forgotten(Graph(&mut self.store).hash(id))
+            }
+            Command::Purge(path) => match self.resolve_path(path)? {
+                Some(ino) if self.is_directory(ino) => Target::Beneath(ino),
+                found => return self.purge_file(found, path, tally),
+            },
+            Command::PurgeUrl(url) => Target::Url(ByteBuf::from(&url[..])),
+            Command::PurgeUrlPrefix(prefix) => Target::UrlPrefix(ByteBuf::from(&prefix[..])),
+            Command::Clear => Target::Unpinned,
+            Command::Sync => return Ok(()),
+            Command::Set(tunable, value) => {
+                self.tunables.set(*tunable, *value);
+                self.store.backing.catalog.put(&List::Tunables.row(), &self.tunables);
+                return Ok(());
+            }
+        };
+        self.changes.record(&mut self.store, target, tally);
+        Ok(())
+    }
+
+    /// A file that has been evicted is purged all the same, as far as its dependents go.
+    fn purge_file(&mut self, found: Option<crate::store::ids::Ino>, path: &[u8], tally: &Tally) -> Result<()> {
+        match found {
+            Some(ino) => self.invalidate(ino, true, tally),
+            None => self.note_path_changed(path, tally),
+        }
+        Ok(())
+    }
+
+    /// The edge may be a link, or a dependency of the file at `to`.
+    fn unlink_ids(&mut self, from: &[u8], to: &[u8]) -> Result<()> {
+        Graph(&mut self.store).unlink(from, to)?;
+        let Some(ino) = is_path(to).then(|| self.resolve_file(to)).transpose()?.flatten() else { return Ok(()) };
+        let mut hints = self.meta(ino)?.hints().clone();
+        if hints.depends.extract_if(.., |dependency| dependency.id == from).count() > 0 {
+            self.wear(ino, hints.wear, hints.depends);
+        }
+        self.release_if_idle(ino);
+        Ok(())
+    }
+}

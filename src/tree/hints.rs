@@ -1,0 +1,137 @@
+//! The values of the `user.cache.*` attributes.
+
+use serde_bytes::ByteBuf;
+
+use crate::cache::words::{self, MAX_IDS_PER_FILE};
+use crate::error::{Error, Result};
+use crate::store::meta::{Hints, Meta, Pin, Priority, Wear};
+use crate::time::Time;
+
+pub(super) const PREFIX: &[u8] = b"user.cache.";
+const MAX_GROUP_BYTES: usize = 1024;
+const PRIORITIES: [(&str, Priority); 3] =
+    [("low", Priority::Low), ("normal", Priority::Normal), ("high", Priority::High)];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Hint {
+    Ttl,
+    Expires,
+    Depends,
+    Threshold,
+    Pin,
+    Priority,
+    Group,
+    Url,
+    Location,
+}
+
+impl Hint {
+    pub(super) const ALL: [(&str, Self); 9] = [
+        ("ttl", Self::Ttl),
+        ("expires", Self::Expires),
+        ("depends", Self::Depends),
+        ("threshold", Self::Threshold),
+        ("pin", Self::Pin),
+        ("priority", Self::Priority),
+        ("group", Self::Group),
+        ("url", Self::Url),
+        ("location", Self::Location),
+    ];
+
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
+        let short = name.strip_prefix(PREFIX)?;
+        Self::ALL.into_iter().find(|(known, _)| known.as_bytes() == short).map(|(_, hint)| hint)
+    }
+
+    /// What a copy should not take over is not listed.
+    pub(super) fn is_listed(self, meta: &Meta) -> bool {
+        match self {
+            Self::Ttl | Self::Url | Self::Location => false,
+            Self::Pin => meta.pin == Pin::ByAttribute,
+            _ => true,
+        }
+    }
+
+    /// The location is not in `meta`.
+    pub(super) fn get(self, meta: &Meta, now: Time) -> Option<Vec<u8>> {
+        let hints = meta.hints();
+        let text = match self {
+            Self::Ttl => hints.ttl.or(hints.expires.map(|expires| expires.since(now)))?.as_secs().to_string(),
+            Self::Expires => hints.expires?.secs.to_string(),
+            Self::Threshold => words::weight_text(hints.wear.threshold?),
+            Self::Pin => meta.is_pinned().then_some("1")?.to_owned(),
+            Self::Priority => PRIORITIES.iter().find(|(_, known)| hints.priority == Some(*known))?.0.to_owned(),
+            Self::Depends => return Some(words::dependencies_text(&hints.depends)).filter(|text| !text.is_empty()),
+            Self::Group => return hints.group.as_deref().cloned(),
+            Self::Url => return hints.url.as_deref().cloned(),
+            Self::Location => return None,
+        };
+        Some(text.into_bytes())
+    }
+
+    /// With no value, removes it.
+    pub(super) fn set(self, meta: &mut Meta, value: Option<&[u8]>, now: Time) -> Result<()> {
+        // Programs in C often count the end of the string.
+        let value = value.map(|value| words::trim(value.strip_suffix(b"\0").unwrap_or(value)));
+        let is_directory = meta.kind() == libc::S_IFDIR;
+        match (self, value) {
+            (Self::Pin, Some(b"1")) => meta.pin = Pin::ByAttribute,
+            (Self::Pin, None | Some(b"0")) => meta.pin = Pin::No,
+            (Self::Pin, _) => return Err(Error::invalid("user.cache.pin takes 1 or 0")),
+            (Self::Expires | Self::Threshold, _) if is_directory => {
+                return Err(Error::invalid("a directory takes only ttl, depends, pin, priority and group"));
+            }
+            _ => return meta.edit_hints(|hints| self.set_in(hints, value, is_directory, now)),
+        }
+        Ok(())
+    }
+
+    fn set_in(self, hints: &mut Hints, value: Option<&[u8]>, is_directory: bool, now: Time) -> Result<()> {
+        match self {
+            Self::Ttl if is_directory => hints.ttl = value.map(words::duration).transpose()?,
+            Self::Ttl => hints.expires = value.map(words::duration).transpose()?.map(|ttl| now.plus(ttl)),
+            Self::Expires => hints.expires = value.map(words::instant).transpose()?,
+            Self::Threshold => hints.wear.threshold = value.map(words::weight).transpose()?,
+            Self::Depends => {
+                // The proxy's tags stay, so that no attribute lets a response survive their purge.
+                let mut depends = words::dependencies(value.unwrap_or_default())?;
+                hints.depends.retain(|old| old.from_proxy && depends.iter().all(|new| new.id != old.id));
+                depends.append(&mut hints.depends);
+                (hints.depends, hints.wear) = (depends, Wear { threshold: hints.wear.threshold, ..Wear::default() });
+            }
+            Self::Priority => hints.priority = value.map(priority).transpose()?,
+            Self::Group if value.is_some_and(|group| !(1..=MAX_GROUP_BYTES).contains(&group.len())) => {
+                return Err(Error::invalid(format!("user.cache.group takes 1 to {MAX_GROUP_BYTES} bytes")));
+            }
+            Self::Group => hints.group = value.map(ByteBuf::from),
+            Self::Pin | Self::Url | Self::Location => {
+                return Err(Error::invalid("that user.cache attribute is read only"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn priority(text: &[u8]) -> Result<Priority> {
+    let found = PRIORITIES.into_iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
+    found.map(|(_, priority)| priority).ok_or(Error::invalid("user.cache.priority takes low, normal or high"))
+}
+
+/// Gives a new file the defaults of a directory above it. Those of nearer directories come first and win; dependencies
+/// add up.
+pub(super) fn inherit(meta: &mut Meta, above: &Meta) {
+    if above.is_pinned() {
+        meta.pin = Pin::ByAttribute;
+    }
+    let (Some(defaults), now) = (&above.hints, meta.ctime) else { return };
+    meta.edit_hints(|hints| {
+        hints.expires = hints.expires.or(defaults.ttl.map(|ttl| now.plus(ttl)));
+        hints.priority = hints.priority.or(defaults.priority);
+        hints.group = hints.group.take().or_else(|| defaults.group.clone());
+        for dependency in &defaults.depends {
+            if hints.depends.len() <= MAX_IDS_PER_FILE && hints.depends.iter().all(|known| known.id != dependency.id) {
+                hints.depends.push(dependency.clone());
+            }
+        }
+    });
+}

@@ -1,0 +1,177 @@
+//! What `--proxy` adds: the URL and tags from a file's head, and the removal of Apache's empty directories.
+
+use serde_bytes::ByteBuf;
+
+use super::Tree;
+use super::attributes::MAX_HINT_BYTES;
+use super::names::Loss;
+use crate::cache::changes::Tally;
+use crate::cache::words::{self, MAX_IDS_PER_FILE};
+use crate::error::Result;
+use crate::proxy::{MAX_HEAD_BYTES, Object, Recognition};
+use crate::store::catalog::{List, malformed};
+use crate::store::ids::Ino;
+use crate::store::meta::{Dependency, Hints, Meta, Weight};
+
+/// How far the head of a draft has been read.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Watch {
+    /// Writes from here on cannot change what it is.
+    end_bytes: u64,
+    /// When it was last truncated to nothing, as the next inode number then.
+    begun: Option<Ino>,
+    is_recognised: bool,
+}
+
+impl Default for Watch {
+    fn default() -> Self {
+        Self { end_bytes: MAX_HEAD_BYTES as u64, begun: None, is_recognised: false }
+    }
+}
+
+fn forget_head(hints: &mut Hints) {
+    hints.depends.retain(|dependency| !dependency.from_proxy);
+    (hints.url, hints.stale_at_secs) = (None, None);
+}
+
+fn take_head(hints: &mut Hints, object: Object) {
+    forget_head(hints);
+    (hints.url, hints.stale_at_secs) = (object.url.map(ByteBuf::from), object.stale_at_secs);
+    // A tag that no command could name is of no use.
+    for id in object.tags.iter().filter_map(|tag| words::id(tag).ok()).take(MAX_IDS_PER_FILE + 1) {
+        if hints.depends.iter().all(|known| known.id != id) {
+            hints.depends.push(Dependency { id: id.into(), weight: Weight::ONE, from_proxy: true });
+        }
+    }
+}
+
+impl Tree {
+    /// A file was truncated to nothing, to hold another response.
+    pub(super) fn restart_recognition(&mut self, ino: Ino) -> Result<()> {
+        if self.proxy.is_some() {
+            let begun = Some(self.store.new_ino());
+            let draft = self.draft(ino)?;
+            draft.watch = Watch { begun, ..Watch::default() };
+            draft.head.meta.edit_hints(forget_head);
+        }
+        Ok(())
+    }
+
+    /// Reads a file's head again after a write at `offset`.
+    pub(super) fn recognise(&mut self, ino: Ino, offset: u64) -> Result<()> {
+        let (Some(proxy), Ok(draft)) = (self.proxy, self.draft(ino)) else { return Ok(()) };
+        if offset >= draft.watch.end_bytes || !proxy.expects_head(&draft.head.meta.name) {
+            return Ok(());
+        }
+        let front = draft.body.front();
+        let is_enough = front.len() as u64 >= draft.head.size_bytes.min(MAX_HEAD_BYTES as u64);
+        let found = match proxy.recognise(&front[..front.len().min(MAX_HEAD_BYTES)]) {
+            Recognition::Incomplete if !is_enough => proxy.recognise(&self.peek(ino, 0, MAX_HEAD_BYTES)?),
+            found => found,
+        };
+        match found {
+            Recognition::Incomplete => self.draft(ino)?.watch.end_bytes = MAX_HEAD_BYTES as u64,
+            // A head may yet be written over the start.
+            Recognition::Plain => self.draft(ino)?.watch.end_bytes = 1,
+            Recognition::Object(object) => self.take_object(ino, object)?,
+        }
+        Ok(())
+    }
+
+    fn take_object(&mut self, ino: Ino, object: Object) -> Result<()> {
+        let draft = self.draft(ino)?;
+        let begun = draft.watch.begun.unwrap_or(ino).min(Ino(object.body_ino.unwrap_or(u64::MAX)));
+        draft.watch = Watch { end_bytes: object.head_bytes as u64, is_recognised: true, ..draft.watch };
+        let mut meta = draft.head.meta.clone();
+        // A revalidation's file has been checked against every change all along.
+        let is_new = meta.hints().url.is_none() && object.url.is_some();
+        meta.edit_hints(|hints| take_head(hints, object));
+        // What cannot be indexed whole could survive a purge, so it is not kept.
+        let is_too_much = meta.hints().depends.len() > MAX_IDS_PER_FILE || meta.hint_bytes() > MAX_HINT_BYTES;
+        if is_too_much || is_new && self.changes.was_overtaken(self.store.backing.disks.secret(), &meta, begun) {
+            self.invalidate(ino, true, &Tally::default());
+            return Ok(());
+        }
+        self.note_dependencies(&meta);
+        self.draft(ino)?.head.meta = meta;
+        self.nodes.weigh(ino);
+        Ok(())
+    }
+
+    /// Counts a draft that is being sealed without a head that the proxy would know.
+    pub(super) fn count_unrecognised(&mut self, ino: Ino) {
+        let Some((proxy, node)) = self.proxy.zip(self.nodes.files.get(&ino)) else { return };
+        let is_plain =
+            |meta: &Meta| meta.kind() == libc::S_IFREG && meta.hints().url.is_none() && proxy.expects_head(&meta.name);
+        let is_new = node.stored.is_none()
+            && node.draft.as_ref().is_some_and(|draft| draft.written && !draft.watch.is_recognised);
+        self.counters.unrecognised += u64::from(is_new && is_plain(&node.head().meta));
+    }
+
+    /// Removes the file that holds the body for an invalidated head, where the proxy keeps them apart.
+    pub(super) fn drop_body_of(&mut self, parent: Ino, name: &[u8]) {
+        let Some(key) = self.proxy.and_then(|proxy| proxy.body_name(name)).map(|body| self.store.key(parent, &body))
+        else {
+            return;
+        };
+        if let Ok(Some(ino)) = self.without_deferring(|tree| tree.load(key)) {
+            self.drop_file(ino, Loss::Invalidated);
+        }
+    }
+
+    /// Apache makes its files in its cache's own directory. Those that it moves one into beneath that are its to lose.
+    pub(super) fn note_move(&mut self, (from, name): (Ino, &[u8]), to: Ino) -> Result<()> {
+        if !self.proxy.is_some_and(|proxy| proxy.is_scratch(name)) {
+            return Ok(());
+        }
+        let mut above = Vec::new();
+        self.ascend(to, |ino, _| above.push(ino))?;
+        for &ino in &above[..above.iter().position(|&ino| ino == from).unwrap_or(0)] {
+            let node = self.directory(ino)?;
+            if !std::mem::replace(&mut node.record.is_disposable, true) {
+                node.unsaved = true;
+                self.save_times(ino);
+            }
+        }
+        Ok(())
+    }
+
+    /// Something in a directory has gone, which may have left it empty.
+    pub(super) fn note_vacancy(&mut self, directory: Ino) {
+        let may_go = self.nodes.directories.get(&directory).is_none_or(|node| node.record.is_disposable);
+        if may_go && self.proxy == Some(crate::proxy::Proxy::Apache) {
+            self.store.backing.catalog.put(&List::Vacancy.row().ino(directory), &());
+            self.store.may_have_vacancies = true;
+        }
+    }
+
+    /// Looks at one directory that may be empty. Returns whether there was one.
+    pub(super) fn sweep_vacancies(&mut self) -> Result<bool> {
+        let list = List::Vacancy.row();
+        let next =
+            if self.store.may_have_vacancies { self.store.backing.scan::<()>(&list, &list, 1)?.pop() } else { None };
+        self.store.may_have_vacancies = next.is_some();
+        let Some((row, ())) = next else { return Ok(false) };
+        match self.drop_if_vacant(Ino(row.after(&list).number().ok_or_else(malformed)?)) {
+            Err(error) if ![libc::ENOENT, libc::ENOTEMPTY].contains(&error.errno()) => return Err(error),
+            _ => self.store.backing.catalog.delete(&row),
+        }
+        Ok(true)
+    }
+
+    fn drop_if_vacant(&mut self, ino: Ino) -> Result<()> {
+        let node = self.live_directory(ino)?;
+        // One with defaults is an operator's.
+        if !node.record.is_disposable || node.record.meta.is_pinned() || node.record.meta.hints.is_some() {
+            return Ok(());
+        }
+        let (parent, name) = (node.record.meta.parent, node.record.meta.name.clone());
+        self.require_empty(ino)?;
+        self.directory(parent)?;
+        self.drop_directory(ino)?;
+        self.tell_gone(parent, &name);
+        self.tell_changed(parent);
+        self.note_vacancy(parent);
+        Ok(())
+    }
+}

@@ -1,0 +1,144 @@
+//! Files that others depend on.
+//!
+//! An operation only notes what it did to a path. The consequences follow when it has ended, under the same hold of
+//! the lock, so that no file vanishes in the middle of it.
+
+use std::collections::VecDeque;
+
+use super::Tree;
+use crate::cache::changes::{Tally, Target};
+use crate::cache::graph::{Graph, Reach};
+use crate::cache::words::MAX_ID_BYTES;
+use crate::error::Result;
+use crate::store::ids::Ino;
+use crate::store::meta::Meta;
+
+enum Event {
+    /// Something has come to depend on the path.
+    Wanted,
+    /// The file's own dependencies are new.
+    Redescribed,
+    Changed(Tally),
+}
+
+#[derive(Default)]
+pub(super) struct Sources {
+    events: VecDeque<(Vec<u8>, Event)>,
+    /// Counts new dependents. While it stays the same, a second write to a file is no news to anybody.
+    pub wants: u64,
+}
+
+impl Tree {
+    /// The node at a path from the root. Symbolic links are not followed.
+    pub(super) fn resolve_path(&mut self, path: &[u8]) -> Result<Option<Ino>> {
+        let mut ino = Ino::ROOT;
+        for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+            if !self.is_directory(ino) {
+                self.release_if_idle(ino);
+                return Ok(None);
+            }
+            let Some(child) = self.load(self.store.key(ino, name))? else { return Ok(None) };
+            ino = child;
+        }
+        Ok(Some(ino))
+    }
+
+    pub(super) fn resolve_file(&mut self, path: &[u8]) -> Result<Option<Ino>> {
+        Ok(self.resolve_path(path)?.filter(|&ino| !self.is_directory(ino)))
+    }
+
+    /// A name as an id, if the store has sources at all.
+    fn source_id(&mut self, parent: Ino, name: &[u8]) -> Option<Vec<u8>> {
+        let path = (self.store.totals.sources > 0).then(|| self.without_deferring(|tree| tree.path(parent, name)))?;
+        Some([&b"/"[..], &path.ok()?].concat()).filter(|id| id.len() <= MAX_ID_BYTES)
+    }
+
+    pub(super) fn note_source_changed(&mut self, parent: Ino, name: &[u8], tally: &Tally) {
+        if let Some(id) = self.source_id(parent, name) {
+            self.sources.events.push_back((id, Event::Changed(tally.clone())));
+        }
+    }
+
+    /// The contents at a node's name are other than they were, or it is about to lose or has just got that name.
+    pub(super) fn note_changed(&mut self, ino: Ino) {
+        let named = (self.store.totals.sources > 0).then(|| self.name_of(ino)).flatten();
+        let Some(id) = named.and_then(|(parent, name)| self.source_id(parent, &name)) else { return };
+        let ids = if self.is_directory(ino) {
+            let beneath = self.without_deferring(|tree| Graph(&mut tree.store).sources_beneath(&id));
+            beneath.unwrap_or_default()
+        } else {
+            vec![id]
+        };
+        self.sources.events.extend(ids.into_iter().map(|id| (id, Event::Changed(Tally::default()))));
+    }
+
+    /// The same for a file with a draft. Further writes to it are no news until something else depends on something.
+    pub(super) fn note_rewritten(&mut self, ino: Ino) -> Result<()> {
+        self.draft(ino)?.told_wants = Some(self.sources.wants);
+        self.note_changed(ino);
+        Ok(())
+    }
+
+    pub(super) fn note_path_changed(&mut self, path: &[u8], tally: &Tally) {
+        self.sources.events.push_back((path.to_vec(), Event::Changed(tally.clone())));
+    }
+
+    /// A file's dependencies or its threshold have been set.
+    pub(super) fn note_dependencies(&mut self, meta: &Meta) {
+        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
+        if let Some(id) = self.source_id(meta.parent, &meta.name) {
+            self.sources.events.push_back((id, Event::Redescribed));
+        }
+    }
+
+    pub(super) fn want_source(&mut self, path: &[u8]) {
+        self.sources.wants += 1;
+        self.sources.events.push_back((path.to_vec(), Event::Wanted));
+    }
+
+    pub(super) fn follow_source_events(&mut self) {
+        while let Some((path, event)) = self.sources.events.pop_front() {
+            // Only a catalog that has lost pages fails, and rebuilding it drops every file that has dependencies.
+            if let Err(error) = self.follow(&path, event) {
+                log::error!("{error}");
+            }
+        }
+    }
+
+    fn follow(&mut self, path: &[u8], event: Event) -> Result<()> {
+        let is_source = Graph(&mut self.store).source(path)?.is_some();
+        if is_source == matches!(event, Event::Wanted) {
+            return Ok(());
+        }
+        let file = self.resolve_file(path)?;
+        let hints = file.map(|ino| self.meta(ino).map(|meta| meta.hints().clone())).transpose()?;
+        Graph(&mut self.store).describe(path, hints.as_ref())?;
+        if let Event::Changed(tally) = event {
+            let reach = Graph(&mut self.store).reach(path, usize::MAX)?;
+            self.spread(&reach, &tally, file)?;
+        }
+        file.inspect(|&ino| self.release_if_idle(ino));
+        Ok(())
+    }
+
+    /// Makes a change hold. It spares `origin`, the file that it started from, even if a cycle leads back there.
+    pub(super) fn spread(&mut self, reach: &Reach, tally: &Tally, origin: Option<Ino>) -> Result<()> {
+        for &id in &reach.ids {
+            self.changes.record(&mut self.store, Target::Dependents(id), tally);
+        }
+        if let Some(node) = origin.and_then(|ino| self.nodes.files.get_mut(&ino)) {
+            node.checked = self.store.totals.stamp;
+        }
+        Graph(&mut self.store).wear(reach)?;
+        for (path, weight) in &reach.linked {
+            let Some(ino) = self.resolve_file(path)? else { continue };
+            let mut hints = self.meta(ino)?.hints().clone();
+            if hints.wear.add(*weight) {
+                self.invalidate(ino, false, tally);
+            } else {
+                self.wear(ino, hints.wear, hints.depends);
+            }
+        }
+        Ok(())
+    }
+}

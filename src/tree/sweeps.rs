@@ -1,0 +1,210 @@
+//! Background removal: of what changes have hit, what has expired, and what nothing needs any more.
+//!
+//! A sweep only loads files. Loading checks them, and drops those that are no longer valid.
+
+use std::time::Duration;
+
+use super::Tree;
+use crate::cache::changes::Target;
+use crate::cache::graph::Graph;
+use crate::cache::space::Need;
+use crate::cache::tunables::Tunable;
+use crate::error::Result;
+use crate::proxy::whole_url;
+use crate::store::catalog::{List, Row};
+use crate::store::ids::{Ino, Key, Stamp};
+use crate::store::listings::{dependents_row, url_row};
+use crate::store::reader::gather;
+use crate::time::Time;
+
+/// The files loaded in one hold of the lock.
+const FILES_AT_ONCE: usize = 32;
+
+#[derive(Default)]
+pub(super) struct Sweeps {
+    /// How far the oldest change has been swept.
+    change: Option<(Stamp, Progress)>,
+    /// The expired files that this pass may still reclaim.
+    pub expiry_allowance: u64,
+    /// Doubts before this row wait for drafts, and are looked at again at the next tick.
+    pub doubts_from: Option<Row>,
+    /// Where the audit of the listings goes on, and how much damage it accounts for.
+    audit: Option<(Key, u64)>,
+}
+
+#[derive(Clone)]
+enum Progress {
+    Rows {
+        prefix: Row,
+        from: Row,
+    },
+    /// Where to go on in each directory that has been entered.
+    Directories(Vec<Key>),
+}
+
+fn start(target: &Target) -> Progress {
+    let prefix = match target {
+        Target::Dependents(id) | Target::Forgotten(id) => dependents_row(*id),
+        Target::Url(url) => url_row(whole_url(url), true),
+        Target::UrlPrefix(prefix) => url_row(prefix, false),
+        Target::Beneath(directory) => return Progress::Directories(vec![Key { parent: *directory, hash: 0 }]),
+        Target::Unpinned => return Progress::Directories(vec![Key { parent: Ino::ROOT, hash: 0 }]),
+    };
+    Progress::Rows { from: prefix.clone(), prefix }
+}
+
+impl Tree {
+    pub(crate) fn has_pending_changes(&self) -> bool {
+        self.changes.pending() > 0
+    }
+
+    pub(super) fn has_sweeping(&self) -> bool {
+        self.has_pending_changes()
+            || self.store.is_suspect()
+            || self.store.may_have_vacancies
+            || self.store.may_have_doubts && self.sweeps.doubts_from.is_none()
+            || self.sweeps.expiry_allowance > 0
+    }
+
+    /// Takes one step, and returns whether there was one to take.
+    pub(super) fn sweep(&mut self) -> Result<bool> {
+        self.find_room(Need::Removal)?;
+        self.trim_nodes();
+        // Both get a turn, so that a long sweep of one does not keep the other's room.
+        let swept = self.sweep_change()? | self.sweep_expiry_pass()?;
+        Ok(swept || self.sweep_doubts()? || self.sweep_vacancies()? || self.sweep_listings()?)
+    }
+
+    /// The same for someone who would otherwise evict valid files: no expired file is left for a later pass.
+    pub(super) fn sweep_for_room(&mut self) -> Result<bool> {
+        self.relieve()?;
+        let has_room = self.space().has_room(Need::Removal);
+        Ok(has_room && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0 || self.sweep_change()?))
+    }
+
+    fn load_members(&mut self, members: Vec<(Row, Key)>) -> Result<()> {
+        gather(members, |(row, key)| {
+            match self.load(key)? {
+                Some(ino) => self.release_if_idle(ino),
+                // It has gone with its file, unless the head was lost.
+                None => self.store.backing.catalog.delete(&row),
+            }
+            Ok(())
+        })
+    }
+
+    fn sweep_change(&mut self) -> Result<bool> {
+        let Some((stamp, target)) = self.changes.oldest() else { return Ok(false) };
+        let begun = self.sweeps.change.as_ref().filter(|(begun, _)| *begun == stamp);
+        let next = match begun.map_or_else(|| start(target), |(_, progress)| progress.clone()) {
+            Progress::Rows { prefix, from } => {
+                let members = self.store.members_from(&prefix, &from, FILES_AT_ONCE)?;
+                let next = members.get(FILES_AT_ONCE - 1).map(|(row, _)| row.clone().successor());
+                self.load_members(members)?;
+                next.map(|from| Progress::Rows { prefix, from })
+            }
+            Progress::Directories(entered) => {
+                Some(self.sweep_directory(entered)?).filter(|rest| !rest.is_empty()).map(Progress::Directories)
+            }
+        };
+        if next.is_none() {
+            self.changes.finish_oldest(&mut self.store);
+        }
+        self.sweeps.change = next.map(|next| (stamp, next));
+        Ok(true)
+    }
+
+    fn sweep_directory(&mut self, mut entered: Vec<Key>) -> Result<Vec<Key>> {
+        let Some(from) = entered.pop() else { return Ok(entered) };
+        let entries = self.store.entries(from, FILES_AT_ONCE)?;
+        entered.extend(entries.get(FILES_AT_ONCE - 1).map(|&(key, _)| Key { hash: key.hash + 1, ..key }));
+        let below = entries.iter().filter(|(_, entry)| entry.is_directory());
+        entered.extend(below.map(|(_, entry)| Key { parent: entry.ino, hash: 0 }));
+        self.existing(entries).map(|_| entered)
+    }
+
+    /// The end of the last expiration group that lies wholly in the past.
+    fn last_group_end_secs(&self) -> i64 {
+        let now_secs = self.now().secs;
+        now_secs - now_secs.rem_euclid(self.tunable(Tunable::ExpiryGroupWidth) as i64)
+    }
+
+    /// How long until a group may be due, if any file has an expiry.
+    pub(super) fn time_to_expiry(&self) -> Option<Duration> {
+        let end_secs =
+            self.store.earliest_expiry_secs()?.checked_next_multiple_of(self.tunable(Tunable::ExpiryGroupWidth))?;
+        Some(Time { secs: end_secs.try_into().ok()?, nanos: 0 }.since(self.now()))
+    }
+
+    /// Starts a pass over the groups that are due.
+    pub(super) fn begin_passes(&mut self) {
+        if self.time_to_expiry() == Some(Duration::ZERO) {
+            self.sweeps.expiry_allowance = self.tunable(Tunable::ExpiryPassLimit);
+        }
+        self.sweeps.doubts_from = None;
+    }
+
+    fn sweep_expiry_pass(&mut self) -> Result<bool> {
+        let most = FILES_AT_ONCE.min(self.sweeps.expiry_allowance as usize);
+        let count = if most > 0 { self.sweep_expired(self.last_group_end_secs(), most)? } else { 0 };
+        self.sweeps.expiry_allowance = if count < most { 0 } else { self.sweeps.expiry_allowance - count as u64 };
+        Ok(count > 0)
+    }
+
+    /// Loads up to `most` files that expired by `end_secs`, and returns how many.
+    fn sweep_expired(&mut self, end_secs: i64, most: usize) -> Result<usize> {
+        let is_due = |secs: u64| i64::try_from(secs).is_ok_and(|secs| secs <= end_secs);
+        let Some(from) =
+            self.store.expiries_from.clone().filter(|_| self.store.earliest_expiry_secs().is_some_and(is_due))
+        else {
+            return Ok(0);
+        };
+        let list = List::Expiry.row();
+        let mut members = self.store.members_from(&list, &from, most + 1)?;
+        let count =
+            members.iter().take(most).take_while(|(row, _)| row.after(&list).number().is_some_and(is_due)).count();
+        let next = members.split_off(count).into_iter().next().map(|(row, _)| row);
+        self.load_members(members)?;
+        self.store.expiries_from = next;
+        Ok(count)
+    }
+
+    fn sweep_doubts(&mut self) -> Result<bool> {
+        if !self.store.may_have_doubts {
+            return Ok(false);
+        }
+        let list = List::Doubt.row();
+        let from = self.sweeps.doubts_from.clone();
+        let Some((row, ())) = self.store.backing.scan(&list, from.as_ref().unwrap_or(&list), 1)?.pop() else {
+            self.store.may_have_doubts = from.is_some() && !self.store.backing.scan::<()>(&list, &list, 1)?.is_empty();
+            self.sweeps.doubts_from = from.filter(|_| self.store.may_have_doubts);
+            return Ok(false);
+        };
+        let drafts =
+            self.drafts.all.iter().filter_map(|ino| self.nodes.files.get(ino)).filter(|node| node.key.is_some());
+        let is_awaited = |path: &[u8]| {
+            drafts.clone().flat_map(|node| &node.head().meta.hints().depends).any(|dependency| dependency.id == path)
+        };
+        Graph(&mut self.store).resolve_doubt(&row[1..], is_awaited)?;
+        self.sweeps.doubts_from = Some(row.successor());
+        Ok(true)
+    }
+
+    /// After damage, looks through all listings for names that have lost their files.
+    fn sweep_listings(&mut self) -> Result<bool> {
+        let unexplained = self.store.backing.unexplained;
+        if unexplained == 0 {
+            self.sweeps.audit = None;
+            return Ok(false);
+        }
+        let (from, at_start) = self.sweeps.audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, unexplained));
+        let entries = self.store.all_entries(from, FILES_AT_ONCE)?;
+        let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
+        self.existing(entries)?;
+        self.sweeps.audit = next.map(|next| (next, at_start.min(unexplained)));
+        if next.is_none() {
+            self.store.backing.unexplained = self.store.backing.unexplained.saturating_sub(at_start);
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,136 @@
+//! Keeping expired and invalidated files from being found, here and in the kernel's cache.
+//!
+//! A stored file is checked when it is loaded or used. A draft is checked as soon as there is a new change.
+
+use std::time::Duration;
+
+use super::names::Loss;
+use super::{Notice, Tree};
+use crate::cache::changes::{Effect, Tally, Target};
+use crate::cache::space::Need;
+use crate::error::Result;
+use crate::store::ids::Ino;
+use crate::store::meta::{Dependency, Meta, Wear};
+use crate::time::Time;
+
+/// Beyond this many names it is quicker to have the kernel drop all that it has, though it must then look the rest up again.
+const MAX_NAMES_TOLD: usize = 2048;
+/// The kernel counts a name's lifetime in its ticks, from when it gets the reply.
+const LIFETIME_MARGIN: Duration = Duration::from_millis(25);
+
+pub(super) fn is_expired(expires: Option<Time>, now: impl FnOnce() -> Time) -> bool {
+    expires.is_some_and(|expires| expires <= now())
+}
+
+impl Tree {
+    pub(super) fn name_lifetime(&self, meta: &Meta) -> Option<Duration> {
+        meta.hints().expires.map(|expires| expires.since(self.now()).saturating_sub(LIFETIME_MARGIN))
+    }
+
+    fn ancestors(&mut self, ino: Ino) -> Result<Vec<Ino>> {
+        let mut above = Vec::new();
+        if self.changes.needs_ancestors() {
+            let parent = self.meta(ino)?.parent;
+            self.ascend(parent, |ino, _| above.push(ino))?;
+        }
+        Ok(above)
+    }
+
+    /// Applies to a file all that has happened since it was last checked. Returns whether it still has its name.
+    pub(super) fn validate(&mut self, ino: Ino) -> Result<bool> {
+        let Some(node) = self.nodes.files.get(&ino).filter(|node| node.key.is_some()) else { return Ok(false) };
+        if is_expired(node.head().meta.hints().expires, || self.now()) {
+            self.drop_file(ino, Loss::Expired);
+            return Ok(false);
+        }
+        if node.checked == self.store.totals.stamp || self.changes.pending() == 0 {
+            return Ok(true);
+        }
+        let above = self.ancestors(ino)?;
+        let (node, secret) = (self.nodes.file(ino)?, *self.store.backing.disks.secret());
+        let checked = std::mem::replace(&mut node.checked, self.store.totals.stamp);
+        // The version in the store may depend on other things than the one being written.
+        let is_hit = |meta: &Meta| matches!(self.changes.effect(&secret, meta, &above, checked), Effect::Invalid(_));
+        if let Some(old) = node.stored.take_if(|old| node.draft.is_some() && is_hit(&old.head.meta)) {
+            self.store.remove(&old, false);
+        }
+        match self.changes.effect(&secret, &node.head().meta, &above, checked) {
+            Effect::None => Ok(true),
+            Effect::Worn(wear, depends) => Ok(self.wear(ino, wear, depends)),
+            Effect::Invalid(change) => {
+                // A change to an id has been followed through this file already.
+                let (is_news, tally) = (!matches!(change.target, Target::Dependents(_)), change.tally.clone());
+                self.invalidate(ino, is_news, &tally);
+                Ok(false)
+            }
+        }
+    }
+
+    /// Records changes that leave a file valid. If they cannot be written, the file goes. Returns whether it stays.
+    pub(super) fn wear(&mut self, ino: Ino, wear: Wear, depends: Vec<Dependency>) -> bool {
+        let has_room = self.space().has_room(Need::Removal) || self.meta(ino).is_ok_and(|meta| meta.is_pinned());
+        let change = |meta: &mut Meta| meta.edit_hints(|hints| (hints.wear, hints.depends) = (wear, depends));
+        let stays = has_room && self.without_deferring(|tree| tree.change_file(ino, true, change)).is_ok();
+        if !stays {
+            self.drop_file(ino, Loss::Evicted);
+        }
+        stays
+    }
+
+    /// With `is_news`, whatever depends on the file has yet to learn of it.
+    pub(super) fn invalidate(&mut self, ino: Ino, is_news: bool, tally: &Tally) {
+        let Some((parent, name)) = self.name_of(ino) else { return };
+        if is_news {
+            self.note_source_changed(parent, &name, tally);
+        }
+        tally.add_one();
+        self.drop_file(ino, Loss::Invalidated);
+        self.drop_body_of(parent, &name);
+    }
+
+    /// Ends every hold of the lock: follows up the changes that the operation made or caused.
+    pub(super) fn conclude(&mut self) {
+        self.follow_source_events();
+        while self.announce() {
+            self.follow_source_events();
+        }
+    }
+
+    /// Applies new changes to drafts, and takes the names that they hit from the kernel. Returns whether there were any.
+    fn announce(&mut self) -> bool {
+        let since = std::mem::replace(&mut self.announced, self.store.totals.stamp);
+        if since == self.announced {
+            return false;
+        }
+        for ino in self.drafts.all.clone() {
+            if self.validate(ino).is_err() {
+                self.drop_file(ino, Loss::Damaged);
+            }
+        }
+        let is_broad = self.changes.has_broad_after(since);
+        let exposed = self.nodes.files.iter().filter(|(_, node)| {
+            node.lookups > 0
+                && node.key.is_some()
+                && node.draft.is_none()
+                && (is_broad || node.head().meta.hints.is_some())
+        });
+        let mut hit: Vec<Ino> = exposed.map(|(&ino, _)| ino).collect();
+        hit.retain(|&ino| {
+            let Ok(above) = self.ancestors(ino) else { return true };
+            let node = &self.nodes.files[&ino];
+            let effect =
+                self.changes.effect(self.store.backing.disks.secret(), &node.head().meta, &above, node.checked);
+            matches!(effect, Effect::Invalid(_))
+        });
+        self.kernel.holds_reply |= !hit.is_empty();
+        if hit.len() > MAX_NAMES_TOLD {
+            self.tell(Notice::AllGone(hit));
+        } else {
+            self.probe(hit.clone());
+            hit.into_iter()
+                .filter_map(|ino| self.name_of(ino))
+                .for_each(|(parent, name)| self.tell_gone(parent, &name));
+        }
+        true
+    }
+}
