@@ -49,6 +49,7 @@ fn check_length(member: &Member, file_bytes: u64) -> io::Result<()> {
     Ok(())
 }
 
+#[allow(clippy::unnecessary_cast, reason = "the fields are narrower on 32-bit targets")]
 fn check_host(path: &Path, needed_bytes: u64, freed_bytes: u64) -> Result<()> {
     // Some filesystems report no size at all.
     let Some(host) = statvfs(path).ok().filter(|host| host.blocks() > 0) else { return Ok(()) };
