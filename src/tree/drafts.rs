@@ -218,8 +218,19 @@ impl Tree {
 
     /// Makes the draft of a file with a name its stored version.
     pub(super) fn seal(&mut self, ino: Ino) -> Result<()> {
-        if self.nodes.file(ino).is_ok_and(|node| node.draft.is_some() && node.key.is_some()) {
+        if self.can_seal(ino) {
             self.reunite(ino)?;
+        }
+        self.seal_as_it_lies(ino)
+    }
+
+    fn can_seal(&mut self, ino: Ino) -> bool {
+        self.nodes.file(ino).is_ok_and(|node| node.draft.is_some() && node.key.is_some())
+    }
+
+    /// The same, leaving in the log what is there.
+    pub(super) fn seal_as_it_lies(&mut self, ino: Ino) -> Result<()> {
+        if self.can_seal(ino) {
             self.make_vacancy(ino)?;
             self.choose_queue(ino)?;
             self.write_draft(ino, |_, _| {})?;

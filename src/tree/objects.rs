@@ -207,7 +207,9 @@ impl Tree {
         if self.store.layout().geometry.index.kind.has_table() {
             self.edit(ino, |draft, store| draft.spill(store, 0))?;
         }
-        self.seal(ino)
+        self.seal_as_it_lies(ino)?;
+        // Parts that left out the bytes in a bin would be wrong bytes.
+        if self.is_all_in_log(ino)? { Ok(()) } else { Err(Error::damaged("a value could not be moved to the log")) }
     }
 
     /// Of an object that is all in the log, in order.
