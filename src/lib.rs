@@ -26,5 +26,5 @@ mod units;
 #[doc(hidden)]
 pub use cli::run as run_command_line;
 pub use error::Error;
-pub use library::{Cache, Extent, Guard, Location, Options, Reader, Writer};
+pub use library::{Attributes, Cache, Extent, Guard, Location, Options, Priority, Reader, Writer};
 pub use store::geometry::IndexKind;

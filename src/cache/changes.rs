@@ -120,7 +120,19 @@ impl Changes {
                 .number()
                 .map(|stamp| changes.insert(Stamp(stamp), Change { target, tally: Tally::default(), next_ino }))
         })?;
+        if std::mem::take(&mut store.backing.catalog.has_lost_removals) {
+            log::error!("damage has taken the record of recent removals, so every file is dropped");
+            changes.record(store, Target::Beneath(Ino::ROOT), &Tally::default());
+            store.totals.is_rebuilding = true;
+        }
         Ok(changes)
+    }
+
+    /// Writes again the rows of the pending changes.
+    pub(crate) fn save(&self, store: &mut Store) {
+        for (&stamp, change) in self.all.range((Excluded(self.swept), Unbounded)) {
+            store.backing.catalog.put(&row(stamp), &change.target);
+        }
     }
 
     pub(crate) fn record(&mut self, store: &mut Store, target: Target, tally: &Tally) {

@@ -1,6 +1,8 @@
 //! The public API: a store without a mount.
 
+mod attributes;
 mod guard;
+mod invalidation;
 mod keys;
 mod location;
 mod options;
@@ -12,6 +14,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use attributes::{Attributes, Priority};
 pub use guard::Guard;
 pub use location::{Extent, Location};
 pub use options::Options;
@@ -22,7 +25,7 @@ use crate::error::Result;
 use crate::store::device::Device;
 use crate::store::ids::Ino;
 use crate::tree::objects::{Fetched, STEP_BYTES};
-use crate::tree::{Caller, Ending, Engine};
+use crate::tree::{Caller, Ending, Engine, Tree};
 
 /// Values by key, in a store that evicts instead of filling up.
 ///
@@ -52,14 +55,20 @@ impl Cache {
     ///
     /// A value can take up to a third of the store; a larger one fails with `EFBIG`.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.put_with(key, value, &Attributes::new())
+    }
+
+    /// The same, with attributes that hold from the moment the value can be seen.
+    pub fn put_with(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, attributes: &Attributes) -> Result<()> {
         let (name, value) = (self.name(key.as_ref()), value.as_ref());
         if value.len() <= self.write_step_bytes() {
-            return self.engine.run(|tree| tree.put_object(&name, value, self.caller));
+            let put = |tree: &mut Tree| tree.put_object(&name, value, &attributes.texts, self.caller);
+            return self.engine.run(put);
         }
         self.engine.with(|tree| tree.check_object_size(value.len() as u64))?;
         let mut writer = Writer::new(self, name.into_owned())?;
         writer.append(value)?;
-        writer.finish()
+        writer.finish_with(attributes)
     }
 
     /// A copy of the value of `key`.

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::{Cache, Held};
+use super::{Attributes, Cache, Held};
 use crate::error::{Error, Result};
 
 /// A value being written, from [`Cache::writer`]. Dropped without [`finish`](Self::finish), it changes nothing.
@@ -26,8 +26,14 @@ impl<'a> Writer<'a> {
 
     /// Makes what was written the value of the key, in one step. Of several writers, the last to finish wins.
     pub fn finish(self) -> Result<()> {
+        self.finish_with(&Attributes::new())
+    }
+
+    /// The same, with attributes. If something that the value depends on has changed since the writer was made, the key
+    /// is left without a value.
+    pub fn finish_with(self, attributes: &Attributes) -> Result<()> {
         self.check()?;
-        self.held.cache.engine.run(|tree| tree.publish_object(self.held.ino, &self.name))
+        self.held.cache.engine.run(|tree| tree.publish_object(self.held.ino, &self.name, &attributes.texts))
     }
 
     pub(super) fn append(&mut self, bytes: &[u8]) -> Result<()> {

@@ -61,6 +61,7 @@ impl Store {
             || self.segments().has_changes()
             || self.index.backlog().0 > 0
             || self.totals.next_ino != self.saved_totals.next_ino
+            || self.totals.is_rebuilding != self.saved_totals.is_rebuilding
             || self.totals.closed != self.saved_totals.closed
     }
 
@@ -226,8 +227,10 @@ impl Writer {
     }
 
     fn end_merge(&self, host: &impl Host, merge: Merge) -> Result<()> {
+        // That a rebuild is due must be durable before the evidence goes.
+        let noted = if merge.salvages() { self.commit(host) } else { Ok(()) };
         let committer = &mut *self.committer.lock();
-        if let Err(error) = self.disks.sync() {
+        if let Err(error) = noted.and_then(|()| self.disks.sync()) {
             return Err(Self::cancel_merge(host, merge, error));
         }
         let inputs = host.locked(|store| store.backing.catalog.end_merge(merge));

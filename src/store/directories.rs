@@ -9,6 +9,7 @@ use super::ids::Ino;
 use super::listings::Entry;
 use super::meta::Meta;
 use crate::error::Result;
+use crate::time::Time;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Directory {
@@ -21,6 +22,12 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
+    /// A root for whoever runs this process.
+    pub(crate) fn root(now: Time) -> Self {
+        let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+        Self::new(Meta::new(Ino::ROOT, b"", libc::S_IFDIR | 0o755, owner, now))
+    }
+
     pub(crate) fn new(meta: Meta) -> Self {
         Self { meta, subdirectories: 0, has_residents: false, is_disposable: false }
     }

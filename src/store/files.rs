@@ -63,7 +63,7 @@ impl Store {
         }
     }
 
-    fn find_resident(&mut self, key: Key) -> Result<Option<Found>> {
+    pub(crate) fn find_resident(&mut self, key: Key) -> Result<Option<Found>> {
         let row = List::Resident.row().key(key);
         let span = match self.backing.get(&row)? {
             None => return Ok(None),
@@ -176,7 +176,8 @@ impl Store {
         stored.place = Place::Loose(span);
     }
 
-    fn unplace(&mut self, stored: &Stored, remember: bool) {
+    /// Removes a head and leaves the lists as they are.
+    pub(crate) fn unplace(&mut self, stored: &Stored, remember: bool) {
         let claim = if matches!(stored.place, Place::Loose(_)) { Claim::Held } else { claim_of(&stored.head) };
         self.release(&stored.head.extents, claim);
         match stored.place {

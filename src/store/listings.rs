@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Store;
+use super::backing::Backing;
 use super::catalog::{List, Row, malformed};
 use super::checksum::Secret;
 use super::ids::{IdHash, Ino, Key};
 use super::meta::Meta;
 use super::record::{Head, encode};
+use super::{Store, Stored};
 use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::time::Time;
@@ -99,9 +100,7 @@ impl Store {
         for (row, value) in new_rows.iter().filter(|row| old_rows.binary_search(row).is_err()) {
             self.backing.catalog.set(row, Some(value));
         }
-        if let Some(row) = new.and_then(|head| head.meta.hints().expires).map(expiry_row) {
-            self.expiries_from = self.expiries_from.take().into_iter().chain([row]).min();
-        }
+        new.inspect(|head| self.note_expiry(head));
         let [old_depends, new_depends] = [old, new].map(|head| head.map_or(&[][..], |head| &head.meta.hints().depends));
         if old_depends != new_depends {
             old_depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.doubt(path));
@@ -116,6 +115,26 @@ impl Store {
                 let row_bytes = super::directories::row_bytes(&head.meta.name, 0) as i64;
                 totals.fixed_row_bytes = totals.fixed_row_bytes.saturating_add_signed(sign * row_bytes);
             }
+        }
+    }
+
+    /// Puts back those rows of a file that are missing.
+    pub(crate) fn relist_anew(&mut self, stored: &Stored) -> Result<()> {
+        for (row, value) in rows(self.backing.disks.secret(), stored.key, &stored.head) {
+            let Backing { catalog, reader, .. } = &mut self.backing;
+            if catalog.scan_with(reader, (&row, &row), 1, |found| Ok(found == value))?.pop()
+                != Some((row.clone(), true))
+            {
+                catalog.set(&row, Some(&value));
+            }
+        }
+        self.note_expiry(&stored.head);
+        Ok(())
+    }
+
+    fn note_expiry(&mut self, head: &Head) {
+        if let Some(row) = head.meta.hints().expires.map(expiry_row) {
+            self.expiries_from = self.expiries_from.take().into_iter().chain([row]).min();
         }
     }
 

@@ -35,10 +35,15 @@ pub(crate) enum Pin {
     ByAttribute,
 }
 
+/// Where a value enters the order of eviction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Priority {
+#[non_exhaustive]
+pub enum Priority {
+    /// It goes before all others.
     Low,
+    /// It stays if it is used.
     Normal,
+    /// It starts as if it had been used often.
     High,
 }
 

@@ -19,6 +19,7 @@ pub(crate) mod listings;
 pub(crate) mod log;
 pub(crate) mod meta;
 pub(crate) mod reader;
+mod rebuild;
 pub(crate) mod record;
 mod recovery;
 pub(crate) mod superblock;
@@ -45,6 +46,7 @@ pub(crate) struct Totals {
     pub sources: u64,
     /// That of the latest invalidation.
     pub stamp: Stamp,
+    pub is_rebuilding: bool,
     next_ino: u64,
     next_lap: Lap,
     unexplained: u64,

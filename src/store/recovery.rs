@@ -7,7 +7,7 @@ use super::budget::Budget;
 use super::catalog::{Catalog, Health, Journal, List};
 use super::directories::Directory;
 use super::disks::Disks;
-use super::ids::{Ino, Lap, SegmentId};
+use super::ids::{Ino, Lap, SegmentId, Stamp};
 use super::layout::DiskId;
 use super::log::{Filling, Log, Segments};
 use super::reader::Reader;
@@ -17,6 +17,7 @@ use crate::error::Result;
 
 /// Inode numbers skipped after a crash: more than can have been given out since the last commit.
 const INO_LEASE: u64 = 1 << 24;
+const LOST_COMMITS_LEASE: u64 = 1 << 32;
 /// Laps skipped at each opening, beside one for each segment: more than can have begun since the last commit.
 const LAP_LEASE: u64 = 1024;
 
@@ -52,7 +53,9 @@ impl Store {
         if saved_totals.degraded || !lost.is_empty() {
             catalog.note(Health::Degraded);
         }
-        let next_lap = Lap(next_lap.max(saved_totals.next_lap).0 + u64::from(layout.segment_count()) + LAP_LEASE);
+        let lost_laps = if catalog.has_lost_removals { LOST_COMMITS_LEASE } else { 0 };
+        let next_lap =
+            Lap(next_lap.max(saved_totals.next_lap).0 + lost_laps + u64::from(layout.segment_count()) + LAP_LEASE);
         let in_catalog = catalog.runs().iter().flat_map(|run| run.segments());
         let segments = Segments::new(Arc::clone(disks), budget, fillings, in_catalog, next_lap);
         let log = Log::new(Arc::clone(disks), segments, budget.batch_bytes);
@@ -61,7 +64,10 @@ impl Store {
             Backing { disks: Arc::clone(disks), reader, log, catalog, unexplained, has_lost_heads: false };
         let index = index::open(&mut backing)?;
         let next_ino = saved_totals.next_ino + if saved_totals.closed { 0 } else { INO_LEASE };
-        let totals = Totals { next_ino, closed: false, ..saved_totals };
+        // Commits that were lost may have given out any number of inode numbers and stamps.
+        let lost_count = if backing.catalog.has_lost_removals { LOST_COMMITS_LEASE } else { 0 };
+        let (next_ino, stamp) = (next_ino + lost_count, Stamp(saved_totals.stamp.0 + lost_count));
+        let totals = Totals { next_ino, stamp, closed: false, ..saved_totals };
         let mut first = |list: List| backing.scan::<()>(&list.row(), &list.row(), 1).map(|mut rows| rows.pop());
         let expiries_from = first(List::Expiry)?.map(|(row, ())| row);
         let (may_have_doubts, may_have_vacancies) = (first(List::Doubt)?.is_some(), first(List::Vacancy)?.is_some());

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::hints::{self, Hint};
+use super::hints::{self, Hint, Texts};
 use super::{Caller, Tree};
 use crate::cache::space::Need;
 use crate::cache::words::MAX_IDS_PER_FILE;
@@ -107,6 +107,18 @@ impl Tree {
             }),
         }
         check_size(&new).map_err(|error| if hint.is_some() { Error::invalid(error.to_string()) } else { error })?;
+        self.replace_hints(ino, &old, new)
+    }
+
+    /// Sets several attributes at once, or none if one is bad.
+    pub(super) fn set_hints(&mut self, ino: Ino, texts: &Texts) -> Result<()> {
+        if texts.is_empty() {
+            return Ok(());
+        }
+        let (old, now) = (self.meta(ino)?.clone(), self.now());
+        let mut new = old.clone();
+        texts.iter().try_for_each(|(hint, text)| hint.set(&mut new, Some(text), now))?;
+        check_size(&new)?;
         self.replace_hints(ino, &old, new)
     }
 

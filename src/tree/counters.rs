@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::Tree;
 use super::names::Loss;
 use crate::cache::tunables::Tunable;
+use crate::store::catalog::Health;
 use crate::store::ids::Key;
 use crate::store::index;
 
@@ -61,6 +62,8 @@ pub(crate) struct Stats {
     pub damaged_objects: u64,
     pub unrecognised_objects: u64,
     pub pending_changes: u64,
+    /// Whether the catalog or the listings are being mended after damage.
+    pub repairing: bool,
     pub graph_edges: u64,
     pub graph_files: u64,
     pub index_slots: u64,
@@ -124,6 +127,7 @@ impl Tree {
             damaged_objects: store.damaged_files,
             unrecognised_objects: counters.unrecognised,
             pending_changes: self.changes.pending() as u64,
+            repairing: self.is_rebuilding() || store.is_suspect() || store.backing.catalog.health() != Health::Sound,
             graph_edges: store.totals.edges,
             graph_files: store.totals.sources,
             tunables: Tunable::ALL.map(|(name, tunable)| (name, self.tunable(tunable))).into(),

@@ -13,7 +13,7 @@ const PRIORITIES: [(&str, Priority); 3] =
     [("low", Priority::Low), ("normal", Priority::Normal), ("high", Priority::High)];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Hint {
+pub(crate) enum Hint {
     Ttl,
     Expires,
     Depends,
@@ -24,6 +24,9 @@ pub(super) enum Hint {
     Url,
     Location,
 }
+
+/// Attributes with their values.
+pub(crate) type Texts = [(Hint, Vec<u8>)];
 
 impl Hint {
     pub(super) const ALL: [(&str, Self); 9] = [

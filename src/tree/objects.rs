@@ -5,7 +5,8 @@
 
 use std::ops::Range;
 
-use super::{Caller, NewFile, Stat, Tree};
+use super::{Caller, Hint, NewFile, Stat, Texts, Tree};
+use crate::cache::changes::Tally;
 use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
@@ -107,10 +108,12 @@ impl Tree {
     }
 
     /// Stores a value that is small enough for one step.
-    pub(crate) fn put_object(&mut self, name: &[u8], value: &[u8], caller: Caller) -> Result<()> {
+    pub(crate) fn put_object(&mut self, name: &[u8], value: &[u8], texts: &Texts, caller: Caller) -> Result<()> {
         self.check_object_size(value.len() as u64)?;
         self.admit(Need::Data(value.len()))?;
-        self.replace_object(name, |tree| tree.new_file(Ino::ROOT, name, NewFile { target: value, ..OBJECT }, caller))
+        self.replace_object(name, texts, |tree| {
+            tree.new_file(Ino::ROOT, name, NewFile { target: value, ..OBJECT }, caller)
+        })
     }
 
     pub(crate) fn check_object_size(&self, size_bytes: u64) -> Result<()> {
@@ -129,24 +132,48 @@ impl Tree {
         self.hold(ino).map(|stat| stat.ino)
     }
 
-    pub(crate) fn publish_object(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+    pub(crate) fn publish_object(&mut self, ino: Ino, name: &[u8], texts: &Texts) -> Result<()> {
         self.admit(Need::Name)?;
-        self.replace_object(name, |_| Ok(ino))
+        self.replace_object(name, texts, |_| Ok(ino))?;
+        // Without a name it was not checked against the changes that came meanwhile.
+        let (meta, secret) = (self.nodes.file(ino)?.head().meta.clone(), self.store.backing.disks.secret());
+        if !meta.hints().depends.is_empty() && self.changes.was_overtaken(secret, &meta, ino) {
+            self.invalidate(ino, false, &Tally::default());
+        }
+        Ok(())
     }
 
     /// Gives `name` to the nameless file from `source`, which is called once all reading is done.
-    fn replace_object(&mut self, name: &[u8], source: impl FnOnce(&mut Self) -> Result<Ino>) -> Result<()> {
+    fn replace_object(
+        &mut self,
+        name: &[u8],
+        texts: &Texts,
+        source: impl FnOnce(&mut Self) -> Result<Ino>,
+    ) -> Result<()> {
         let old = self.resolve(Ino::ROOT, name)?;
         if old.is_some_and(|old| self.is_directory(old)) {
             return Err(Error::new(libc::EISDIR, "a directory made through a mount has this key; use another key"));
         }
         let outcome = old.map_or(Ok(()), |old| self.prepare_removal(old)).and_then(|()| source(self)).and_then(|new| {
-            let moved = self.move_over(new, (Ino::ROOT, name), old);
+            let moved = self.set_hints(new, texts).and_then(|()| self.move_over(new, (Ino::ROOT, name), old));
+            self.nodes.file(new)?.checked = self.store.totals.stamp;
             self.release(new);
             moved
         });
         old.inspect(|&old| self.release_if_idle(old));
         outcome
+    }
+
+    /// Returns whether there is such an object.
+    pub(crate) fn set_object_hints(&mut self, name: &[u8], texts: &Texts) -> Result<bool> {
+        self.admit(Need::Name)?;
+        Ok(self.with_object(name, |tree, ino| tree.set_hints(ino, texts))?.is_some())
+    }
+
+    /// The value of one of an object's attributes.
+    pub(crate) fn object_hint(&mut self, name: &[u8], hint: Hint) -> Result<Option<Vec<u8>>> {
+        let now = self.now();
+        Ok(self.with_object(name, |tree, ino| Ok(hint.get(tree.meta(ino)?, now)))?.flatten())
     }
 
     /// Returns whether there was such an object.

@@ -98,7 +98,7 @@ impl Tree {
 
     pub(super) fn follow_source_events(&mut self) {
         while let Some((path, event)) = self.sources.events.pop_front() {
-            // Only a catalog that has lost pages fails, and rebuilding it drops every file that has dependencies.
+            // Nothing is deferred here, and damage reads as absence, so only a malformed row can fail.
             if let Err(error) = self.follow(&path, event) {
                 log::error!("{error}");
             }

@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use super::Tree;
+use super::rebuild::Rebuild;
 use crate::cache::changes::Target;
 use crate::cache::graph::Graph;
 use crate::cache::space::Need;
@@ -23,17 +24,18 @@ const FILES_AT_ONCE: usize = 32;
 #[derive(Default)]
 pub(super) struct Sweeps {
     /// How far the oldest change has been swept.
-    change: Option<(Stamp, Progress)>,
+    pub change: Option<(Stamp, Progress)>,
     /// The expired files that this pass may still reclaim.
     pub expiry_allowance: u64,
     /// Doubts before this row wait for drafts, and are looked at again at the next tick.
     pub doubts_from: Option<Row>,
     /// Where the audit of the listings goes on, and how much damage it accounts for.
     audit: Option<(Key, u64)>,
+    pub rebuild: Rebuild,
 }
 
 #[derive(Clone)]
-enum Progress {
+pub(super) enum Progress {
     Rows {
         prefix: Row,
         from: Row,
@@ -60,6 +62,7 @@ impl Tree {
 
     pub(super) fn has_sweeping(&self) -> bool {
         self.has_pending_changes()
+            || self.is_rebuilding()
             || self.store.is_suspect()
             || self.store.may_have_vacancies
             || self.store.may_have_doubts && self.sweeps.doubts_from.is_none()
@@ -70,6 +73,10 @@ impl Tree {
     pub(super) fn sweep(&mut self) -> Result<bool> {
         self.find_room(Need::Removal)?;
         self.trim_nodes();
+        // The other sweeps trust the lists to be complete.
+        if self.is_rebuilding() {
+            return self.rebuild();
+        }
         // Both get a turn, so that a long sweep of one does not keep the other's room.
         let swept = self.sweep_change()? | self.sweep_expiry_pass()?;
         Ok(swept || self.sweep_doubts()? || self.sweep_vacancies()? || self.sweep_listings()?)
@@ -78,7 +85,7 @@ impl Tree {
     /// The same for someone who would otherwise evict valid files: no expired file is left for a later pass.
     pub(super) fn sweep_for_room(&mut self) -> Result<bool> {
         self.relieve()?;
-        let has_room = self.space().has_room(Need::Removal);
+        let has_room = self.space().has_room(Need::Removal) && !self.is_rebuilding();
         Ok(has_room && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0 || self.sweep_change()?))
     }
 
@@ -107,7 +114,8 @@ impl Tree {
                 Some(self.sweep_directory(entered)?).filter(|rest| !rest.is_empty()).map(Progress::Directories)
             }
         };
-        if next.is_none() {
+        // A page that was lost during the sweep may have hidden members, so it is then made again.
+        if next.is_none() && !self.is_rebuilding() {
             self.changes.finish_oldest(&mut self.store);
         }
         self.sweeps.change = next.map(|next| (stamp, next));

@@ -194,6 +194,12 @@ fn write_until_killed(root: &Path, writer: u64, names: u64, version: &AtomicU64)
         Ok(())
     };
     let error = std::iter::repeat_with(&mut write_one).find_map(Result::err).unwrap();
-    assert!(matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::ConnectionAborted), "writing: {error}");
+    // A request that the daemon was just reading when it died gets `EIO`.
+    let is_dead = || fs::read_dir(root).is_err_and(|error| is_cut_off(&error));
+    assert!(is_cut_off(&error) || error.raw_os_error() == Some(libc::EIO) && is_dead(), "writing: {error}");
     acknowledged
+}
+
+fn is_cut_off(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::ConnectionAborted)
 }

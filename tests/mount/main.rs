@@ -3,6 +3,7 @@
 mod support;
 
 mod attributes;
+mod catalog_damage;
 mod commands;
 mod control;
 mod crashes;

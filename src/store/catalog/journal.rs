@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use super::memtable::Memtable;
 use super::page::{Page, Rows};
 use super::writer::RunWriter;
-use super::{Catalog, Health, Run};
+use super::{Catalog, List, Run};
 use crate::error::{Error, Result};
 use crate::store::checksum::Seal;
 use crate::store::device::{BLOCK_BYTES, Buffer};
@@ -28,6 +29,8 @@ struct Checkpoint {
     generation: u64,
     next_lap: Lap,
     runs: Vec<Run>,
+    /// The row of totals, which nothing could stand in for if its page were lost.
+    totals: ByteBuf,
 }
 
 /// What one commit makes durable.
@@ -67,6 +70,8 @@ pub(crate) struct Journal {
     end: Option<u64>,
     /// The twin that is stale or torn, if one is. It is overwritten first, so that a good one always exists.
     first_twin: usize,
+    /// As of the newest run.
+    totals: ByteBuf,
 }
 
 impl Journal {
@@ -79,7 +84,14 @@ impl Journal {
             allocated
                 .map_err(|error| Error::io("cannot make room for the journal; free some space on the disk", &error))?;
         }
-        let journal = Self { disks: Arc::clone(disks), sequence: 0, generation: 0, end: None, first_twin: 0 };
+        let journal = Self {
+            disks: Arc::clone(disks),
+            sequence: 0,
+            generation: 0,
+            end: None,
+            first_twin: 0,
+            totals: ByteBuf::new(),
+        };
         Ok((journal, Catalog::new(Arc::clone(disks), Vec::new(), Memtable::default(), page_bytes)))
     }
 
@@ -89,30 +101,32 @@ impl Journal {
         let twins = twins.map(|bytes| decode_checkpoint(disks, &bytes));
         let newer = |(_, checkpoint): &(usize, Checkpoint)| checkpoint.sequence;
         let found = twins.into_iter().enumerate().filter_map(|(twin, found)| Some((twin, found?))).max_by_key(newer);
-        let (twin, Checkpoint { sequence, generation, next_lap, runs }) = found.ok_or_else(|| {
+        let (twin, Checkpoint { sequence, generation, next_lap, runs, totals }) = found.ok_or_else(|| {
             Error::damaged("both checkpoints of the store are damaged; start empty with `hashcachefs format --force`")
         })?;
-        let journal = Self { disks: Arc::clone(disks), sequence, generation, end: None, first_twin: 1 - twin };
-        let (memtable, health) = journal.replay()?;
+        let journal = Self { disks: Arc::clone(disks), sequence, generation, end: None, first_twin: 1 - twin, totals };
+        let (memtable, has_gap) = journal.replay()?;
         let mut catalog =
             Catalog::new(Arc::clone(disks), runs.into_iter().map(Arc::new).collect(), memtable, page_bytes);
-        catalog.note(health);
+        catalog.has_lost_removals = has_gap;
         Ok((journal, catalog, next_lap))
     }
 
-    fn replay(&self) -> Result<(Memtable, Health)> {
+    /// Also returns whether commits have been lost.
+    fn replay(&self) -> Result<(Memtable, bool)> {
         let layout = &self.disks.layout;
         let copies = read_both(&self.disks, layout.journal_spots(), layout.journal_bytes)?;
         let frame_at =
             |offset: usize| copies.iter().find_map(|copy| Page::decode(copy.get(offset..)?, self.seal(offset as u64)));
         let (mut memtable, mut offset) = (Memtable::default(), 0);
+        memtable.set((&List::Totals.row(), Some(&self.totals)));
         while let Some(frame) = frame_at(offset) {
             frame.items().for_each(|item| memtable.set(item));
             offset += frame.disk_bytes;
         }
         // A frame is written only after the one before it is durable, so one past a gap means damage, not a crash.
         let has_gap = (offset..layout.journal_bytes as usize).step_by(BLOCK_BYTES).any(|at| frame_at(at).is_some());
-        Ok((memtable, if has_gap { Health::Broken } else { Health::Sound }))
+        Ok((memtable, has_gap))
     }
 
     fn seal(&self, offset: u64) -> Seal {
@@ -153,6 +167,7 @@ impl Journal {
     /// Puts a run that is durable in place of the frozen memtable. A checkpoint must follow.
     pub(crate) fn end_flush(&mut self, catalog: &mut Catalog, flush: Flush) {
         catalog.runs.splice(0..0, Some(flush.writer.into_run()).filter(|run| run.rows > 0).map(Arc::new));
+        self.totals = flush.frozen.get(&List::Totals.row()).flatten().map(ByteBuf::from).unwrap_or_default();
         catalog.frozen = Arc::default();
         self.generation += 1;
     }
@@ -170,7 +185,13 @@ impl Journal {
         let end = self.end.take();
         self.sequence += 1;
         let runs = runs.iter().map(|run| Run::clone(run)).collect();
-        let checkpoint = Checkpoint { sequence: self.sequence, generation: self.generation, next_lap, runs };
+        let checkpoint = Checkpoint {
+            sequence: self.sequence,
+            generation: self.generation,
+            next_lap,
+            runs,
+            totals: self.totals.clone(),
+        };
         let mut rows = Rows::default();
         rows.push((b"checkpoint", Some(&encode(&checkpoint))));
         if rows.page_bytes() as u64 > self.disks.layout.checkpoint_bytes {

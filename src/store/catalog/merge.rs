@@ -6,7 +6,7 @@ use super::lists::Row;
 use super::pages::{Health, Streamed};
 use super::run::{Cursors, Run};
 use super::writer::RunWriter;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::ids::SegmentId;
 
 /// More runs than this are merged whatever their sizes.
@@ -38,6 +38,8 @@ pub(crate) struct Merge {
     pub(super) inputs: Vec<Arc<Run>>,
     /// With nothing older left, a deleted row need not be remembered.
     pub(super) has_oldest: bool,
+    /// Whether it may pass over lost pages, which makes their loss final.
+    pub(super) salvages: bool,
     pub(super) pages: Streamed,
     pub(super) cursors: Option<Cursors>,
     pub(super) writer: RunWriter,
@@ -46,6 +48,10 @@ pub(crate) struct Merge {
 impl Merge {
     pub(crate) fn input_bytes(&self) -> u64 {
         self.inputs.iter().map(|run| run.size_bytes()).sum()
+    }
+
+    pub(crate) fn salvages(&self) -> bool {
+        self.salvages
     }
 
     pub(super) fn health(&self) -> Health {
@@ -66,6 +72,9 @@ impl Merge {
             if let Some(key) = item.map(|item| Row::from(item.0)) {
                 cursors.pass(&mut self.pages, &key)?;
             }
+        }
+        if self.health() == Health::Broken && !self.salvages {
+            return Err(Error::damaged("both copies of a page of the catalog are damaged"));
         }
         self.writer.write(take_pair)
     }

@@ -52,12 +52,24 @@ pub(crate) struct Catalog {
     runs: Vec<Arc<Run>>,
     uncommitted: Rows,
     cache: PageCache,
+    may_salvage: bool,
+    /// Whether rows were lost that may have been all that kept purged files from being found.
+    pub has_lost_removals: bool,
 }
 
 impl Catalog {
     fn new(disks: Arc<Disks>, runs: Vec<Arc<Run>>, active: Memtable, page_bytes: usize) -> Self {
         let (frozen, uncommitted) = Default::default();
-        Self { disks, active, frozen, runs, uncommitted, cache: PageCache::new(page_bytes) }
+        Self {
+            disks,
+            active,
+            frozen,
+            runs,
+            uncommitted,
+            cache: PageCache::new(page_bytes),
+            may_salvage: false,
+            has_lost_removals: false,
+        }
     }
 
     pub(crate) fn set(&mut self, row: &[u8], value: Option<&[u8]>) {
@@ -89,13 +101,24 @@ impl Catalog {
     pub(crate) fn scan<T: DeserializeOwned>(
         &mut self,
         reader: &mut Reader,
+        range: (&Row, &Row),
+        limit: usize,
+    ) -> Result<Vec<(Row, T)>> {
+        self.scan_with(reader, range, limit, decode)
+    }
+
+    /// The same, with each value as `read` makes it.
+    pub(crate) fn scan_with<T>(
+        &mut self,
+        reader: &mut Reader,
         (prefix, from): (&Row, &Row),
         limit: usize,
+        read: impl Fn(&[u8]) -> Result<T>,
     ) -> Result<Vec<(Row, T)>> {
         let mut found = Vec::new();
         let (memtables, mut pages) = ([&self.active, &*self.frozen], Cached(&mut self.cache, reader));
         visit(memtables, &self.runs, &mut pages, (prefix, from.max(prefix)), |row, value| {
-            found.push((row.into(), decode(value)?));
+            found.push((row.into(), read(value)?));
             Ok(if found.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
         })?;
         Ok(found)
@@ -107,12 +130,26 @@ impl Catalog {
         list: List,
         mut each: impl FnMut(Parts<'_>, T) -> Option<()>,
     ) -> Result<()> {
-        let (prefix, mut pages) = (list.row(), Streamed::new(Arc::clone(&self.disks)));
-        let outcome = visit([&self.active, &*self.frozen], &self.runs, &mut pages, (&prefix, &prefix), |row, value| {
+        self.load_raw(list, |row, value| {
             each(Parts(&row[1..]), decode(value)?).map(ControlFlow::Continue).ok_or_else(malformed)
-        });
+        })
+    }
+
+    pub(crate) fn load_raw(
+        &mut self,
+        list: List,
+        each: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let (prefix, mut pages) = (list.row(), Streamed::new(Arc::clone(&self.disks)));
+        let outcome = visit([&self.active, &*self.frozen], &self.runs, &mut pages, (&prefix, &prefix), each);
         self.note(pages.health);
+        self.has_lost_removals |= pages.health == Health::Broken && matches!(list, List::Change | List::Staged);
         outcome
+    }
+
+    /// Lets a merge make the loss of pages final. Returns whether that is new.
+    pub(crate) fn allow_salvage(&mut self) -> bool {
+        !std::mem::replace(&mut self.may_salvage, true)
     }
 
     pub(crate) fn health(&self) -> Health {
@@ -151,8 +188,10 @@ impl Catalog {
 
     /// How many of the newest runs to merge next, leaving out those of the merge in progress.
     pub(crate) fn merge_count(&self, in_progress: Option<&Merge>) -> usize {
-        if in_progress.is_none() && self.health() == Health::Degraded {
-            return self.runs.len();
+        match (self.health(), in_progress) {
+            (Health::Degraded, None) => return self.runs.len(),
+            (Health::Broken, None) => return if self.may_salvage { self.runs.len() } else { 0 },
+            _ => {}
         }
         let idle = in_progress.map_or(self.runs.len(), |merge| self.position_of(merge));
         merge::worth_merging(&self.runs[..idle], idle == self.runs.len(), self.disks.layout.segment_bytes())
@@ -165,13 +204,20 @@ impl Catalog {
     pub(crate) fn begin_merge(&self, count: usize, lap: Lap) -> Merge {
         let (inputs, has_oldest) = (self.runs[..count].to_vec(), count == self.runs.len());
         let pages = Streamed::new(Arc::clone(&self.disks));
-        Merge { inputs, has_oldest, pages, cursors: None, writer: self.writer(lap) }
+        Merge {
+            inputs,
+            has_oldest,
+            salvages: has_oldest && self.may_salvage,
+            pages,
+            cursors: None,
+            writer: self.writer(lap),
+        }
     }
 
     /// Puts a complete merge in place of its inputs. Returns their segments, which the last checkpoint still names.
     pub(crate) fn end_merge(&mut self, merge: Merge) -> Vec<SegmentId> {
-        if merge.has_oldest && self.health() == Health::Degraded {
-            self.cache.health = Health::Sound;
+        if merge.salvages || merge.has_oldest && self.health() == Health::Degraded {
+            (self.cache.health, self.may_salvage) = (Health::Sound, false);
         }
         let first = self.position_of(&merge);
         let output = Some(merge.writer.into_run()).filter(|run| run.rows > 0).map(Arc::new);

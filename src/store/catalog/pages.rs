@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::page::Page;
-use super::run::{PageRef, Pages, Run, lost_page};
+use super::run::{PageRef, Pages, Run};
 use crate::error::Result;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::disks::Disks;
@@ -61,22 +61,22 @@ impl PageCache {
 pub(super) struct Cached<'a>(pub &'a mut PageCache, pub &'a mut Reader);
 
 impl Pages for Cached<'_> {
-    fn page(&mut self, run: &Run, at: PageRef, _height: u8) -> Result<Arc<Page>> {
+    fn page(&mut self, run: &Run, at: PageRef, _height: u8) -> Result<Option<Arc<Page>>> {
         let Self(cache, reader) = self;
         if let Some((page, used)) = cache.pages.get_mut(&(run.lap, at.block)) {
             *used = true;
-            return Ok(Arc::clone(page));
+            return Ok(Some(Arc::clone(page)));
         }
         for (copy, health) in [Health::Degraded, Health::Broken].into_iter().enumerate() {
             let fetch = run.fetch(&reader.disks, copy, at.block, at.blocks as usize * BLOCK_BYTES)?;
             let bytes = reader.read(fetch, fetch.len_bytes, Reuse::Unlikely)?;
             if let Some(page) = Page::decode(&bytes, run.seal(&reader.disks, at.block)).map(Arc::new) {
                 cache.insert((run.lap, at.block), Arc::clone(&page));
-                return Ok(page);
+                return Ok(Some(page));
             }
             cache.health = cache.health.max(health);
         }
-        Err(lost_page())
+        Ok(None)
     }
 }
 
@@ -100,7 +100,7 @@ impl Streamed {
 }
 
 impl Pages for Streamed {
-    fn page(&mut self, run: &Run, at: PageRef, height: u8) -> Result<Arc<Page>> {
+    fn page(&mut self, run: &Run, at: PageRef, height: u8) -> Result<Option<Arc<Page>>> {
         let (seal, len_bytes) = (run.seal(&self.disks, at.block), at.blocks as usize * BLOCK_BYTES);
         let in_window = |(first, bytes): &(u64, Buffer)| {
             Page::decode(bytes.get(at.block.checked_sub(*first)? as usize * BLOCK_BYTES..)?, seal)
@@ -119,6 +119,6 @@ impl Pages for Streamed {
             page = Page::decode(&self.read(run, 1, at.block, len_bytes)?, seal);
             self.health = self.health.max(if page.is_some() { Health::Degraded } else { Health::Broken });
         }
-        page.map(Arc::new).ok_or_else(lost_page)
+        Ok(page.map(Arc::new))
     }
 }

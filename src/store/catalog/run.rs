@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::lists::Lists;
+use super::lists::{Lists, Row};
+use super::malformed;
 use super::page::{self, Item, Page};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::store::checksum::Seal;
 use crate::store::device::BLOCK_BYTES;
 use crate::store::disks::Disks;
@@ -36,15 +37,13 @@ pub(crate) struct Run {
 
 /// Where pages come from.
 pub(super) trait Pages {
-    fn page(&mut self, run: &Run, at: PageRef, height: u8) -> Result<Arc<Page>>;
-}
-
-pub(super) fn lost_page() -> Error {
-    Error::damaged("both copies of a page of the catalog are damaged")
+    /// `None` if both copies are damaged. Its rows, and older ones in its range, then count as deleted: a row that a lost
+    /// one replaced must not come back.
+    fn page(&mut self, run: &Run, at: PageRef, height: u8) -> Result<Option<Arc<Page>>>;
 }
 
 fn child(value: Option<&[u8]>) -> Result<(PageRef, &[u8])> {
-    value.and_then(|value| postcard::take_from_bytes(value).ok()).ok_or_else(lost_page)
+    value.and_then(|value| postcard::take_from_bytes(value).ok()).ok_or_else(malformed)
 }
 
 impl Run {
@@ -63,7 +62,7 @@ impl Run {
     /// Up to `len_bytes` of one copy from `block` on, as far as the segment goes.
     pub(super) fn fetch(&self, disks: &Disks, copy: usize, block: u64, len_bytes: usize) -> Result<Fetch> {
         let (offset, segment_bytes) = (block * BLOCK_BYTES as u64, u64::from(disks.layout.segment_bytes()));
-        let pair = self.pairs.get((offset / segment_bytes) as usize).ok_or_else(lost_page)?;
+        let pair = self.pairs.get((offset / segment_bytes) as usize).ok_or_else(malformed)?;
         let spot = disks.layout.segment_spot(pair[copy]).plus(offset % segment_bytes);
         let len_bytes = len_bytes.min((segment_bytes - offset % segment_bytes) as usize);
         Ok(Fetch { version: self.lap.0, spot, len_bytes })
@@ -76,7 +75,7 @@ impl Run {
         }
         let mut at = self.root;
         for height in (1..=self.height).rev() {
-            let page = pages.page(self, at, height)?;
+            let Some(page) = pages.page(self, at, height)? else { return Ok(Some(None)) };
             let Some((_, value)) = page.get(page.seek(key)) else { return Ok(None) };
             let filter;
             (at, filter) = child(value)?;
@@ -84,7 +83,7 @@ impl Run {
                 return Ok(None);
             }
         }
-        let leaf = pages.page(self, at, 0)?;
+        let Some(leaf) = pages.page(self, at, 0)? else { return Ok(Some(None)) };
         Ok(leaf.get(leaf.seek(key)).filter(|item| item.0 == key).map(|item| item.1.map(<[u8]>::to_vec)))
     }
 }
@@ -94,13 +93,17 @@ struct Cursor {
     run: Arc<Run>,
     /// From the root to a leaf, or empty at the end.
     path: Vec<(Arc<Page>, usize)>,
+    /// The last key of the last lost page that it has passed. The root's lies beyond all.
+    blind_through: Option<Row>,
 }
 
 impl Cursor {
     fn seek(run: Arc<Run>, pages: &mut impl Pages, key: &[u8]) -> Result<Self> {
-        let root = pages.page(&run, run.root, run.height)?;
+        let Some(root) = pages.page(&run, run.root, run.height)? else {
+            return Ok(Self { run, path: Vec::new(), blind_through: Some(Row::from(&[u8::MAX][..])) });
+        };
         let nth = root.seek(key);
-        let mut cursor = Self { run, path: vec![(root, nth)] };
+        let mut cursor = Self { run, path: vec![(root, nth)], blind_through: None };
         cursor.descend(pages, key)?;
         Ok(cursor)
     }
@@ -111,11 +114,13 @@ impl Cursor {
             let height = self.run.height + 1 - self.path.len() as u8;
             match page.get(*nth) {
                 Some(_) if height == 0 => break,
-                Some((_, value)) => {
-                    let below = pages.page(&self.run, child(value)?.0, height - 1)?;
-                    let nth = below.seek(key);
-                    self.path.push((below, nth));
-                }
+                Some((last_key, value)) => match pages.page(&self.run, child(value)?.0, height - 1)? {
+                    Some(below) => self.path.push((Arc::clone(&below), below.seek(key))),
+                    None => {
+                        self.blind_through = Some(last_key.into());
+                        self.step();
+                    }
+                },
                 None => {
                     self.path.pop();
                     self.step();
@@ -123,6 +128,10 @@ impl Cursor {
             }
         }
         Ok(())
+    }
+
+    fn hides(&self, key: &[u8]) -> bool {
+        self.blind_through.as_ref().is_some_and(|last| key <= &**last && self.run.lists.has(key))
     }
 
     fn step(&mut self) {
@@ -150,7 +159,9 @@ impl Cursors {
     }
 
     pub(super) fn item(&self) -> Option<Item<'_>> {
-        self.0.iter().filter_map(Cursor::item).min_by_key(|item| item.0)
+        let items = self.0.iter().enumerate().filter_map(|(nth, cursor)| Some((nth, cursor.item()?)));
+        let (nth, (key, value)) = items.min_by_key(|(_, item)| item.0)?;
+        Some((key, value.filter(|_| !self.0[..nth].iter().any(|newer| newer.hides(key)))))
     }
 
     /// Moves past `key`, which no row still ahead comes before.

@@ -13,6 +13,7 @@ use crate::store::geometry::IndexKind;
 use crate::store::ids::{Address, Key, Lap, SegmentId, Span};
 use crate::store::layout::Layout;
 use crate::store::log::Claim;
+use crate::store::reader::gather;
 
 /// The state of a slot that is free but for the tag of a file that was evicted unused. Lower states count uses.
 const GHOST: u8 = MAX_USES + 1;
@@ -189,6 +190,24 @@ impl Index for LogIndex {
         Ok(None)
     }
 
+    fn occupants(&mut self, backing: &mut Backing, set: u64) -> Result<Vec<Stored>> {
+        let mut found = Vec::new();
+        gather(self.sets.slots(set), |slot| {
+            if !is_free(self.mark(slot))
+                && let Some(stored) = self.occupant(backing, slot)?
+            {
+                if let (Some(span), None) = (stored.place.span(), backing.get::<Saved>(&row(slot))?) {
+                    let saved: Saved =
+                        (self.mark(slot).tag, Position::of(&backing.disks.layout, span), span.address.lap);
+                    backing.catalog.put(&row(slot), &saved);
+                }
+                found.push(stored);
+            }
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
     fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place> {
         let slot = self.vacancy(key).or_else(|| {
             let (from, to) = self.detour(key)?;
@@ -242,7 +261,7 @@ impl Index for LogIndex {
 
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {
         let (layout, mut slots) = (&backing.disks.layout, Vec::new());
-        // What a damaged catalog hides here is found when it is next read, as a head that fails its checksum.
+        // A slot that this misses is found when it is next read, by a head that fails its checksum.
         let _ = backing.catalog.load(List::Slot, |mut parts, (_, position, _): Saved| {
             slots.extend(
                 parts.number().filter(|&slot| position.segment(layout) == segment && !is_free(self.mark(slot))),

@@ -36,6 +36,9 @@ pub(crate) trait Index: Send {
     /// The head in a slot. A slot whose head is damaged is emptied.
     fn occupant(&mut self, backing: &mut Backing, slot: u64) -> Result<Option<Stored>>;
 
+    /// The heads of a set. The rows that RAM has for it are written again, in case the catalog has lost them.
+    fn occupants(&mut self, backing: &mut Backing, set: u64) -> Result<Vec<Stored>>;
+
     /// Gives a free slot, if there is one, to a head that was just appended to the log.
     fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place>;
 
@@ -74,6 +77,9 @@ pub(crate) trait Index: Send {
 /// A bin is overwritten only once its new head is durable in the log, so a torn write to the table loses nothing.
 pub(crate) trait Staging {
     fn staged(&self) -> Vec<(u64, Staged)>;
+
+    /// Writes again the rows of all that is staged.
+    fn save(&self, backing: &mut Backing);
 
     /// What to write for a slot, unless it has been staged anew.
     fn settlement(&mut self, backing: &mut Backing, slot: u64, staged: Staged) -> Result<Option<Settlement>>;

@@ -201,6 +201,22 @@ impl Index for TableIndex {
         Ok(record.map(|record| backing.stored(record, Place::Bin(slot))))
     }
 
+    fn occupants(&mut self, backing: &mut Backing, set: u64) -> Result<Vec<Stored>> {
+        let mut found = Vec::new();
+        gather(
+            self.sets.slots(set).zip(self.marks(backing, set)?).filter(|(_, mark)| mark.tag != 0),
+            |(slot, mark)| {
+                let Some(stored) = self.occupant(backing, slot)? else { return Ok(()) };
+                if self.is_all_in_ram() {
+                    backing.catalog.put(&List::Slot.row().number(slot), &mark.tag);
+                }
+                found.push(stored);
+                Ok(())
+            },
+        )?;
+        Ok(found)
+    }
+
     fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place> {
         let slots = self.marked_slots(backing, key).ok()?;
         let slot = self.vacancy(&slots)?;
@@ -276,6 +292,10 @@ impl Index for TableIndex {
 impl Staging for TableIndex {
     fn staged(&self) -> Vec<(u64, Staged)> {
         self.staged.iter().map(|(&slot, &staged)| (slot, staged)).collect()
+    }
+
+    fn save(&self, backing: &mut Backing) {
+        self.staged.iter().for_each(|(&slot, staged)| backing.catalog.put(&List::Staged.row().number(slot), staged));
     }
 
     fn settlement(&mut self, backing: &mut Backing, slot: u64, staged: Staged) -> Result<Option<Settlement>> {

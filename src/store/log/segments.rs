@@ -120,10 +120,6 @@ impl Segments {
         &self.all[id.0 as usize]
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (SegmentId, &Segment)> {
-        (0..).map(SegmentId).zip(&self.all)
-    }
-
     /// The segment of `address`, unless it has been reclaimed since.
     pub(crate) fn current(&self, address: Address) -> Option<&Segment> {
         let segment = self.all.get(address.segment.0 as usize)?;
@@ -261,6 +257,11 @@ impl Segments {
         self.update(address, |segment| {
             (segment.filling.stored_bytes, segment.filling.pinned_bytes, segment.held_bytes) = (0, 0, 0);
         });
+    }
+
+    pub(crate) fn mark_all_changed(&mut self) {
+        let in_use = (0..).map(SegmentId).zip(&self.all).filter(|(_, segment)| segment.filling.stored_bytes > 0);
+        self.changed.extend(in_use.map(|(id, _)| id));
     }
 
     pub(crate) fn has_changes(&self) -> bool {

@@ -11,7 +11,6 @@ use super::Engine;
 use super::bell::Bell;
 use crate::cache::space::Space;
 use crate::error::{Error, Result};
-use crate::store::catalog::Health;
 use crate::store::layout::DiskId;
 use crate::tree::Tree;
 
@@ -123,7 +122,7 @@ impl Engine {
             (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || backing.reader.tier.is_touched()),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
-            (Chore::Merge, backing.catalog.merge_count(None) > 0 && backing.catalog.health() != Health::Broken),
+            (Chore::Merge, backing.catalog.merge_count(None) > 0),
             (Chore::Sweep, tree.has_sweeping()),
         ];
         let disks = 0..self.disks.devices.len();

@@ -73,9 +73,6 @@ impl Engine {
                 through = tree.store.totals.stamp;
                 continue;
             }
-            if tree.store.backing.catalog.health() == crate::store::catalog::Health::Broken {
-                return Err(Error::damaged("the catalog is damaged, so the purge cannot be completed"));
-            }
             drop(tree);
             if start.elapsed() >= limit {
                 return Ok(());

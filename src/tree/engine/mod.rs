@@ -26,7 +26,6 @@ use crate::store::directories::Directory;
 use crate::store::disks::Disks;
 use crate::store::ids::Ino;
 use crate::store::layout::Layout;
-use crate::store::meta::Meta;
 use crate::store::reader::Loan;
 use crate::store::volume::Volume;
 
@@ -64,8 +63,7 @@ impl Engine {
     /// Fills a new store.
     pub(crate) fn format(volume: &Volume) -> Result<()> {
         let (disks, settings) = (Disks::new(volume), Settings::default());
-        let owner = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        let root = Directory::new(Meta::new(Ino::ROOT, b"", libc::S_IFDIR | 0o755, owner, settings.clock.now()));
+        let root = Directory::root(settings.clock.now());
         let (mut store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), &root)?;
         store.mark_closed();
         let engine = Self::new(Tree::new(store, &settings)?, Writer::new(&disks, journal), disks);
@@ -81,7 +79,7 @@ impl Engine {
         engine.back();
         engine.writer.commit(&*engine)?;
         volume.admit_replacements()?;
-        engine.attempt(|tree| tree.hold(Ino::ROOT))?;
+        engine.attempt(|tree| tree.restore_root().and_then(|()| tree.hold(Ino::ROOT)))?;
         if settings.threads {
             engine.start_threads()?;
         }

@@ -4,6 +4,7 @@
 #[path = "../../../examples/dedup.rs"]
 mod dedup;
 mod guards;
+mod invalidation;
 mod model;
 mod mounted;
 mod values;
