@@ -19,8 +19,9 @@ use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::record::Head;
 use crate::store::{Place, Standing, Store};
 
-/// Half of this many are sealed at a time. They wait so that a rename or a group's other members can catch up.
-const MAX_DUE: usize = 64;
+/// This many wait, so that a rename or a group's other members can catch up.
+const MAX_DUE: usize = 48;
+pub(super) const SEALED_AT_ONCE: usize = 4;
 /// The most heads that are read to find one that a new name may evict.
 const MAX_RIVALS: usize = 4;
 
@@ -179,10 +180,11 @@ impl Tree {
     /// Brings drafts back within their RAM.
     pub(super) fn relieve(&mut self) -> Result<()> {
         let limit_bytes = self.store.budget.dirty_bytes;
-        if self.drafts.promised_bytes() > limit_bytes {
-            self.seal_due(usize::MAX)?;
-        } else if self.drafts.due.len() >= MAX_DUE {
-            self.seal_due(self.drafts.due.len() - MAX_DUE / 2)?;
+        if self.drafts.due.len() > MAX_DUE {
+            self.seal_due(SEALED_AT_ONCE)?;
+        }
+        while self.drafts.promised_bytes() > limit_bytes && !self.drafts.due.is_empty() {
+            self.seal_due(SEALED_AT_ONCE)?;
         }
         if self.drafts.dirty_bytes > limit_bytes {
             let dirty_bytes = |ino: &Ino| Some((self.nodes.files.get(ino)?.draft.as_ref()?.body.dirty_bytes, *ino));

@@ -16,6 +16,7 @@ use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use reclaimer::Reclaimer;
 
+use super::drafts::SEALED_AT_ONCE;
 use super::{Notice, Notices, Settings, Tree, store_full};
 use crate::cache::space::Need;
 use crate::error::{Error, Result};
@@ -31,6 +32,7 @@ use crate::store::volume::Volume;
 
 /// After this many rounds of reading outside the lock, an operation reads under it, so that it ends.
 const MAX_ROUNDS: usize = 24;
+const MAX_OLD_LOANS: usize = 64;
 /// A wait for room ends in `EIO` once the disks have failed this often during it.
 const MAX_DISK_ERRORS: u64 = 64;
 /// How long the kernel's last word on closed files may take to be handled, once it has been read.
@@ -135,6 +137,8 @@ impl Engine {
             self.ring_and_unlock(tree);
             match outcome {
                 Err(error) if error.is_deferred() => {
+                    // Work that goes on from round to round is done with what it read long ago.
+                    loans.drain(..loans.len().saturating_sub(MAX_OLD_LOANS));
                     loans.extend(wanted.into_iter().map(|fetch| fetch.perform(&self.disks)))
                 }
                 outcome => return outcome,
@@ -188,7 +192,9 @@ impl Engine {
 
     /// Makes every change durable that does not wait for a file to be closed.
     pub(crate) fn commit(&self) -> Result<()> {
-        self.attempt(|tree| tree.seal_due(usize::MAX))?;
+        // A few at a time, because each may need a whole set of the table in RAM.
+        let due_count = self.tree.lock().drafts.due.len();
+        (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.attempt(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
         let outcome = self.writer.commit(self);
         self.progress.made();
         // Rings for the merge that a checkpoint may have made worth while.

@@ -24,5 +24,7 @@ pub struct Stats {
     pub drafts: u64,
     /// Entries in the table of what the kernel holds.
     pub nodes: u64,
+    pub repairing: bool,
+    pub pending_changes: u64,
     pub fuse_requests: BTreeMap<String, u64>,
 }
