@@ -20,6 +20,7 @@ mod proxy;
 mod store;
 mod sys;
 mod time;
+mod transactions;
 mod tree;
 mod units;
 

@@ -1,8 +1,11 @@
 //! Calls that have no safe wrapper. All unsafe code of the crate is here.
 #![allow(unsafe_code)]
 
+use std::ffi::CStr;
+use std::fs::File;
 use std::mem::MaybeUninit;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{io, ptr, thread};
 
@@ -87,4 +90,11 @@ pub(crate) fn is_ignored(signal: Signal) -> bool {
         libc::sigaction(signal as i32, ptr::null(), action.as_mut_ptr()) == 0
             && (*action.as_ptr()).sa_sigaction == libc::SIG_IGN
     }
+}
+
+/// Reads an extended attribute of an open file into `value`, and returns its length.
+pub(crate) fn read_attribute(file: &File, name: &CStr, value: &mut [u8]) -> io::Result<usize> {
+    // SAFETY: the name ends in NUL, and `value` has the length given.
+    let len = unsafe { libc::fgetxattr(file.as_raw_fd(), name.as_ptr(), value.as_mut_ptr().cast(), value.len()) };
+    usize::try_from(len).map_err(|_| io::Error::last_os_error())
 }

@@ -84,6 +84,30 @@ impl Command {
         if words.rest().is_empty() { Ok(command) } else { Err(wrong()) }
     }
 
+    /// The line that gives this command.
+    pub(crate) fn line(&self) -> Vec<u8> {
+        let line = |verb: &str, arguments: &[&[u8]]| {
+            let quoted = arguments.iter().map(|argument| words::quote(argument));
+            std::iter::once(verb.into()).chain(quoted).collect::<Vec<_>>().join(&b' ')
+        };
+        match self {
+            Self::Changed(id) => line("changed", &[id]),
+            Self::Link { from, to, weight } => line("link", &[from, to, words::weight_text(*weight).as_bytes()]),
+            Self::Unlink { from, to } => line("unlink", &[from, to]),
+            Self::Forget(id) => line("forget", &[id]),
+            Self::Purge(path) => line("purge", &[path]),
+            Self::PurgeUrl(url) => line("purge-url", &[url]),
+            Self::PurgeUrlPrefix(prefix) => line("purge-url", &[&[prefix, &b"*"[..]].concat()]),
+            Self::Clear => line("clear", &[]),
+            Self::Sync => line("sync", &[]),
+            Self::Set(tunable, value) => {
+                let name = Tunable::ALL.iter().find(|(_, known)| known == tunable).map_or("", |(name, _)| name);
+                let value = value.map_or("default".to_owned(), |value| value.to_string());
+                line("set", &[name.as_bytes(), value.as_bytes()])
+            }
+        }
+    }
+
     /// A final `*` stands for any ending.
     pub(crate) fn for_url(mut url: Vec<u8>) -> Self {
         if url.pop_if(|last| *last == b'*').is_some() { Self::PurgeUrlPrefix(url) } else { Self::PurgeUrl(url) }

@@ -9,7 +9,9 @@ mod logging;
 mod mount;
 mod mountpoint;
 mod output;
+mod purge;
 mod stats;
+mod transactions;
 mod unmount;
 
 use std::process::ExitCode;
@@ -30,6 +32,7 @@ enum Command {
     Format(format::Format),
     Info(info::Info),
     Stats(stats::Stats),
+    Purge(purge::Purge),
     Advise(advise::Advise),
 }
 
@@ -48,6 +51,7 @@ pub fn run() -> ExitCode {
         Command::Format(command) => command.run(),
         Command::Info(command) => command.run(),
         Command::Stats(command) => command.run(),
+        Command::Purge(command) => command.run(),
         Command::Advise(command) => command.run(),
     };
     outcome.inspect_err(|error| logging::fatal(error)).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)

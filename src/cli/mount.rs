@@ -6,10 +6,12 @@ use nix::unistd::geteuid;
 use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument};
 use super::daemon::{self, Launcher};
 use super::mountpoint::NewDirectories;
+use super::transactions::TransactionArguments;
 use crate::error::{Error, Result};
 use crate::fuse::session::{self, StopSignals, Target};
 use crate::proxy::Proxy;
 use crate::store::volume::Volume;
+use crate::transactions::Writer;
 use crate::tree::{Engine, Settings};
 use crate::units::parse_size;
 
@@ -40,19 +42,25 @@ pub(super) struct Mount {
     proxy: Option<Proxy>,
     #[command(flatten)]
     shape: ShapeArguments,
+    #[command(flatten)]
+    transactions: TransactionArguments,
 }
 
 impl Mount {
     pub(super) fn run(self) -> Result<()> {
         let (settings, target) = (self.settings()?, self.target()?);
+        let (log, destination) = (self.transactions.log(), self.transactions.destination(&target)?);
         let launcher = if self.foreground { None } else { Some(Launcher::fork()?) };
         daemon::prepare();
-        let signals = StopSignals::block();
+        let signals = StopSignals::block(destination.is_some().then(|| log.clone()));
         session::clear_dead(&target.mountpoint)?;
         let directories = NewDirectories::create(&target.mountpoint)?;
         target.check()?;
         let (volume, new_store) = Volume::open_or_create(&target.store, &self.shape.shape(), Engine::format)?;
-        let engine = Engine::open(volume, settings)?;
+        let writer = destination.map(|destination| Writer::open(&log, destination)).transpose()?;
+        let engine = Engine::open(volume, Settings { transactions: log, ..settings })?;
+        // Declared after the engine, so the last records are written before the store is unlocked.
+        let mut _logging = None;
         // After a failure these go once the mount has gone, and the store first, as it may lie in a new directory.
         let mut created = Some((new_store, directories));
         session::serve(&engine, &target, signals, || {
@@ -61,6 +69,7 @@ impl Mount {
                 new_store.keep();
                 directories.keep();
             }
+            _logging = writer.map(Writer::start).transpose()?;
             Ok(())
         })
     }

@@ -13,6 +13,7 @@ use crate::store::index::MAX_USES;
 use crate::store::meta::Weight;
 use crate::store::reader::Reuse;
 use crate::store::{Place, Store};
+use crate::transactions::Operation;
 
 /// Files up to this size pass through the memory tier. Larger ones would flush it.
 const SMALL_FILE_BYTES: u64 = 256 << 10;
@@ -64,6 +65,8 @@ impl Tree {
             return Ok(());
         }
         self.counters.hits += 1;
+        self.log_file(Operation::Hit, ino);
+        let node = self.nodes.file(ino)?;
         if node.authored {
             return Ok(());
         }

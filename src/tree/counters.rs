@@ -81,6 +81,8 @@ pub(crate) struct Stats {
     pub drafts: u64,
     pub dirty_bytes: u64,
     pub held_bytes: u64,
+    pub transaction_log_records: u64,
+    pub transaction_log_dropped: u64,
     pub tunables: BTreeMap<&'static str, u64>,
 }
 
@@ -111,6 +113,7 @@ impl Tree {
         let (store, counters, (objects, bytes)) = (&self.store, &self.counters, self.files_and_bytes());
         let (layout, traffic) = (store.layout(), &store.backing.disks.traffic);
         let catalog_segments = store.backing.catalog.runs().iter().flat_map(|run| run.segments()).count() as u64;
+        let logged = self.transactions.counts();
         Stats {
             objects,
             bytes,
@@ -131,6 +134,8 @@ impl Tree {
             graph_edges: store.totals.edges,
             graph_files: store.totals.sources,
             tunables: Tunable::ALL.map(|(name, tunable)| (name, self.tunable(tunable))).into(),
+            transaction_log_records: logged.written,
+            transaction_log_dropped: logged.dropped,
             index_slots: layout.slots(),
             index_bytes: index::ram_bytes(layout),
             store_reads: traffic.reads.load(Relaxed),

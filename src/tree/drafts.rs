@@ -18,6 +18,7 @@ use crate::store::index::MAX_USES;
 use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::record::Head;
 use crate::store::{Place, Standing, Store};
+use crate::transactions::Operation;
 
 /// This many wait, so that a rename or a group's other members can catch up.
 const MAX_DUE: usize = 48;
@@ -272,6 +273,9 @@ impl Tree {
         finish(&mut head, &self.store);
         let inline = &draft.body.front()[..inline_bytes];
         node.stored = Some(self.store.put(head, inline, node.stored.as_ref(), draft.standing)?);
+        if draft.written {
+            self.log_file(Operation::Store, ino);
+        }
         self.close_draft(ino);
         self.note_placed(ino)?;
         if self.nodes.file(ino)?.lookups == 0 {

@@ -26,6 +26,7 @@ mod settings;
 mod sources;
 mod stat;
 mod sweeps;
+mod transactions;
 mod validity;
 
 use std::collections::VecDeque;
@@ -52,6 +53,7 @@ use crate::store::Store;
 use crate::store::catalog::List;
 use crate::store::ids::{Ino, Stamp};
 use crate::time::Clock;
+use crate::transactions::TransactionLog;
 
 /// Who asks.
 #[derive(Debug, Clone, Copy)]
@@ -73,6 +75,7 @@ pub(crate) struct Tree {
     retention: Retention,
     clock: Arc<dyn Clock>,
     counters: counters::Counters,
+    transactions: TransactionLog,
     proxy: Option<Proxy>,
     tunables: Tunables,
     changes: Changes,
@@ -92,6 +95,7 @@ pub(crate) struct Tree {
 impl Tree {
     fn new(mut store: Store, settings: &Settings) -> Result<Self> {
         Ok(Self {
+            transactions: settings.transactions.clone(),
             proxy: settings.proxy,
             tunables: store.backing.get(&List::Tunables.row())?.unwrap_or_default(),
             changes: Changes::load(&mut store)?,

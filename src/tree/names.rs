@@ -62,6 +62,7 @@ impl Tree {
     pub(crate) fn lookup(&mut self, parent: Ino, name: &[u8]) -> Result<Stat> {
         let Some(ino) = self.resolve(parent, name)? else {
             self.counters.note_miss(self.store.key(parent, name));
+            self.log_miss((parent, name));
             return Err(Error::plain(libc::ENOENT));
         };
         self.hold(ino)
@@ -219,6 +220,7 @@ impl Tree {
     /// Takes a file's name away. Whoever has it open keeps it.
     pub(super) fn drop_file(&mut self, ino: Ino, loss: Loss) {
         let Some(key) = self.nodes.files.get_mut(&ino).and_then(|node| node.key.take()) else { return };
+        self.log_file(loss.operation(), ino);
         self.nodes.names.remove(&key);
         self.cancel_due(ino);
         self.note_vacancy(key.parent);

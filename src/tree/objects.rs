@@ -65,6 +65,7 @@ impl Tree {
         })?;
         if !matches!(found, Some(Some(_))) {
             self.counters.note_miss(self.store.key(Ino::ROOT, name));
+            self.log_miss((Ino::ROOT, name));
         }
         Ok(found.flatten())
     }

@@ -33,13 +33,16 @@ impl Tree {
                 self.take_name(source)?;
                 self.take_name(other)?;
                 self.give_name(source, to, pins[0])?;
-                return self.give_name(other, from, pins[1]);
+                self.give_name(other, from, pins[1])?;
+                self.log_rename(from, to);
+                self.log_rename(to, from);
+                return Ok(());
             }
             _ => {}
         }
         self.directory(from.0)?;
         self.note_move(from, to.0)?;
-        self.move_over(source, to, target)
+        self.move_over(source, to, target).map(|()| self.log_rename(from, to))
     }
 
     /// Gives `source` the name `to`, in place of `target`, which has it.

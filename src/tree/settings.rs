@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::policy::Retention;
 use crate::proxy::Proxy;
 use crate::time::{Clock, SystemClock};
+use crate::transactions::TransactionLog;
 
 const DEFAULT_MEMORY_BYTES: u64 = 64 << 20;
 /// The program and its threads take about half of this.
@@ -21,6 +22,7 @@ pub(crate) struct Settings {
     pub pins: Vec<String>,
     pub proxy: Option<Proxy>,
     pub retention: Retention,
+    pub transactions: TransactionLog,
     pub clock: Arc<dyn Clock>,
     /// Without threads, background work is done by whoever waits for it.
     pub threads: bool,
@@ -33,6 +35,7 @@ impl Default for Settings {
             pins: Vec::new(),
             proxy: None,
             retention: Retention::default(),
+            transactions: TransactionLog::default(),
             clock: Arc::new(SystemClock),
             threads: true,
         }

@@ -15,7 +15,7 @@ use std::{io, thread};
 pub(crate) use attach::Target;
 use crossbeam_channel::{Receiver, bounded, select};
 pub(crate) use detach::{clear_dead, unmount};
-pub(crate) use probe::STATS_FILE;
+pub(crate) use probe::{CONTROL_FILE, STATS_FILE};
 pub(crate) use signals::StopSignals;
 pub(crate) use table::{MountEntry, MountTable};
 

@@ -11,7 +11,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use crate::sys;
 
 pub(crate) const STATS_FILE: &str = ".hashcache/stats";
-const CONTROL_FILE: &str = ".hashcache/control";
+pub(crate) const CONTROL_FILE: &str = ".hashcache/control";
 const ANSWER_WAIT: Duration = Duration::from_secs(60);
 /// The kernel refuses a read with less room than the largest request that fuser may have agreed to.
 const REQUEST_BYTES: usize = (16 << 20) + 4096;

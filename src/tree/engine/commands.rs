@@ -35,6 +35,7 @@ impl Engine {
             self.run(|tree| {
                 while let Some(command) = some.first() {
                     tree.execute(command, tally)?;
+                    tree.log_command(command);
                     tree.without_deferring(Tree::follow_source_events);
                     some = &some[1..];
                 }

@@ -1,0 +1,130 @@
+//! `hashcachefs purge`.
+
+use std::ffi::{CStr, OsString};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{ArgGroup, Args};
+
+use super::arguments::MountpointArgument;
+use super::output;
+use crate::cache::command::{MAX_LINE_BYTES, line_too_long};
+use crate::cache::words;
+use crate::error::{Error, Result};
+use crate::fuse::session::{CONTROL_FILE, MountTable};
+use crate::paths::resolve;
+use crate::sys;
+
+/// On a descriptor of the control file: how many files its commands removed, once they all have.
+const REMOVED_ATTRIBUTE: &CStr = c"user.cache.removed";
+
+/// Remove files from a mounted cache, and say how many there were
+///
+/// Once it returns, no open finds them, even after a power cut. Programs that have one open can finish with it.
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).multiple(true)))]
+#[command(after_help = "Example:\n  hashcachefs purge /var/cache/web --tag product-42 --tag prices")]
+pub(super) struct Purge {
+    #[command(flatten)]
+    mountpoint: MountpointArgument,
+    /// Every file that depends on ID, directly or not; may be repeated
+    #[arg(long = "tag", value_name = "ID", group = "what", value_parser = not_empty())]
+    tags: Vec<OsString>,
+    /// The object that --proxy recognised under URL, where a final * matches a prefix; may be repeated
+    #[arg(long = "url", value_name = "URL", group = "what", value_parser = not_empty())]
+    urls: Vec<OsString>,
+    /// A file, or all files beneath a directory: a path that leads into the mount, or else one from the mount's root;
+    /// may be repeated
+    #[arg(long = "path", value_name = "PATH", group = "what")]
+    paths: Vec<PathBuf>,
+    /// Every file that is not pinned
+    #[arg(long, group = "what", conflicts_with_all = ["tags", "urls", "paths"])]
+    all: bool,
+    /// Print the count as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Purge {
+    pub(super) fn run(self) -> Result<()> {
+        let mountpoint = self.mountpoint.resolve()?;
+        MountTable::read()?.require_cache_at(&mountpoint)?;
+        let lines = self.commands(&mountpoint)?;
+        let removed = send(&mountpoint, &lines).map_err(|error| explain(&mountpoint, &error))?;
+        output::print(match removed {
+            _ if self.json => format!("{}\n", serde_json::json!({ "removed": removed })),
+            1 => "removed 1 file\n".to_owned(),
+            _ => format!("removed {removed} files\n"),
+        })
+    }
+
+    /// What the daemon would refuse is refused here, where the reason can be shown.
+    fn commands(&self, mountpoint: &Path) -> Result<Vec<u8>> {
+        let mut lines = if self.all { b"clear\n".to_vec() } else { Vec::new() };
+        for tag in &self.tags {
+            lines.extend(line("changed", &words::id(tag.as_bytes())?)?);
+        }
+        for url in &self.urls {
+            lines.extend(line("purge-url", url.as_bytes())?);
+        }
+        for path in &self.paths {
+            lines.extend(line("purge", from_root(path, mountpoint)?.as_os_str().as_bytes())?);
+        }
+        Ok(lines)
+    }
+}
+
+fn line(verb: &str, argument: &[u8]) -> Result<Vec<u8>> {
+    let line = [verb.as_bytes(), b" ", &words::quote(argument), b"\n"].concat();
+    if line.len() > MAX_LINE_BYTES + 1 { Err(line_too_long()) } else { Ok(line) }
+}
+
+/// An empty value is most likely a variable that was not set.
+fn not_empty() -> impl TypedValueParser<Value = OsString> {
+    OsStringValueParser::new().try_map(|value| if value.is_empty() { Err("it is empty") } else { Ok(value) })
+}
+
+/// `path` as the control file takes it. A symbolic link in the cache stands for itself, not for its target.
+fn from_root(path: &Path, mountpoint: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).map_err(|error| Error::io(format!("cannot use {path:?}"), &error))?;
+    let itself = match (absolute.parent(), absolute.file_name()) {
+        (Some(parent), Some(name)) => resolve(parent)?.join(name),
+        _ => resolve(&absolute)?,
+    };
+    let host = if itself.starts_with(mountpoint) { itself } else { resolve(&absolute)? };
+    let inside = host.strip_prefix(mountpoint).unwrap_or(path);
+    // Taken from the root, a `.` that was meant for the working directory would purge everything.
+    if inside.components().any(|part| matches!(part, Component::CurDir | Component::ParentDir)) {
+        let (path, mountpoint) = (path.display(), mountpoint.display());
+        return Err(Error::invalid(format!(
+            "{path} does not lead into {mountpoint}; give a path from the mount's root, such as /images/a.png"
+        )));
+    }
+    Ok(Path::new("/").join(inside).components().collect())
+}
+
+fn send(mountpoint: &Path, lines: &[u8]) -> io::Result<u64> {
+    let mut control = File::options().write(true).open(mountpoint.join(CONTROL_FILE))?;
+    control.write_all(lines)?;
+    let mut count = [0; 32];
+    let len_bytes = sys::read_attribute(&control, REMOVED_ATTRIBUTE, &mut count)?;
+    String::from_utf8_lossy(&count[..len_bytes]).trim().parse().map_err(io::Error::other)
+}
+
+fn explain(mountpoint: &Path, error: &io::Error) -> Error {
+    let path = mountpoint.display();
+    let cause = match error.raw_os_error() {
+        Some(libc::ENOTCONN | libc::ECONNABORTED) => {
+            format!("the daemon of {path} is gone; run `hashcachefs mount`, then purge again")
+        }
+        Some(libc::EACCES | libc::EPERM) => {
+            format!("cannot purge {path}: permission denied; run as the user who mounted it")
+        }
+        Some(libc::EINVAL) => format!("the daemon of {path} refused the purge; its log says why"),
+        _ => return Error::io(format!("cannot purge {path}"), error),
+    };
+    Error::new(error.raw_os_error().unwrap_or(libc::EIO), cause)
+}
