@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 
 use nix::errno::Errno;
 
-use crate::support::{Content, Index, KIB, Mount, assert_errno, default_index, each_index, files};
+use crate::support::{Content, Index, KIB, Mount, assert_errno, default_index, each_index, eventually, files};
 
 each_index!(sync_makes_closed_files_and_removals_durable, the_counters_follow_use);
 default_index!(
@@ -100,4 +100,96 @@ fn the_counters_follow_use(index: Index) {
     assert_eq!((after.hits - before.hits, after.misses - before.misses), (1, 1));
     assert!(after.store_reads > before.store_reads);
     assert_eq!((after.evictions, after.expirations, after.invalidations), (0, 0, 0));
+}
+
+fn write_control(mount: &Mount, bytes: impl AsRef<[u8]>) -> std::io::Result<()> {
+    fs::write(mount.path(".hashcache/control"), bytes)
+}
+
+#[test]
+fn commands_work_as_people_type_them() {
+    let mount = Mount::new(Index::Log);
+    mount.put("my", &[]);
+    for text in [
+        "changed tag\r\n",
+        "\u{feff}changed tag\r\n",
+        "\n\r\n  \t changed \t tag  \n\n",
+        "# purge /my\nchanged \"tag\"\n",
+        "purge /my dir/a  file\n",
+        "purge   my dir/a  file \r\n",
+        "purge /my dir/\n",
+        "purge \"/my\\x20dir/a  file\"\n",
+    ] {
+        mount.put("my dir/a  file", &[("depends", "tag")]);
+        write_control(&mount, text).unwrap_or_else(|error| panic!("{text:?}: {error}"));
+        assert!(!mount.has("my dir/a  file") && mount.has("my"), "{text:?}");
+    }
+    mount.put("unfinished", &[("depends", "tag")]);
+    write_control(&mount, "changed tag").unwrap();
+    eventually("the last line runs", || !mount.has("unfinished"));
+}
+
+#[test]
+fn a_write_with_a_bad_line_runs_nothing() {
+    let mount = Mount::new(Index::Log);
+    mount.put("file", &[("depends", "tag")]);
+    let too_long = format!("purge /{}", "a/".repeat(8 << 10));
+    for bad in [
+        "changed",
+        "purge",
+        "purge \"\"",
+        "purge \"/open",
+        "purge \"\\q\"",
+        "clear all",
+        "link a",
+        "link a b heavy",
+        "link a b 1 2",
+        "unlink a",
+        "forget",
+        "set",
+        "set colour blue",
+        "set max-object-size big",
+        "set expiry-group-width 0",
+        "set expiry-pass-limit 0",
+    ] {
+        assert_eq!(
+            mount.control(&format!("changed tag\n{bad}")).map_err(|error| error.raw_os_error()),
+            Err(Some(22)),
+            "{bad}"
+        );
+        mount.expect("file", "");
+    }
+    assert_errno(mount.control(&too_long), Errno::EINVAL);
+}
+
+#[test]
+fn two_writers_send_many_lines_at_once() {
+    let mount = Mount::new(Index::Log);
+    for name in ["left", "right"] {
+        mount.put(name, &[("depends", &format!("{name}-0 {name}-1000 {name}-1999")), ("threshold", "3")]);
+    }
+    mount.put("kept", &[("depends", "left-1 right-1"), ("threshold", "3")]);
+    std::thread::scope(|scope| {
+        for name in ["left", "right"] {
+            let (mount, lines) = (&mount, (0..2000).map(|id| format!("changed {name}-{id}\n")).collect::<String>());
+            scope.spawn(move || write_control(mount, lines).unwrap());
+        }
+    });
+    mount.expect("kept", "left right");
+}
+
+#[test]
+fn tunables_take_effect_last_and_can_be_reset() {
+    let mut mount = Mount::new(Index::Log);
+    let (defaults, large) = (mount.stat("/tunables"), Content::new(1, 100 * KIB));
+    mount.order("set max-object-size 64K\nset expiry-group-width 5m\nset expiry-pass-limit 7");
+    let changed = mount.stat("/tunables");
+    assert!(changed.as_object().unwrap().iter().filter(|(name, value)| defaults[name] != **value).count() == 3);
+    mount.crash();
+    assert_eq!(mount.stat("/tunables"), changed);
+    assert_errno(large.try_write(mount.path("large")), Errno::EFBIG);
+    mount.order("set max-object-size default\nset expiry-group-width default\nset expiry-pass-limit default");
+    large.write(mount.path("large"));
+    mount.remount();
+    assert_eq!(mount.stat("/tunables"), defaults);
 }

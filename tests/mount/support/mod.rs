@@ -6,6 +6,7 @@ mod expect;
 pub mod files;
 pub mod http;
 mod index;
+pub mod labels;
 mod mount;
 mod network;
 pub mod proxy;

@@ -1,0 +1,5 @@
+//! Invalidation through the graph of ids and files.
+
+mod ids;
+mod limits;
+mod sources;

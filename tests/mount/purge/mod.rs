@@ -1,0 +1,5 @@
+//! `purge` and `clear`, as control commands and from the command line, and what holds once they return.
+
+mod command;
+mod paths;
+mod races;
