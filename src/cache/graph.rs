@@ -133,7 +133,7 @@ impl Graph<'_> {
 
     /// The sources at or beneath a directory's path.
     pub(crate) fn sources_beneath(&mut self, path: &[u8]) -> Result<Vec<Vec<u8>>> {
-        let prefix = source_row(path).bytes(b"/");
+        let prefix = source_row(path.strip_suffix(b"/").unwrap_or(path)).bytes(b"/");
         let rows = self.0.backing.scan::<Wear>(&prefix, &prefix, usize::MAX)?;
         Ok(rows.into_iter().map(|(row, _)| row[1..].to_vec()).chain([path.to_vec()]).collect())
     }

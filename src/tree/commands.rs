@@ -41,8 +41,15 @@ impl Tree {
                 Target::Forgotten(Graph(&mut self.store).hash(id))
             }
             Command::Purge(path) => match self.resolve_path(path)? {
-                Some(ino) if self.is_directory(ino) => Target::Beneath(ino),
-                found => return self.purge_file(found, path, tally),
+                Some(ino) if !self.is_directory(ino) => {
+                    self.invalidate(ino, true, tally);
+                    return Ok(());
+                }
+                found => {
+                    self.without_deferring(|tree| tree.purge_absent(path, tally))?;
+                    let Some(directory) = found else { return Ok(()) };
+                    Target::Beneath(directory)
+                }
             },
             Command::PurgeUrl(url) => Target::Url(ByteBuf::from(&url[..])),
             Command::PurgeUrlPrefix(prefix) => Target::UrlPrefix(ByteBuf::from(&prefix[..])),
@@ -58,11 +65,13 @@ impl Tree {
         Ok(())
     }
 
-    /// A file that has been evicted is purged all the same, as far as its dependents go.
-    fn purge_file(&mut self, found: Option<crate::store::ids::Ino>, path: &[u8], tally: &Tally) -> Result<()> {
-        match found {
-            Some(ino) => self.invalidate(ino, true, tally),
-            None => self.note_path_changed(path, tally),
+    /// Evicted files at or beneath `path` are purged all the same, as far as their dependents go.
+    fn purge_absent(&mut self, path: &[u8], tally: &Tally) -> Result<()> {
+        for source in Graph(&mut self.store).sources_beneath(path)? {
+            match self.resolve_file(&source)? {
+                Some(ino) => self.release_if_idle(ino),
+                None => self.note_path_changed(&source, tally),
+            }
         }
         Ok(())
     }

@@ -150,6 +150,7 @@ fn the_graph_empties_as_files_vanish(index: Index) {
     for name in ["removed", "replaced", "purged", "expired", "changed", "evicted.big"] {
         mount.put(name, &[("depends", &format!("shared id-{name} /source")), ("priority", "low")]);
     }
+    mount.put("above.big", &[("depends", "/evicted.big"), ("priority", "low")]);
     mount.sync();
     assert_ne!(mount.stat("/graph_edges"), 0);
     assert_ne!(mount.stat("/graph_files"), 0);
@@ -158,8 +159,8 @@ fn the_graph_empties_as_files_vanish(index: Index) {
     fs::rename(mount.path("plain"), mount.path("replaced")).unwrap();
     mount.label("expired", "ttl", "0").unwrap();
     mount.order("purge /purged\nchanged id-changed");
-    mount.flood(3);
-    mount.expect("", "evicted.big");
+    mount.flood(2);
+    mount.expect("", "evicted.big above.big");
     let size = |mount: &Mount| [mount.stat("/graph_edges"), mount.stat("/graph_files"), mount.stat("/pending_changes")];
     eventually("the graph is empty", || size(&mount) == [0; 3]);
     mount.crash();
