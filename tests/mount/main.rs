@@ -26,5 +26,6 @@ mod permissions;
 mod pins;
 mod posix;
 mod purge;
+mod proxies;
 mod space;
 mod transactions;

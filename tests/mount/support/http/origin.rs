@@ -7,9 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::head::{self, Head};
 use crate::support::{Content, Network};
@@ -25,6 +25,7 @@ struct Site {
     resources: Mutex<HashMap<String, Resource>>,
     statuses: Mutex<HashMap<String, Vec<u16>>>,
     closed: AtomicBool,
+    stall: Mutex<()>,
 }
 
 /// Serves what was published, with `ETag`, `If-None-Match` and single ranges, and records its answers.
@@ -63,6 +64,11 @@ impl Origin {
         self.site.resources.lock().insert(path.to_owned(), Resource { content, headers });
     }
 
+    /// While the guard lives, every answer stops halfway through its body.
+    pub fn stall(&self) -> MutexGuard<'_, ()> {
+        self.site.stall.lock()
+    }
+
     /// The status of each answer so far to a request for `path`.
     pub fn statuses(&self, path: &str) -> Vec<u16> {
         self.site.statuses.lock().get(path).cloned().unwrap_or_default()
@@ -85,11 +91,16 @@ impl Site {
         let resource = self.resources.lock().get(&request.subject).cloned();
         let (status, mut headers, body) = resource.map_or((404, vec![], vec![]), |found| found.answer(&request));
         self.statuses.lock().entry(request.subject).or_default().push(status);
+        // Without a date, Squid takes every response for stale.
+        headers.push(format!("Date: {}", httpdate::fmt_http_date(SystemTime::now())));
         if status != 304 {
             headers.push(format!("Content-Length: {}", body.len()));
         }
         stream.write_all(head::format(&format!("HTTP/1.1 {status} Answer"), &headers).as_bytes())?;
-        stream.write_all(&body)
+        let (first_half, second_half) = body.split_at(body.len() / 2);
+        stream.write_all(first_half)?;
+        drop(self.stall.lock());
+        stream.write_all(second_half)
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::fs;
 
+use super::recipe;
 use super::server::{ADDRESS, Server};
 use super::{Outcome, Proxy};
-use crate::support::http::{self, Origin, Response};
+use crate::support::http::{Origin, Response};
 use crate::support::{KIB, Mount, Network};
 
 /// Two workers that run as www-data and cache in the mount's root. Drop it before unmounting.
@@ -33,10 +34,6 @@ impl Nginx {
 }
 
 impl Proxy for Nginx {
-    fn get(&self, path: &str, headers: &[&str]) -> Response {
-        http::get(ADDRESS, path, headers).unwrap_or_else(|error| panic!("fetching {path}: {error}"))
-    }
-
     fn outcome(&self, response: &Response) -> Outcome {
         match response.header("Cache-Outcome") {
             Some("HIT") => Outcome::Hit,
@@ -46,10 +43,20 @@ impl Proxy for Nginx {
             other => panic!("unexpected cache status {other:?}"),
         }
     }
+
+    fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", ADDRESS.ip())
+    }
+
+    fn complaints(&self) -> Vec<String> {
+        self.server.log().lines().map(String::from).collect()
+    }
 }
 
 fn configuration(mount: &Mount, origin: &Origin) -> String {
-    let (cache, origin, slice_bytes) = (mount.root(), origin.address(), Nginx::SLICE_BYTES);
+    let slice = format!("slice {}", Nginx::SLICE_BYTES);
+    let changes = [("slice 1m", slice.as_str()), (":8080;", ":8080 reuseport;")];
+    let recipe = recipe::adapt(include_str!("../../../../docs/recipes/nginx.conf"), &mount.root(), origin, &changes);
     // Relative paths are under the prefix. Left alone, these would be the system's directories.
     let temporary =
         ["client_body", "proxy", "fastcgi", "scgi", "uwsgi"].map(|kind| format!("{kind}_temp_path {kind};"));
@@ -66,23 +73,8 @@ fn configuration(mount: &Mount, origin: &Origin) -> String {
             {temporary}
             access_log off;
             sendfile on;
-            proxy_cache_path {cache:?} keys_zone=mount:8m levels=1:2 inactive=1h use_temp_path=off;
-            proxy_cache mount;
-            proxy_cache_revalidate on;
-            proxy_http_version 1.1;
             add_header Cache-Outcome $upstream_cache_status always;
-            server {{
-                listen {ADDRESS} reuseport;
-                location / {{
-                    proxy_pass http://{origin};
-                }}
-                location /sliced/ {{
-                    proxy_pass http://{origin};
-                    slice {slice_bytes};
-                    proxy_set_header Range $slice_range;
-                    proxy_cache_key $request_uri#$slice_range;
-                }}
-            }}
+            {recipe}
         }}
         "
     )

@@ -1,0 +1,40 @@
+//! Apache makes directories as it needs them and removes none, so the mount does.
+
+use super::site::{FRESH, Kind, Site};
+use crate::support::{Content, KIB, eventually, files};
+
+#[test]
+fn empty_directories_go_from_the_root() {
+    empty_directories_go("");
+}
+
+#[test]
+fn a_cache_root_below_the_mount_stays() {
+    empty_directories_go("sites/apache");
+}
+
+fn empty_directories_go(directory: &str) {
+    let site = Site::start_in(Kind::Apache, directory);
+    let content = Content::new(1, 8 * KIB);
+    let paths: Vec<_> = (0..12).map(|serial| format!("/page/{serial}")).collect();
+    let store_all = || {
+        for (path, vary) in paths.iter().zip(["X-Varies: no", "Vary: Accept-Language"].iter().cycle()) {
+            site.store(path, content, &[FRESH, "xkey: page", vary]);
+        }
+    };
+    site.store("/kept", content, &[FRESH]);
+    store_all();
+    site.purge_tag("page");
+    // Of the purged pages, only the pointers to variants remain.
+    eventually("the bodies go with their heads", || site.files().len() == 2 + paths.len() / 2);
+    site.hit("/kept", content);
+
+    site.mount.control("clear").unwrap();
+    eventually("the purged directories go", || files::names(&site.cache).is_empty());
+    store_all();
+    site.mount.flood(2);
+    let left = || files::names(&site.cache).into_iter().filter(|name| name != "filler").count();
+    eventually("the evicted directories go", || left() == 0);
+    store_all();
+    site.finish();
+}
