@@ -54,7 +54,7 @@ impl Target {
     fn hits(&self, meta: &Meta, above: &[Ino]) -> bool {
         let url = meta.hints().url.as_ref();
         match self {
-            Self::Url(wanted) => url.is_some_and(|url| url == wanted || whole_url(url) == &wanted[..]),
+            Self::Url(wanted) => url.is_some_and(|url| url.starts_with(wanted) && whole_url(url) == whole_url(wanted)),
             Self::UrlPrefix(prefix) => url.is_some_and(|url| whole_url(url).starts_with(prefix)),
             Self::Beneath(directory) => above.contains(directory),
             Self::Unpinned => !meta.is_pinned(),

@@ -54,11 +54,14 @@ fn fastcgi_output(mut records: &[u8]) -> Vec<u8> {
 
 /// The key less a final `$slice_range` (`bytes=N-M`) and one separator before it: what all slices of a URL share.
 ///
-/// A range straight after `?` or `&` is the URL's own query, and stays.
-pub(crate) fn whole_url(key: &[u8]) -> &[u8] {
-    match strip_range(key) {
-        None | Some([] | [.., b'?' | b'&']) => key,
-        Some([url @ .., b' ' | b'#' | b'|' | b':']) | Some(url) => url,
+/// A range straight after `?` or `&` is the URL's own query, and stays. Any other goes, even if the URL itself ends in
+/// it, so that a URL and the keys of its slices always give the same result.
+pub(crate) fn whole_url(mut key: &[u8]) -> &[u8] {
+    loop {
+        key = match strip_range(key) {
+            None | Some([] | [.., b'?' | b'&']) => return key,
+            Some([url @ .., b' ' | b'#' | b'|' | b':']) | Some(url) => url,
+        };
     }
 }
 

@@ -151,6 +151,8 @@ fn slices_share_their_whole_url() {
         ("/a#bytes=0-9", "/a"),
         ("/a bytes=0-9", "/a"),
         ("/a?bytes=1-2#bytes=0-9", "/a?bytes=1-2"),
+        ("/a?r=bytes=1-2#bytes=0-9", "/a?r="),
+        ("/a?r=bytes=1-2", "/a?r="),
     ];
     for (key, url) in cases {
         assert_eq!(whole_url(key.as_bytes()), url.as_bytes(), "{key}");

@@ -115,7 +115,7 @@ fn a_purge_takes_every_nginx_slice() {
     let site = Site::start(Kind::Nginx);
     let film = |seed| Content::new(seed, SLICES as u64 * Nginx::SLICE_BYTES - 5);
     let publish = |path, seed, tag| site.origin.publish_with(path, film(seed), &[FRESH, tag]);
-    let (path, other) = ("/sliced/film", "/sliced/other");
+    let (path, other) = ("/sliced/film?r=bytes=1-2", "/sliced/other");
     publish(other, 0, "xkey: other");
     site.proxy().fetch(other, film(0));
     let purges: [&dyn Fn(); 4] =
