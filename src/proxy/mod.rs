@@ -69,7 +69,7 @@ impl Proxy {
         match self {
             Self::Nginx => true,
             Self::Squid => !squid::is_journal(name),
-            Self::Apache => !apache::is_body(name) && !apache::is_scratch(name),
+            Self::Apache => !apache::is_body(name),
         }
     }
 

@@ -168,7 +168,7 @@ fn names_tell_the_role_of_a_file() {
     assert!(!Proxy::Apache.expects_head(b"x.data") && Proxy::Apache.expects_head(b"x.header"));
     assert_eq!(Proxy::Apache.body_name(b"x.header").unwrap(), b"x.data");
     assert_eq!((Proxy::Apache.body_name(b"x.header.vary"), Proxy::Nginx.body_name(b"x.header")), (None, None));
-    assert!(Proxy::Apache.is_scratch(b"aptmpA1b2C3"));
+    assert!(Proxy::Apache.is_scratch(b"aptmpA1b2C3") && Proxy::Apache.expects_head(b"aptmpA1b2C3"));
     assert!(!Proxy::Apache.is_scratch(b"aptmp") && !Proxy::Squid.is_scratch(b"aptmpA1b2C3"));
 }
 

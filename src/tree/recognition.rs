@@ -101,8 +101,10 @@ impl Tree {
     /// Counts a draft that is being sealed without a head that the proxy would know.
     pub(super) fn count_unrecognised(&mut self, ino: Ino) {
         let Some((proxy, node)) = self.proxy.zip(self.nodes.files.get(&ino)) else { return };
+        // A scratch file may be a body that has yet to get its name.
+        let needs_head = |name: &[u8]| proxy.expects_head(name) && !proxy.is_scratch(name);
         let is_plain =
-            |meta: &Meta| meta.kind() == libc::S_IFREG && meta.hints().url.is_none() && proxy.expects_head(&meta.name);
+            |meta: &Meta| meta.kind() == libc::S_IFREG && meta.hints().url.is_none() && needs_head(&meta.name);
         let is_new = node.stored.is_none()
             && node.draft.as_ref().is_some_and(|draft| draft.written && !draft.watch.is_recognised);
         self.counters.unrecognised += u64::from(is_new && is_plain(&node.head().meta));
