@@ -1,7 +1,9 @@
 //! Apache makes directories as it needs them and removes none, so the mount does.
 
+use std::process::Command;
+
 use super::site::{FRESH, Kind, Site};
-use crate::support::{Content, KIB, eventually, files};
+use crate::support::{Content, KIB, MIB, eventually, files};
 
 #[test]
 fn empty_directories_go_from_the_root() {
@@ -32,9 +34,19 @@ fn empty_directories_go(directory: &str) {
     site.mount.control("clear").unwrap();
     eventually("the purged directories go", || files::names(&site.cache).is_empty());
     store_all();
-    site.mount.flood(2);
-    let left = || files::names(&site.cache).into_iter().filter(|name| name != "filler").count();
-    eventually("the evicted directories go", || left() == 0);
+    site.mount.control("clear").unwrap();
+    let large = Content::new(2, MIB);
+    let count = site.mount.size_bytes() * 3 / 2 / large.len;
+    for path in (0..count).map(|serial| format!("/large/{serial}")) {
+        site.origin.publish(&path, large);
+        site.proxy().fetch(&path, large);
+    }
+    site.mount.flood(1);
+    assert!(site.files().iter().filter(|file| file.extension() == Some("header".as_ref())).count() < count as usize);
+    eventually("the evicted directories go", || {
+        let found = Command::new("find").arg(&site.cache).args(["-type", "d", "-empty"]).output().unwrap();
+        found.status.success() && found.stdout.is_empty()
+    });
     store_all();
     site.finish();
 }

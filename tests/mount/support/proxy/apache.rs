@@ -9,8 +9,8 @@ use crate::support::http::{Origin, Response};
 use crate::support::{Mount, Network};
 
 const USER: &str = "www-data";
-/// A body was evicted before its head.
-const HARMLESS: &str = "AH00708: Cannot open data file";
+/// A body was evicted before its head; a response was purged while it was being stored.
+const HARMLESS: [&str; 2] = ["AH00708: Cannot open data file", "AH00699: rename tempfile to file failed"];
 
 /// One worker process. Drop it before unmounting.
 pub struct Apache {
@@ -40,7 +40,8 @@ impl Proxy for Apache {
     }
 
     fn complaints(&self) -> Vec<String> {
-        let is_complaint = |line: &&str| !line.contains(":notice]") && !line.contains(HARMLESS);
+        let is_harmless = |line: &str| line.contains("(2)No such file") && HARMLESS.iter().any(|id| line.contains(id));
+        let is_complaint = |line: &&str| !line.contains(":notice]") && !is_harmless(line);
         self.server.log().lines().filter(is_complaint).map(String::from).collect()
     }
 }

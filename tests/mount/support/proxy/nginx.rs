@@ -49,7 +49,12 @@ impl Proxy for Nginx {
     }
 
     fn complaints(&self) -> Vec<String> {
-        self.server.log().lines().map(String::from).collect()
+        // A response was purged while it was being stored.
+        let is_harmless = |line: &str| {
+            line.contains("failed (2: No such file")
+                && ["chmod()", "rename()", "unlink()"].iter().any(|call| line.contains(call))
+        };
+        self.server.log().lines().filter(|line| !is_harmless(line)).map(String::from).collect()
     }
 }
 
