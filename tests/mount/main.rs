@@ -25,7 +25,7 @@ mod open_files;
 mod permissions;
 mod pins;
 mod posix;
-mod purge;
 mod proxies;
+mod purge;
 mod space;
 mod transactions;

@@ -48,5 +48,5 @@ fn empty_directories_go(directory: &str) {
         found.status.success() && found.stdout.is_empty()
     });
     store_all();
-    site.finish();
+    assert_eq!(site.proxy().complaints(), [""; 0]);
 }
