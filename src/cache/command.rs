@@ -53,6 +53,9 @@ impl Command {
         if line.len() > MAX_LINE_BYTES {
             return Err(line_too_long());
         }
+        if line.contains(&0) {
+            return Err(Error::invalid("it holds a zero byte; if the text is in UTF-16, save it as UTF-8"));
+        }
         let mut words = Words::new(line);
         let verb = words.word()?.unwrap_or_default();
         let usage = USAGES.iter().find(|usage| usage.split(' ').next().map(str::as_bytes) == Some(&verb));

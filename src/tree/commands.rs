@@ -32,6 +32,7 @@ impl Tree {
                 let (from, to) = (ByteBuf::from(&from[..]), ByteBuf::from(&to[..]));
                 let edge = Edge { from, to, origin: Origin::Link, weight: *weight };
                 Graph(&mut self.store).add(&edge)?;
+                self.sources.wants += 1;
                 [edge.from, edge.to].iter().filter(|id| is_path(id)).for_each(|path| self.want_source(path));
                 return Ok(());
             }

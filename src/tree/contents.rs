@@ -86,6 +86,9 @@ impl Tree {
         if data.is_empty() {
             return Ok(());
         }
+        if offset == 0 {
+            self.note_fresh_start(ino);
+        }
         let end = offset.saturating_add(data.len() as u64);
         self.rewrite(ino, end, |draft, store| {
             let (to, chunk_bytes) = ((&draft.head, draft.standing.queue), store.layout().chunk_bytes() as u64);
@@ -118,9 +121,8 @@ impl Tree {
 
     pub(super) fn truncate(&mut self, ino: Ino, size_bytes: u64) -> Result<()> {
         let grows = size_bytes > self.nodes.file(ino)?.head().size_bytes;
-        // The daemon cannot see a file being closed and opened again, but this shows a new writer.
-        if let Some(draft) = self.draft(ino).ok().filter(|draft| size_bytes == 0 && draft.head.size_bytes > 0) {
-            draft.told_wants = None;
+        if size_bytes == 0 {
+            self.note_fresh_start(ino);
         }
         self.rewrite(ino, if grows { size_bytes } else { 0 }, |draft, store| {
             draft.body.punch(store, size_bytes..u64::MAX);
@@ -144,6 +146,13 @@ impl Tree {
             }
             defragment(draft, store, range.start..range.start + 1)
         })
+    }
+
+    /// The daemon cannot see a file being closed and opened again, but replacing its first bytes shows a new writer.
+    fn note_fresh_start(&mut self, ino: Ino) {
+        if let Some(draft) = self.draft(ino).ok().filter(|draft| draft.head.size_bytes > 0) {
+            draft.told_wants = None;
+        }
     }
 
     /// Changes the contents of a file, which may reach as far as `end`.

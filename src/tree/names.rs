@@ -150,7 +150,7 @@ impl Tree {
         self.store.stop_deferring();
         let (ino, checked) = (self.store.new_ino(), self.store.totals.stamp);
         self.note_expiry(meta.hints().expires);
-        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
+        self.note_dependent(&meta);
         let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
         let head =
             Head { ino, meta, size_bytes: file.target.len() as u64, extents: Vec::new(), cluster: None, checked };

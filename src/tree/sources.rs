@@ -85,10 +85,16 @@ impl Tree {
 
     /// A file's dependencies or its threshold have been set.
     pub(super) fn note_dependencies(&mut self, meta: &Meta) {
-        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
+        self.note_dependent(meta);
         if let Some(id) = self.source_id(meta.parent, &meta.name) {
             self.sources.events.push_back((id, Event::Redescribed));
         }
+    }
+
+    /// A file has come to depend on its ids. A link may lead to any of them from a source that is being written.
+    pub(super) fn note_dependent(&mut self, meta: &Meta) {
+        self.sources.wants += u64::from(self.store.totals.edges > 0 && !meta.hints().depends.is_empty());
+        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
     }
 
     pub(super) fn want_source(&mut self, path: &[u8]) {

@@ -68,7 +68,7 @@ fn a_bad_command_is_refused_and_logged(index: Index) {
     assert_errno(mount.control("sync everything"), Errno::EINVAL);
     assert_errno(fs::write(mount.path(".hashcache/control"), b"\xff\0\n"), Errno::EINVAL);
     let log = fs::read_to_string(mount.outside("daemon.log")).unwrap();
-    assert!(log.contains("frobnicate"), "{log}");
+    assert!(log.contains("frobnicate") && log.contains("UTF-16"), "{log}");
     mount.sync();
 }
 

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::mount::{MsFlags, mount, umount};
@@ -14,6 +14,7 @@ use nix::unistd::{Pid, mkfifo};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::support::labels::content_of;
 use crate::support::{Index, Mount, Options, eventually, files, sys};
 
 /// A directory for the log, which must exist before the mount.
@@ -98,6 +99,21 @@ fn every_operation_is_recorded_once() {
         assert_eq!(records.iter().filter(|record| *record == expected).count(), 1, "{expected}");
     }
     assert_eq!(files::mode(place.log()), 0o600);
+}
+
+#[test]
+fn damage_is_recorded() {
+    let place = Place::new();
+    let mut mount = place.mount(["--transaction-ops", "damage"]);
+    mount.put("file.big", &[]);
+    mount.unmount();
+    let (store, sample) = (fs::read(mount.store()).unwrap(), content_of("file.big").slice(100_000..100_016));
+    let offset = store.windows(sample.len()).position(|bytes| bytes == sample).unwrap();
+    files::open_rw(mount.store()).write_all_at(&[!store[offset]], offset as u64).unwrap();
+    mount.start();
+    assert!(fs::read(mount.path("file.big")).is_err());
+    mount.unmount();
+    assert_eq!(summary(place.log()), ["damage /file.big"]);
 }
 
 #[test]

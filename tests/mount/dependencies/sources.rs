@@ -151,6 +151,38 @@ fn each_write_through_one_descriptor_reaches_the_dependents_made_before_it() {
     }
 }
 
+#[test]
+fn each_write_also_reaches_those_that_a_link_leads_to() {
+    let mount = Mount::new(Index::Log);
+    mount.order("link /source near");
+    let mut source = fs::File::create(mount.path("source")).unwrap();
+    mount.put("page", &[("depends", "near")]);
+    source.write_all(b"first").unwrap();
+    eventually("the page goes", || !mount.has("page"));
+    mount.put("other", &[("depends", "far")]);
+    source.write_all(b"second").unwrap();
+    mount.order("link near far");
+    source.write_all(b"third").unwrap();
+    eventually("the other goes", || !mount.has("other"));
+}
+
+#[test]
+fn quick_rewrites_each_count_towards_a_threshold() {
+    let mount = Mount::new(Index::Log);
+    let rewrites: [fn(&Mount); 2] = [
+        |mount| fs::write(mount.path("source"), "new").unwrap(),
+        |mount| files::open_rw(mount.path("source")).write_all(b"new").unwrap(),
+    ];
+    for rewrite in rewrites {
+        mount.put("source", &[]);
+        mount.put("page", &[("depends", "/source"), ("threshold", "4")]);
+        (0..3).for_each(|_| rewrite(&mount));
+        mount.expect("page", "");
+        rewrite(&mount);
+        eventually("the page goes", || !mount.has("page"));
+    }
+}
+
 fn eviction_is_no_change_and_breaks_no_chain(index: Index) {
     let mut mount = Mount::new(index);
     for name in ["changed", "purged", "emptied"] {
