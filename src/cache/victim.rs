@@ -7,15 +7,15 @@ use crate::store::ids::{Address, SegmentId};
 use crate::store::layout::DiskId;
 use crate::store::log::{Role, Segment};
 
-/// What cleaning does with files that it is allowed to evict.
+/// Which of the files that it could evict cleaning keeps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mercy {
     /// The segment is mostly dead, so copying the rest frees room without evicting.
-    KeepAll,
+    All,
     /// The retention policy decides.
-    KeepUsed,
+    Used,
     /// Cleaning has not been freeing room.
-    KeepNone,
+    None,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -78,15 +78,15 @@ pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -
     let victim = |id: SegmentId, mercy| Victim::new((id, space.store.segments().get(id)), mercy);
     // The store has room, only on the wrong disk.
     if spared.is_some() && space.has_enough_in_all() {
-        return emptiest.map(|(_, id)| victim(id, Mercy::KeepAll));
+        return emptiest.map(|(_, id)| victim(id, Mercy::All));
     }
     if desperate {
-        return oldest.into_iter().flatten().min().map(|(_, id)| victim(id, Mercy::KeepNone));
+        return oldest.into_iter().flatten().min().map(|(_, id)| victim(id, Mercy::None));
     }
     let most_bytes = if space.is_roomy() { segment_bytes / 8 * 7 } else { segment_bytes / 2 };
     if let Some((_, id)) = emptiest.filter(|&(bytes, _)| bytes <= most_bytes && space.is_low() | !space.is_crowded()) {
-        return Some(victim(id, Mercy::KeepAll));
+        return Some(victim(id, Mercy::All));
     }
-    let queue = retention.victim_queue(bytes) as usize;
-    oldest[queue].or(oldest.into_iter().flatten().min()).map(|(_, id)| victim(id, Mercy::KeepUsed))
+    let chosen = retention.victim_queue(bytes).and_then(|queue| oldest[queue as usize]);
+    chosen.or(oldest.into_iter().flatten().min()).map(|(_, id)| victim(id, Mercy::Used))
 }

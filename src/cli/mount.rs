@@ -9,6 +9,7 @@ use super::mountpoint::NewDirectories;
 use super::transactions::TransactionArguments;
 use crate::error::{Error, Result};
 use crate::fuse::session::{self, StopSignals, Target};
+use crate::policy::Retention;
 use crate::proxy::Proxy;
 use crate::store::volume::Volume;
 use crate::transactions::Writer;
@@ -40,6 +41,9 @@ pub(super) struct Mount {
     /// Recognise this proxy's files, so that they can be purged by URL and by tag
     #[arg(long, value_name = "NAME")]
     proxy: Option<Proxy>,
+    /// Which files stay when room is needed
+    #[arg(long, value_name = "POLICY", value_enum, default_value_t)]
+    retention: Retention,
     #[command(flatten)]
     shape: ShapeArguments,
     #[command(flatten)]
@@ -75,7 +79,8 @@ impl Mount {
     }
 
     fn settings(&self) -> Result<Settings> {
-        let mut settings = Settings { pins: self.pins.clone(), proxy: self.proxy, ..Settings::default() };
+        let mut settings =
+            Settings { pins: self.pins.clone(), proxy: self.proxy, retention: self.retention, ..Settings::default() };
         settings.memory_bytes = self.memory.unwrap_or(settings.memory_bytes);
         settings.validate()?;
         Ok(settings)

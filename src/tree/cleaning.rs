@@ -65,7 +65,9 @@ impl Tree {
         // What the proxy must revalidate anyway, or its owner values little, has to earn its place twice.
         let is_cheap =
             hints.priority == Some(Priority::Low) || hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs);
-        counted.max((node.was_read && !node.authored).into()).saturating_sub(is_cheap.into())
+        counted
+            .max((node.was_read && !node.authored && self.retention.counts_uses()).into())
+            .saturating_sub(is_cheap.into())
     }
 
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
@@ -97,9 +99,9 @@ impl Tree {
     /// The uses with which a file that could be evicted is kept.
     fn reprieve(&self, victim: &Victim, uses: u8) -> Option<u8> {
         match victim.mercy {
-            Mercy::KeepAll => Some(uses),
-            Mercy::KeepUsed => self.retention.reprieve(victim.queue, uses),
-            Mercy::KeepNone => None,
+            Mercy::All => Some(uses),
+            Mercy::Used => self.retention.reprieve(victim.queue, uses),
+            Mercy::None => None,
         }
     }
 
@@ -137,7 +139,7 @@ impl Tree {
             return Err(error);
         }
         let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
-        if node.lookups > 0 && node.was_read && victim.mercy != Mercy::KeepAll {
+        if node.lookups > 0 && node.was_read && victim.mercy != Mercy::All {
             kept.push(ino);
         }
         let has_more = !node.damaged && has_extents_in(node, victim);
@@ -164,7 +166,7 @@ impl Tree {
         };
         // Two versions of a large file may not fit. Without the older, a crash leaves it absent, like any eviction.
         let is_outdated = pin == Pin::No && node.draft.as_ref().is_some_and(|draft| draft.written);
-        if victim.mercy == Mercy::KeepNone && is_outdated {
+        if victim.mercy == Mercy::None && is_outdated {
             self.nodes.file(ino)?.stored.take().inspect(|old| self.store.remove(old, false));
             return self.copy_draft(victim, ino);
         }

@@ -67,7 +67,7 @@ impl Tree {
         self.counters.hits += 1;
         self.log_file(Operation::Hit, ino);
         let node = self.nodes.file(ino)?;
-        if node.authored {
+        if node.authored || !self.retention.counts_uses() {
             return Ok(());
         }
         if let Some(draft) = &mut node.draft {

@@ -6,7 +6,6 @@ use super::nodes::DirectoryNode;
 use super::{Caller, Stat, Tree};
 use crate::cache::space::Need;
 use crate::error::{Error, Result};
-use crate::policy::Queue;
 use crate::store::Standing;
 use crate::store::directories::Directory;
 use crate::store::ids::{Ino, Key};
@@ -236,7 +235,7 @@ impl Tree {
                 }
                 _ => {
                     let standing = self.store.standing(&stored);
-                    self.store.remove(&stored, loss == Loss::Evicted && standing.queue == Queue::Probation);
+                    self.store.remove(&stored, loss == Loss::Evicted && self.retention.remembers(standing.queue));
                     if is_held && node.draft.is_none() {
                         let head = Head { extents: Vec::new(), ..stored.head };
                         _ = self.attach_draft(ino, Draft::new(head, Body::default(), standing));

@@ -76,7 +76,7 @@ impl Engine {
         let mut plan = reclaimer.plan(&self.tree.lock());
         // Expired and purged files give up their room first.
         for _ in 0..MAX_SWEEPS {
-            if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::KeepAll)
+            if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::All)
                 || !self.attempt(Tree::sweep_for_room)?
             {
                 break;
@@ -135,7 +135,7 @@ impl Engine {
         }
         let (window_bytes, mut spent_bytes) = (self.tree.lock().store.budget.window_bytes, 0);
         for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
-            if victim.mercy != Mercy::KeepAll {
+            if victim.mercy != Mercy::All {
                 let doubtful = self.tree.lock().doubtful(victim, &records);
                 self.probe(&doubtful, FORGET_GRACE);
             }
