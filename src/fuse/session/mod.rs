@@ -64,6 +64,7 @@ impl Running {
         let (adapter, services) = Adapter::new(Arc::clone(engine));
         let session = target.attach(adapter)?;
         let entry = MountTable::read()?.cache_at(&target.mountpoint).cloned();
+        entry.as_ref().inspect(|entry| entry.widen_read_ahead(engine.layout().max_write_bytes()));
         let duplicate = || session.as_fd().try_clone_to_owned().map_err(failed);
         let device = duplicate()?.into();
         services.start(session.notifier(), duplicate()?);

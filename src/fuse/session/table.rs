@@ -40,6 +40,15 @@ impl MountEntry {
         })
     }
 
+    /// The kernel reads 128 KiB ahead, which leaves a disk idle between requests. Only root can change that.
+    pub(super) fn widen_read_ahead(&self, bytes: usize) {
+        if let Err(error) =
+            fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", self.device), (bytes >> 10).to_string())
+        {
+            log::debug!("the kernel's read-ahead stays as it is: {error}");
+        }
+    }
+
     pub(crate) fn store(&self) -> StorePaths {
         StorePaths::from_absolute(&self.source)
     }
