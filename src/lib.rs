@@ -17,6 +17,8 @@ mod library;
 mod paths;
 mod policy;
 mod proxy;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod sys;
 mod time;

@@ -7,6 +7,8 @@ use crate::error::{Error, Result};
 use crate::store::layout::Layout;
 use crate::units::parse_size;
 
+const MAX_GROUP_WIDTH_SECS: u64 = 7 * 24 * 3600;
+
 /// `None` stands for the default.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Tunables {
@@ -43,7 +45,7 @@ impl Tunable {
         let text = String::from_utf8_lossy(value);
         let (number, most, unit) = match tunable {
             Self::MaxObjectSize => (parse_size(&text)?, layout.max_object_bytes(), "bytes"),
-            Self::ExpiryGroupWidth => (words::duration(value)?.as_secs(), 7 * 24 * 3600, "seconds"),
+            Self::ExpiryGroupWidth => (words::duration(value)?.as_secs(), MAX_GROUP_WIDTH_SECS, "seconds"),
             Self::ExpiryPassLimit => (text.parse().unwrap_or(0), 1_000_000, "files"),
         };
         let outside = || Error::invalid(format!("{name} takes 1 to {most} {unit}, or `default`"));
@@ -64,7 +66,7 @@ impl Tunables {
         match tunable {
             Tunable::MaxObjectSize => self.max_object_bytes.unwrap_or(u64::MAX).min(layout.max_object_bytes()),
             // A group costs nothing but its members' rows, so the narrowest gives room back soonest.
-            Tunable::ExpiryGroupWidth => self.group_width_secs.unwrap_or(1),
+            Tunable::ExpiryGroupWidth => self.group_width_secs.unwrap_or(1).clamp(1, MAX_GROUP_WIDTH_SECS),
             // Two passes a second at one read a file: about what a fast disk can spare.
             Tunable::ExpiryPassLimit => self.pass_limit.unwrap_or(4096),
         }

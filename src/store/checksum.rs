@@ -5,6 +5,12 @@ use siphasher::sip::SipHasher13;
 
 pub(crate) const CHECKSUM_BYTES: usize = 8;
 
+#[cfg(test)]
+thread_local! {
+    /// Makes the checksums of full pieces of files always hold, to show that the simulation notices.
+    pub(crate) static TRUSTS_PIECES: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 /// CRC-64/NVME.
 pub(crate) fn crc(bytes: &[u8]) -> u64 {
     crc_fast::checksum(CrcAlgorithm::Crc64Nvme, bytes)
@@ -47,6 +53,10 @@ impl Seal {
     /// The bytes after the checksum, if it holds.
     pub(crate) fn verify(self, sealed: &[u8]) -> Option<&[u8]> {
         let (checksum, rest) = sealed.split_first_chunk::<CHECKSUM_BYTES>()?;
+        #[cfg(test)]
+        if TRUSTS_PIECES.get() && rest.len() == super::record::PIECE_BYTES {
+            return Some(rest);
+        }
         (u64::from_le_bytes(*checksum) == crc(rest) ^ self.0).then_some(rest)
     }
 }

@@ -52,6 +52,7 @@ pub(crate) struct Writer {
     /// Each works on runs newer than those of the one before.
     merges: Mutex<Vec<Merge>>,
     lost_writes: AtomicBool,
+    has_ever_lost_writes: AtomicBool,
 }
 
 impl Store {
@@ -106,6 +107,7 @@ impl Writer {
             committer: Mutex::new(Committer { journal, retired: BTreeSet::new() }),
             merges: Mutex::default(),
             lost_writes: AtomicBool::new(false),
+            has_ever_lost_writes: AtomicBool::new(false),
         }
     }
 
@@ -116,12 +118,18 @@ impl Writer {
         let _in_order = self.flushing[disk].lock();
         let next = host.locked(|store| store.backing.log.next_batch(disk).filter(|batch| batch.number < end).cloned());
         let Some(batch) = next else { return false };
-        if let Err(error) = self.disks.write(self.disks.spot(batch.start), &batch.buffer) {
+        let outcome = self.disks.write(self.disks.spot(batch.start), &batch.buffer);
+        if let Err(error) = &outcome {
             log::error!("{error}; the files in that write are lost");
             self.lost_writes.store(true, SeqCst);
+            self.has_ever_lost_writes.store(true, SeqCst);
         }
-        host.locked(|store| store.backing.log.written(disk, &mut store.backing.reader));
+        host.locked(|store| store.backing.log.written(disk, outcome.is_ok().then_some(&mut store.backing.reader)));
         true
+    }
+
+    pub(crate) fn has_ever_lost_writes(&self) -> bool {
+        self.has_ever_lost_writes.load(SeqCst)
     }
 
     /// Fails once for each time that writes were given up.

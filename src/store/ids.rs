@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::checksum::Secret;
 
+/// No counter of a store gets this far, so a larger one on the disk is malformed, and sums of them do not overflow.
+pub(crate) const MAX_COUNT: u64 = 1 << 61;
+
 /// An inode number. None is ever used twice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Ino(pub u64);

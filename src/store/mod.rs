@@ -56,6 +56,14 @@ pub(crate) struct Totals {
     closed: bool,
 }
 
+impl Totals {
+    fn are_in_range(&self) -> bool {
+        let Self { files, file_bytes, pinned_files, directories, fixed_row_bytes, edges, sources, .. } = *self;
+        let counts = [files, file_bytes, pinned_files, directories, fixed_row_bytes, edges, sources];
+        counts.into_iter().chain([self.stamp.0, self.next_ino, self.next_lap.0]).all(|count| count < ids::MAX_COUNT)
+    }
+}
+
 pub(crate) struct Store {
     pub backing: Backing,
     pub index: Box<dyn index::Index>,

@@ -20,6 +20,8 @@ const CHUNK_HEADER_BYTES: usize = HEADER_BYTES + 8;
 pub(crate) const PIECE_BYTES: usize = 32 << 10;
 /// The largest body that a head holds. A change to the head's attributes writes it again.
 pub(crate) const MAX_INLINE_BYTES: usize = 32 << 10;
+/// Above the largest chunk of the largest store. It bounds what reading one extent allocates.
+pub(crate) const MAX_CHUNK_BYTES: u32 = 64 << 20;
 
 const HEAD: u8 = 0xa1;
 const CHUNK: u8 = 0xa2;
@@ -144,6 +146,7 @@ pub(crate) fn read_head(bytes: &[u8], seal: Seal) -> Option<(Head, Range<usize>)
     let mut covered_bytes = inline.len() as u64;
     for extent in &head.extents {
         let in_chunk = extent.skip_bytes.checked_add(extent.len_bytes)? <= extent.chunk_bytes;
+        (extent.chunk_bytes <= MAX_CHUNK_BYTES && extent.chunk.offset <= u32::MAX / 2).then_some(())?;
         (in_chunk && extent.len_bytes > 0 && extent.offset >= covered_bytes).then_some(())?;
         covered_bytes = extent.offset.checked_add(extent.len_bytes.into())?;
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::backing::Backing;
 use super::budget::Budget;
-use super::catalog::{Catalog, Health, Journal, List};
+use super::catalog::{Catalog, Health, Journal, List, malformed};
 use super::directories::Directory;
 use super::disks::Disks;
 use super::ids::{Ino, Lap, SegmentId, Stamp};
@@ -33,6 +33,9 @@ impl Store {
 
     /// The last durable state, less what was on the `lost` disks. Nothing may be changed before the first commit.
     pub(crate) fn recover(disks: &Arc<Disks>, budget: Budget, lost: &[DiskId]) -> Result<(Self, Journal)> {
+        // A killed daemon's last commit can be read before it is durable. Reusing what it freed would then destroy the
+        // state that a power cut goes back to.
+        disks.sync()?;
         let (journal, catalog, next_lap) = Journal::recover(disks, budget.page_bytes)?;
         Ok((Self::load(disks, budget, catalog, next_lap, lost)?, journal))
     }
@@ -41,6 +44,9 @@ impl Store {
         let layout = &disks.layout;
         let mut reader = Reader::new(Arc::clone(disks), Tier::new(budget.tier_bytes)?);
         let saved_totals: Totals = catalog.get(&mut reader, &List::Totals.row())?.unwrap_or_default();
+        if !saved_totals.are_in_range() {
+            return Err(malformed());
+        }
         let mut fillings = Vec::new();
         catalog.load(List::Segment, |mut parts, filling: Filling| {
             let id = parts.number().filter(|&id| id < layout.segment_count().into())?;

@@ -148,11 +148,16 @@ impl Tree {
             // The kernel would trust the name for longer than it now may.
             self.probe(vec![ino]);
             self.tell_gone(new.parent, &new.name);
-            self.kernel.holds_reply |= expires.since(self.now()) < EXPIRES_AT_ONCE;
-            self.kernel.commits_before_reply |= expires.since(self.now()) < EXPIRES_AT_ONCE;
+            self.kernel.holds_reply |= self.expires_at_once(Some(expires));
+            self.kernel.commits_before_reply |= self.expires_at_once(Some(expires));
             self.note_expiry(Some(expires));
         }
         Ok(())
+    }
+
+    /// Whether the next tick may be too late to make this expiry durable.
+    pub(super) fn expires_at_once(&self, expires: Option<Time>) -> bool {
+        expires.is_some_and(|expires| expires.since(self.now()) < EXPIRES_AT_ONCE)
     }
 
     /// A file has been given this expiry, or has taken a name with it.

@@ -167,6 +167,8 @@ impl Tree {
         // Two versions of a large file may not fit. Without the older, a crash leaves it absent, like any eviction.
         let is_outdated = pin == Pin::No && node.draft.as_ref().is_some_and(|draft| draft.written);
         if victim.mercy == Mercy::None && is_outdated {
+            #[cfg(test)]
+            self.counters.losses.push((ino, None));
             self.nodes.file(ino)?.stored.take().inspect(|old| self.store.remove(old, false));
             return self.copy_draft(victim, ino);
         }

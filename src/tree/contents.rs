@@ -193,6 +193,16 @@ impl Tree {
         self.edit(ino, change).map_err(|error| self.read_failed(ino, error))
     }
 
+    /// Reads back a file's head and some of its bytes from `offset`. Returns where to go on, if there are more.
+    pub(super) fn verify(&mut self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        let Some(node) = self.nodes.files.get(&ino) else { return Ok(None) };
+        if let Some(Err(error)) = node.stored.as_ref().map(|stored| self.store.head_record(stored)) {
+            return Err(self.read_failed(ino, error));
+        }
+        let len_bytes = self.peek(ino, offset, SMALL_FILE_BYTES as usize)?.len() as u64;
+        Ok((len_bytes == SMALL_FILE_BYTES).then_some(offset + len_bytes))
+    }
+
     /// Hands a file's present contents to the store. A commit makes them durable.
     pub(crate) fn flush(&mut self, ino: Ino) -> Result<()> {
         self.admit(Need::Name)?;

@@ -26,6 +26,9 @@ pub(super) struct Counters {
     pub invalidations: u64,
     pub unrecognised: u64,
     pub copied_bytes: u64,
+    /// The files that lost their names, or with `None` only their stored versions.
+    #[cfg(test)]
+    pub losses: Vec<(crate::store::ids::Ino, Option<Loss>)>,
 }
 
 impl Counters {
@@ -87,6 +90,11 @@ pub(crate) struct Stats {
 }
 
 impl Tree {
+    #[cfg(test)]
+    pub(crate) fn take_losses(&mut self) -> Vec<(crate::store::ids::Ino, Option<Loss>)> {
+        std::mem::take(&mut self.counters.losses)
+    }
+
     pub(super) fn note_loss(&mut self, loss: Loss) {
         match loss {
             Loss::Removed => {}

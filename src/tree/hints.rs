@@ -29,7 +29,7 @@ pub(crate) enum Hint {
 pub(crate) type Texts = [(Hint, Vec<u8>)];
 
 impl Hint {
-    pub(super) const ALL: [(&str, Self); 9] = [
+    pub(crate) const ALL: [(&str, Self); 9] = [
         ("ttl", Self::Ttl),
         ("expires", Self::Expires),
         ("depends", Self::Depends),
@@ -56,7 +56,7 @@ impl Hint {
     }
 
     /// The location is not in `meta`.
-    pub(super) fn get(self, meta: &Meta, now: Time) -> Option<Vec<u8>> {
+    pub(crate) fn get(self, meta: &Meta, now: Time) -> Option<Vec<u8>> {
         let hints = meta.hints();
         let text = match self {
             Self::Ttl => hints.ttl.or(hints.expires.map(|expires| expires.since(now)))?.as_secs().to_string(),
@@ -73,7 +73,7 @@ impl Hint {
     }
 
     /// With no value, removes it.
-    pub(super) fn set(self, meta: &mut Meta, value: Option<&[u8]>, now: Time) -> Result<()> {
+    pub(crate) fn set(self, meta: &mut Meta, value: Option<&[u8]>, now: Time) -> Result<()> {
         // Programs in C often count the end of the string.
         let value = value.map(|value| words::trim(value.strip_suffix(b"\0").unwrap_or(value)));
         let is_directory = meta.kind() == libc::S_IFDIR;

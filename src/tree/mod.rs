@@ -32,6 +32,9 @@ mod validity;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+#[cfg(test)]
+pub(crate) use {engine::Chore, names::Loss};
+
 pub(crate) use attributes::SetMode;
 pub(crate) use contents::Allocation;
 pub(crate) use counters::Stats;

@@ -26,7 +26,7 @@ pub(crate) struct NewFile<'a> {
 
 /// Why a file loses its name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Loss {
+pub(crate) enum Loss {
     /// By `unlink` or `rename`, which the kernel knows of.
     Removed,
     Evicted,
@@ -243,6 +243,8 @@ impl Tree {
                 }
             }
         }
+        #[cfg(test)]
+        self.counters.losses.push((ino, Some(loss)));
         self.note_loss(loss);
         if let Some(name) = name {
             self.kernel.holds_reply |= loss == Loss::Invalidated && self.probe(vec![ino]);

@@ -114,6 +114,7 @@ impl Tree {
         self.nodes.file(ino)?.key = Some(key);
         let expires = self.meta(ino)?.hints().expires;
         self.note_expiry(expires);
+        self.kernel.commits_before_reply |= self.expires_at_once(expires);
         self.note_rewritten(ino)?;
         self.make_due(ino);
         self.probe_soon(ino);

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::store::checksum::Seal;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::disks::Disks;
-use crate::store::ids::{Lap, SegmentId};
+use crate::store::ids::{Lap, MAX_COUNT, SegmentId};
 use crate::store::layout::Spot;
 use crate::store::record::encode;
 
@@ -211,8 +211,10 @@ impl Journal {
 fn decode_checkpoint(disks: &Disks, bytes: &[u8]) -> Option<Checkpoint> {
     let page = Page::decode(bytes, disks.secret().seal(CHECKPOINT_LAP, 0))?;
     let checkpoint: Checkpoint = postcard::from_bytes(page.get(0)?.1?).ok()?;
-    let in_store = checkpoint.runs.iter().flat_map(Run::segments).all(|id| id.0 < disks.layout.segment_count());
-    in_store.then_some(checkpoint)
+    let counts = [checkpoint.sequence, checkpoint.generation, checkpoint.next_lap.0];
+    let is_sound =
+        counts.iter().all(|&count| count < MAX_COUNT) && checkpoint.runs.iter().all(|run| run.fits(&disks.layout));
+    is_sound.then_some(checkpoint)
 }
 
 /// Fails only if neither copy can be read: an error that passes must not be taken for the end of the journal.

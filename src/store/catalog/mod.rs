@@ -10,6 +10,8 @@ mod merge;
 mod page;
 mod pages;
 mod run;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::ops::ControlFlow;

@@ -10,6 +10,8 @@ use crate::store::checksum::{CHECKSUM_BYTES, Seal, crc};
 use crate::store::device::{BLOCK_BYTES, Buffer};
 
 pub(super) const HEADER_BYTES: usize = CHECKSUM_BYTES + 4;
+/// Bounds how much larger a page gets when it is spelled out.
+pub(super) const MAX_SHARED_BYTES: usize = 1024;
 const FILTER_BITS_PER_KEY: usize = 8;
 const FILTER_PROBES: u64 = 4;
 
@@ -25,7 +27,7 @@ pub(super) struct Rows {
 
 impl Rows {
     pub(super) fn push(&mut self, (key, value): Item<'_>) {
-        let shared = key.iter().zip(&self.last_key).take_while(|(a, b)| a == b).count();
+        let shared = key.iter().zip(&self.last_key).take(MAX_SHARED_BYTES).take_while(|(a, b)| a == b).count();
         let row = (shared, Bytes::new(&key[shared..]), value.map(Bytes::new));
         postcard::to_io(&row, &mut self.bytes).expect("a vector grows");
         self.last_key.truncate(shared);
@@ -75,7 +77,7 @@ impl Page {
             let (shared, suffix, value): (usize, &[u8], Option<&[u8]>);
             ((shared, suffix, value), rest) = postcard::take_from_bytes(rest).ok()?;
             let key_start = page.bytes.len();
-            (shared <= last_key.len() && shared + suffix.len() > 0).then_some(())?;
+            (shared <= last_key.len().min(MAX_SHARED_BYTES) && shared + suffix.len() > 0).then_some(())?;
             page.bytes.extend_from_within(last_key.start..last_key.start + shared);
             page.bytes.extend_from_slice(suffix);
             last_key = key_start..page.bytes.len();

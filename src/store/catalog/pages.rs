@@ -103,7 +103,7 @@ impl Pages for Streamed {
     fn page(&mut self, run: &Run, at: PageRef, height: u8) -> Result<Option<Arc<Page>>> {
         let (seal, len_bytes) = (run.seal(&self.disks, at.block), at.blocks as usize * BLOCK_BYTES);
         let in_window = |(first, bytes): &(u64, Buffer)| {
-            Page::decode(bytes.get(at.block.checked_sub(*first)? as usize * BLOCK_BYTES..)?, seal)
+            Page::decode(bytes.get((at.block.checked_sub(*first)? as usize).checked_mul(BLOCK_BYTES)?..)?, seal)
         };
         let mut page = self.windows.get(&run.lap).and_then(in_window);
         if page.is_none() {

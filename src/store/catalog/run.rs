@@ -12,6 +12,7 @@ use crate::store::checksum::Seal;
 use crate::store::device::BLOCK_BYTES;
 use crate::store::disks::Disks;
 use crate::store::ids::{Lap, SegmentId};
+use crate::store::layout::Layout;
 use crate::store::reader::Fetch;
 
 /// Where a page lies among the blocks of its run. No page crosses into another segment.
@@ -51,6 +52,16 @@ impl Run {
         (self.root.block + u64::from(self.root.blocks)) * BLOCK_BYTES as u64
     }
 
+    /// Whether its segments are the store's, and its numbers such as they can hold.
+    pub(super) fn fits(&self, layout: &Layout) -> bool {
+        let room_bytes = self.pairs.len() as u64 * u64::from(layout.segment_bytes());
+        self.segments().all(|id| id.0 < layout.segment_count())
+            && self.root.block < room_bytes / BLOCK_BYTES as u64
+            && self.rows <= room_bytes
+            // Every page above the leaves but a level's last has two rows or more.
+            && u32::from(self.height) < u64::BITS
+    }
+
     pub(crate) fn segments(&self) -> impl Iterator<Item = SegmentId> {
         self.pairs.iter().flatten().copied()
     }
@@ -61,7 +72,8 @@ impl Run {
 
     /// Up to `len_bytes` of one copy from `block` on, as far as the segment goes.
     pub(super) fn fetch(&self, disks: &Disks, copy: usize, block: u64, len_bytes: usize) -> Result<Fetch> {
-        let (offset, segment_bytes) = (block * BLOCK_BYTES as u64, u64::from(disks.layout.segment_bytes()));
+        let (offset, segment_bytes) =
+            (block.saturating_mul(BLOCK_BYTES as u64), u64::from(disks.layout.segment_bytes()));
         let pair = self.pairs.get((offset / segment_bytes) as usize).ok_or_else(malformed)?;
         let spot = disks.layout.segment_spot(pair[copy]).plus(offset % segment_bytes);
         let len_bytes = len_bytes.min((segment_bytes - offset % segment_bytes) as usize);

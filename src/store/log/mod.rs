@@ -157,11 +157,12 @@ impl Log {
         self.outboxes[disk].front()
     }
 
-    pub(crate) fn written(&mut self, disk: DiskId, reader: &mut Reader) {
+    /// A batch that the disk refused gets no `reader`, whose memory tier would hide the loss.
+    pub(crate) fn written(&mut self, disk: DiskId, reader: Option<&mut Reader>) {
         let Some(Batch { start, buffer, reuse, .. }) = self.outboxes[disk].pop_front() else { return };
         self.outbox_bytes -= buffer.len();
         self.segments.update(start, |segment| segment.written_bytes = start.plus(buffer.len()).offset);
-        if reuse == Reuse::Likely {
+        if let Some(reader) = reader.filter(|_| reuse == Reuse::Likely) {
             reader.tier.insert((start.lap.0, self.disks.spot(start)), &buffer);
         }
     }

@@ -234,7 +234,7 @@ impl Segments {
     }
 
     pub(crate) fn claim(&mut self, address: Address, bytes: u32, claim: Claim) {
-        self.count(address, claim, |count| count + bytes);
+        self.count(address, claim, |count| count.saturating_add(bytes));
     }
 
     pub(crate) fn release(&mut self, address: Address, bytes: u32, claim: Claim) {

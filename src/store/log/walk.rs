@@ -73,7 +73,8 @@ impl Iterator for Walk<'_> {
             // Padding and damage are stepped over. No file's contents can pass for a record: they lack the secret.
             let (record, len_bytes) = self.parse(bytes).unzip();
             records.extend(record);
-            self.next = self.next.plus(len_bytes.unwrap_or(1).next_multiple_of(align_bytes));
+            let left_bytes = (self.end - self.next.offset) as usize;
+            self.next = self.next.plus(len_bytes.unwrap_or(1).min(left_bytes).next_multiple_of(align_bytes));
         }
         Some((records, loan))
     }

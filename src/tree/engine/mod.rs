@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqC
 use std::time::{Duration, Instant};
 
 use bell::Progress;
+#[cfg(test)]
+pub(crate) use chores::Chore;
 use chores::Crew;
 pub(crate) use commands::Sequel;
 use crossbeam_channel::Sender;
@@ -104,6 +106,11 @@ impl Engine {
 
     pub(crate) fn layout(&self) -> &Layout {
         &self.disks.layout
+    }
+
+    #[cfg(test)]
+    pub(crate) fn is_locked(&self) -> bool {
+        self.tree.is_locked()
     }
 
     /// Sends what the kernel must be told to `notices`.
@@ -213,7 +220,13 @@ impl Engine {
 
     pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {
         self.run(|tree| tree.flush(ino))?;
-        self.commit().and_then(|()| self.writer.check_writes())
+        self.commit().and_then(|()| self.writer.check_writes())?;
+        // Somebody else may have been told of a lost write that held a part of this file.
+        let mut unverified = self.writer.has_ever_lost_writes().then_some(0);
+        while let Some(offset) = unverified {
+            unverified = self.attempt(|tree| tree.verify(ino, offset))?;
+        }
+        Ok(())
     }
 
     /// Makes all closed files and all removals durable.

@@ -1,0 +1,145 @@
+//! Crash points: from the disks as they were at one write to a store that has been recovered and audited.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::audit::{Audit, recount};
+use super::disk::{Machine, Platter};
+use super::model::File;
+use super::plan::Fault;
+use super::work::User;
+use crate::store::commit::Host;
+use crate::store::device::BLOCK_BYTES;
+use crate::store::ids::{Ino, Key, SegmentId};
+use crate::store::layout::{DiskId, Spot};
+use crate::store::log::Role;
+use crate::tree::{Chore, Engine};
+
+/// How many recoveries in a row may be cut.
+const MAX_DEPTH: u32 = 2;
+const MAX_REBUILD_STEPS: u32 = 100_000;
+
+/// What the runs so far have done.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Coverage {
+    pub crash_points: u64,
+    pub in_recovery: u64,
+    pub with_damage: u64,
+    pub with_lost_page: u64,
+    pub intrusions: u64,
+    pub evictions: u64,
+    pub copied_bytes: u64,
+    pub written_bytes: u64,
+    pub merges: u64,
+    pub disk_errors: u64,
+}
+
+impl User {
+    fn audit<'a>(&'a self, engine: &'a Engine, seed: u64) -> Audit<'a> {
+        let (model, now_secs, rng) = (&self.model, self.clock.secs(), fastrand::Rng::with_seed(seed));
+        Audit { engine, model, now_secs, reads_all: true, spare_losses: 0, losses: 0, rng }
+    }
+
+    /// Damages one block, and returns how many files that may cost.
+    fn damage(&mut self, platters: &mut [Platter]) -> usize {
+        let platter = &mut platters[self.rng.usize(..platters.len())];
+        let blocks = platter.used_blocks();
+        // The checkpoints and the journal lie at the ends.
+        let blocks = match self.rng.u8(..4) {
+            0 => &blocks[..blocks.len().min(16)],
+            _ => &blocks,
+        };
+        let Some(&block) = self.rng.choice(blocks) else { return 0 };
+        if self.rng.bool() {
+            platter.flip_bit(block, &mut self.rng);
+            1
+        } else {
+            platter.make_unreadable(block);
+            usize::MAX
+        }
+    }
+
+    /// The blocks of the segments that have this role now.
+    pub(super) fn blocks_of(&self, role: Role) -> Vec<(DiskId, usize)> {
+        let layout = &self.plan.layout;
+        let mut ids: Vec<_> = (0..layout.segment_count()).map(SegmentId).collect();
+        self.engine.locked(|store| ids.retain(|&id| store.segments().get(id).role == role));
+        let blocks = |spot: Spot| {
+            (0..layout.segment_bytes() as usize / BLOCK_BYTES)
+                .map(move |nth| (spot.disk, spot.offset as usize / BLOCK_BYTES + nth))
+        };
+        ids.into_iter().flat_map(|id| blocks(layout.segment_spot(id))).collect()
+    }
+
+    /// Damages both copies of a page of the catalog, and audits the store before and after it has been rebuilt.
+    fn lose_page(&mut self, mut platters: Vec<Platter>, coverage: &mut Coverage) -> Option<()> {
+        let blocks = self.blocks_of(Role::Catalog);
+        let copies = |&(disk, block): &(DiskId, usize)| {
+            let bytes = platters[disk].block(block);
+            let same: Vec<_> = blocks.iter().filter(|(disk, block)| platters[*disk].block(*block) == bytes).collect();
+            <[_; 2]>::try_from(same).ok()
+        };
+        let pair = (0..32).find_map(|_| self.rng.choice(&blocks).and_then(copies))?;
+        pair.into_iter().for_each(|&(disk, block)| platters[disk].flip_bit(block, &mut self.rng));
+        let engine = self.plan.mount(&Machine::new(platters, 0), &self.clock).expect("the store mounts without a page");
+        let mut audit = Audit { reads_all: false, spare_losses: usize::MAX, ..self.audit(&engine, 0) };
+        audit.spot_check();
+        // A rebuild starts only once the page has been missed.
+        engine.locked(|store| store.all_entries(Key { parent: Ino::ROOT, hash: 0 }, usize::MAX)).expect("a listing");
+        let is_busy = || [Chore::Sweep, Chore::Merge, Chore::Commit, Chore::Reclaim].map(|chore| engine.step(chore));
+        assert!((0..MAX_REBUILD_STEPS).any(|_| !is_busy().contains(&true)), "the rebuild does not end");
+        audit.run();
+        audit.check_new_ino();
+        coverage.crash_points += 1;
+        coverage.with_lost_page += 1;
+        Some(())
+    }
+
+    /// Goes through the crash points since the last call.
+    pub(super) fn crash_at_cuts(&mut self, coverage: &mut Coverage) {
+        self.catch_up();
+        let cuts = std::mem::take(&mut self.machine.rack.lock().cuts);
+        cuts.into_iter().for_each(|cut| self.crash(cut, 0, coverage));
+    }
+
+    /// Recovers from a crash at this state of the disks, and from crashes during that recovery.
+    pub(super) fn crash(&mut self, mut platters: Vec<Platter>, depth: u32, coverage: &mut Coverage) {
+        // A killed daemon leaves its unsynced writes to be read, and then to be lost.
+        let is_killed = self.rng.u8(..6) == 0 && !self.machine.rack.lock().has_failed_sync;
+        if !is_killed {
+            platters.iter_mut().for_each(|platter| platter.cut_power(&mut self.rng));
+        }
+        if !is_killed && self.plan.fault == Fault::None && self.rng.u8(..16) == 0 {
+            self.lose_page(platters.clone(), coverage);
+        }
+        let is_damaged = !is_killed && depth == 0 && self.rng.u8(..8) == 0;
+        let spare_losses = if is_damaged { self.damage(&mut platters) } else { 0 };
+        let machine = Machine::new(platters, self.rng.u64(..));
+        let cuts_recovery = depth < MAX_DEPTH && !is_damaged && (is_killed || self.rng.u8(..16) == 0);
+        machine.rack.lock().cut_odds = cuts_recovery.then_some(8);
+        let engine = self.plan.mount(&machine, &self.clock).expect("the store mounts");
+        let cuts = std::mem::take(&mut machine.rack.lock().cuts);
+        if !is_damaged && !matches!(self.plan.fault, Fault::Damage | Fault::FailedWrites) {
+            recount(&engine);
+        }
+        let (seed, reads_all) = (self.rng.u64(..), self.rng.u8(..16) == 0);
+        let mut audit = Audit { reads_all, spare_losses, ..self.audit(&engine, seed) };
+        audit.run();
+        audit.check_new_ino();
+        coverage.crash_points += 1;
+        coverage.in_recovery += u64::from(depth > 0);
+        coverage.with_damage += u64::from(is_damaged);
+        cuts.into_iter().for_each(|cut| self.crash(cut, depth + 1, coverage));
+    }
+
+    /// Goes on from these disks, with whatever has survived on them.
+    pub(super) fn restart(&mut self, platters: Vec<Platter>) {
+        let machine = Machine::new(platters, self.rng.u64(..));
+        let engine = self.plan.mount(&machine, &self.clock).expect("the store mounts");
+        let survivors: BTreeMap<Ino, File> = self.audit(&engine, 0).run();
+        engine.commit().expect("a commit works after a restart");
+        self.model.files = survivors;
+        self.handles.clear();
+        (self.engine, self.machine, self.failed_writes) = (engine, Arc::clone(&machine), 0);
+    }
+}

@@ -1,0 +1,88 @@
+//! The whole engine on simulated disks, from a seed. docs/testing.md describes it.
+
+mod audit;
+mod crash;
+mod disk;
+pub(crate) mod fuzz;
+mod model;
+mod parsers;
+mod plan;
+mod run;
+mod scenarios;
+mod work;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crash::Coverage;
+use plan::{Fault, Plan, Sabotage};
+
+/// Returns the message of the check that failed, if one did.
+fn failure(plan: Plan, coverage: &mut Coverage) -> Option<String> {
+    let geometry = &plan.layout.geometry;
+    let title = format!("seed {} ({:?}, {:?}, {:?})", plan.seed, geometry.index.kind, plan.fault, geometry.disk_bytes);
+    let panic = catch_unwind(AssertUnwindSafe(|| run::run(plan, coverage))).err()?;
+    let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+    Some(format!("{title}: {}", message.unwrap_or_default()))
+}
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+#[test]
+fn every_index_survives_every_fault() {
+    let mut coverage = Coverage::default();
+    let failures: Vec<_> =
+        (0..42).filter_map(|seed| failure(Plan { steps: 800, ..Plan::new(seed, 16) }, &mut coverage)).collect();
+    println!("{coverage:?}");
+    assert!(failures.is_empty(), "{failures:#?}");
+    let Coverage { in_recovery, with_damage, intrusions, evictions, copied_bytes, merges, disk_errors, .. } = coverage;
+    assert!(
+        ![in_recovery, with_damage, coverage.with_lost_page, intrusions, evictions, copied_bytes, merges, disk_errors]
+            .contains(&0)
+    );
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn many_crash_points() {
+    let (first, wanted) = (setting("SIMULATION_SEED").unwrap_or(0), setting("CRASH_POINTS").unwrap_or(100_000));
+    let (mut coverage, mut failures, mut seed) = (Coverage::default(), Vec::new(), first);
+    while coverage.crash_points < wanted && failures.len() < 10 {
+        failures.extend(failure(Plan::new(seed, setting("CUT_ODDS").unwrap_or(1) as u32), &mut coverage));
+        seed += 1;
+    }
+    println!("seeds {first}..{seed}: {coverage:?}");
+    assert!(failures.is_empty(), "{failures:#?}");
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    let [first, second] = [(); 2].map(|()| {
+        let mut coverage = Coverage::default();
+        run::run(Plan { steps: 400, ..Plan::new(3, 16) }, &mut coverage);
+        coverage
+    });
+    assert_eq!(first, second);
+}
+
+fn assert_noticed(sabotage: Sabotage, fault: Fault, symptoms: &[&str]) {
+    let plan = |seed| Plan { sabotage: Some(sabotage), fault, ..Plan::new(seed, 4) };
+    let message = (0..6).find_map(|seed| failure(plan(seed), &mut Coverage::default())).expect("it went unnoticed");
+    assert!(symptoms.iter().any(|symptom| message.contains(symptom)), "{message}");
+}
+
+#[test]
+fn a_missing_sync_of_records_is_noticed() {
+    assert_noticed(Sabotage::RecordSync, Fault::None, &["lost", "missing", "damage"]);
+}
+
+#[test]
+fn a_missing_sync_of_the_journal_is_noticed() {
+    assert_noticed(Sabotage::JournalSync, Fault::None, &["lost", "is back", "wrong", "never all"]);
+}
+
+#[test]
+fn a_missing_checksum_is_noticed() {
+    assert_noticed(Sabotage::Checksum, Fault::Damage, &["wrong bytes"]);
+}

@@ -1,0 +1,207 @@
+//! What each file is, and all that a crash may leave it as.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use crate::store::ids::Ino;
+use crate::tree::Loss;
+
+/// Counts the operations of a run.
+pub(super) type Moment = u64;
+pub(super) type Name = (Ino, String);
+pub(super) type Body = Arc<Vec<u8>>;
+
+pub(super) const PINNED_NAME: &str = "swap.state";
+/// What files depend on. The last is a file, whose changes the model does not follow.
+pub(super) const IDS: [&str; 5] = ["a", "b", "c", "d", "/f0"];
+pub(super) const PATH_ID: usize = IDS.len() - 1;
+
+struct State<T> {
+    since: Moment,
+    /// Whether a commit must make it durable, or only may.
+    is_firm: bool,
+    value: T,
+}
+
+/// The values since the last one that is known to be durable.
+pub(super) struct History<T>(Vec<State<T>>);
+
+impl<T> History<T> {
+    fn new(since: Moment, value: T) -> Self {
+        Self(vec![State { since, is_firm: true, value }])
+    }
+
+    pub(super) fn push(&mut self, since: Moment, value: T) {
+        self.0.push(State { since, is_firm: true, value });
+    }
+
+    pub(super) fn allow(&mut self, since: Moment, value: T) {
+        self.0.push(State { since, is_firm: false, value });
+    }
+
+    pub(super) fn last(&self) -> &T {
+        &self.0.last().expect("a history has a value").value
+    }
+
+    pub(super) fn values(&self) -> impl DoubleEndedIterator<Item = &T> {
+        self.0.iter().map(|state| &state.value)
+    }
+
+    /// From when it first had such a value until it last did.
+    pub(super) fn period(&self, matches: impl Fn(&T) -> bool) -> Option<std::ops::Range<Moment>> {
+        let first = self.0.iter().find(|state| matches(&state.value))?;
+        let last = self.0.iter().rposition(|state| matches(&state.value))?;
+        Some(first.since..self.0.get(last + 1).map_or(Moment::MAX, |next| next.since))
+    }
+
+    pub(super) fn make_durable(&mut self, through: Moment) {
+        self.0.drain(..self.0.iter().rposition(|state| state.is_firm && state.since <= through).unwrap_or(0));
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(super) struct Attributes {
+    pub is_pinned: bool,
+    pub expires_secs: Option<i64>,
+    /// One of `IDS`.
+    pub depends: Option<usize>,
+    pub note: Option<String>,
+}
+
+pub(super) struct File {
+    pub is_directory: bool,
+    pub name: History<Option<Name>>,
+    /// `None` while the store need not have any version.
+    pub versions: History<Option<Body>>,
+    pub attributes: History<Attributes>,
+    /// What a read gives now.
+    pub body: Body,
+    pub handles: u32,
+    /// The engine took its name, at a moment that is not known exactly.
+    pub was_dropped: bool,
+    /// A fault of the disk may have cost it.
+    pub is_fragile: bool,
+    /// It may have been invalidated without the model knowing.
+    pub is_exposed: bool,
+    was_pinned: bool,
+}
+
+impl File {
+    pub(super) fn new(now: Moment, name: Name, body: Option<Body>, attributes: Attributes) -> Self {
+        Self {
+            is_directory: false,
+            name: History::new(now, Some(name)),
+            body: body.clone().unwrap_or_default(),
+            versions: History::new(now, body),
+            is_exposed: attributes.depends == Some(PATH_ID),
+            attributes: History::new(now, attributes),
+            handles: 0,
+            was_dropped: false,
+            is_fragile: false,
+            was_pinned: false,
+        }
+    }
+
+    pub(super) fn is_pinned(&self) -> bool {
+        self.name.last().as_ref().is_some_and(|(_, name)| name == PINNED_NAME || self.attributes.last().is_pinned)
+    }
+
+    pub(super) fn seal(&mut self, now: Moment) {
+        self.versions.push(now, Some(Arc::clone(&self.body)));
+    }
+
+    pub(super) fn note_contents(&mut self, now: Moment) {
+        if self.is_pinned() {
+            self.versions.allow(now, Some(Arc::clone(&self.body)));
+        }
+    }
+
+    pub(super) fn drop_name(&mut self, now: Moment) {
+        self.was_dropped = true;
+        if self.name.last().is_some() {
+            self.name.push(now, None);
+        }
+    }
+
+    pub(super) fn has_expired(&self, now_secs: i64) -> bool {
+        self.attributes.last().expires_secs.is_some_and(|secs| secs <= now_secs)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Model {
+    pub files: BTreeMap<Ino, File>,
+    pub links: BTreeSet<(usize, usize)>,
+    pub now: Moment,
+    pub highest_ino: u64,
+}
+
+impl Model {
+    pub(super) fn file(&mut self, ino: Ino) -> &mut File {
+        self.files.get_mut(&ino).expect("the model has the file")
+    }
+
+    pub(super) fn add(&mut self, ino: Ino, mut file: File) {
+        assert!(ino.0 > self.highest_ino, "{ino:?} was used before");
+        self.highest_ino = ino.0;
+        file.name.0.insert(0, State { since: 0, is_firm: true, value: None });
+        self.files.insert(ino, file);
+    }
+
+    pub(super) fn named(&self) -> impl Iterator<Item = (Ino, &Name, &File)> {
+        self.files.iter().filter_map(|(&ino, file)| Some((ino, file.name.last().as_ref()?, file)))
+    }
+
+    pub(super) fn at(&self, name: &Name) -> Option<Ino> {
+        self.named().find(|(_, other, _)| *other == name).map(|(ino, ..)| ino)
+    }
+
+    /// The names that lead to a directory, each with its inode, nearest first.
+    pub(super) fn ancestry(&self, directory: Ino) -> impl Iterator<Item = (Ino, &Name)> {
+        let named = |ino: Ino| Some((ino, self.files.get(&ino)?.name.last().as_ref()?));
+        std::iter::successors(named(directory), move |(_, name)| named(name.0))
+    }
+
+    pub(super) fn path(&self, (parent, name): &Name) -> String {
+        self.ancestry(*parent).fold(format!("/{name}"), |below, (_, (_, name))| format!("/{name}{below}"))
+    }
+
+    /// The ids that a change to `id` reaches.
+    pub(super) fn reach(&self, id: usize) -> BTreeSet<usize> {
+        let mut reached = BTreeSet::from([id]);
+        for _ in IDS {
+            let next: Vec<_> = self.links.iter().filter(|link| reached.contains(&link.0)).map(|link| link.1).collect();
+            reached.extend(next);
+        }
+        reached
+    }
+
+    /// Follows the engine where it may drop a file, and fails where it may not.
+    pub(super) fn note_losses(&mut self, losses: Vec<(Ino, Option<Loss>)>, now_secs: i64) {
+        for (ino, loss) in losses {
+            let Some(file) = self.files.get_mut(&ino) else { continue };
+            let is_allowed = match loss {
+                Some(Loss::Removed) => continue,
+                None | Some(Loss::Evicted) => !(file.was_pinned && file.is_pinned()),
+                Some(Loss::Expired) => file.has_expired(now_secs) || file.name.last().is_none(),
+                Some(Loss::Invalidated) => file.is_exposed || file.name.last().is_none(),
+                Some(Loss::Damaged) => file.is_fragile,
+            };
+            assert!(is_allowed, "{ino:?} at {:?} was wrongly dropped: {loss:?}", file.name.last());
+            match loss {
+                Some(_) => file.drop_name(self.now),
+                None => file.versions.allow(self.now, None),
+            }
+        }
+        self.files.values_mut().for_each(|file| file.was_pinned = file.is_pinned());
+    }
+
+    pub(super) fn make_durable(&mut self, through: Moment) {
+        self.files.retain(|_, file| {
+            file.name.make_durable(through);
+            file.versions.make_durable(through);
+            file.attributes.make_durable(through);
+            file.handles > 0 || file.name.values().any(Option::is_some)
+        });
+    }
+}

@@ -1,0 +1,113 @@
+//! What a seed stands for: a store, a workload and a kind of fault.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
+use fastrand::Rng;
+
+use super::disk::Machine;
+use crate::error::Result;
+use crate::store::checksum::Secret;
+use crate::store::geometry::{Geometry, IndexKind, Shape};
+use crate::store::layout::Layout;
+use crate::time::{Clock, Time};
+use crate::tree::{Caller, Engine, NewFile, Settings};
+
+pub(super) const CALLER: Caller = Caller { uid: 0, gid: 0, pid: 1 };
+pub(super) const NEW_FILE: NewFile<'static> = NewFile { mode: libc::S_IFREG | 0o644, rdev: 0, target: &[] };
+
+/// What goes wrong in a run, beside crashes and clock jumps.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fault {
+    None,
+    /// Flipped bits, and blocks that give `EIO` when read.
+    Damage,
+    FailedWrites,
+    FailedSync,
+    /// The store is sparse.
+    FullHost,
+}
+
+/// A safeguard that is taken away, to see the simulation fail.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sabotage {
+    RecordSync,
+    JournalSync,
+    Checksum,
+}
+
+#[derive(Clone)]
+pub(super) struct Plan {
+    pub seed: u64,
+    pub layout: Layout,
+    pub fault: Fault,
+    pub sabotage: Option<Sabotage>,
+    pub steps: u32,
+    /// The power is cut after one write in this many.
+    pub cut_odds: u32,
+    /// In each directory.
+    pub names: u32,
+    pub large_percent: u32,
+    pub large_bytes: usize,
+}
+
+impl Plan {
+    /// Any 42 seeds in a row pair each index with each fault.
+    pub(super) fn new(seed: u64, cut_odds: u32) -> Self {
+        use Fault::{Damage, FailedSync, FailedWrites, FullHost, None};
+        let mut rng = Rng::with_seed(seed);
+        let fault = [None, Damage, FailedWrites, None, FailedSync, FullHost, None][seed as usize % 7];
+        let (index, sparse) = (Some(IndexKind::ALL[seed as usize % 6]), fault == FullHost);
+        let object_bytes = rng.choice([16 << 10, 64 << 10, 256 << 10]);
+        let shape = Shape { size_bytes: vec![32 << 20], index, object_bytes, sparse, ..Shape::default() };
+        let (disks, secret) = (1 + usize::from(rng.u8(..3) == 0), Secret(rng.u128(..).to_le_bytes()));
+        let mut geometry = Geometry::new(&shape, disks, secret).expect("a valid shape");
+        (geometry.index.block_bytes, geometry.index.prefetch) = (4096 << rng.u8(..2), rng.u8(..4) == 0);
+        // Most stores are below the size that a user may choose, so that the log laps many times in a short run.
+        if rng.u8(..8) > 0 {
+            geometry.disk_bytes.fill(if disks == 1 { 10 << 20 } else { 7 << 20 });
+            geometry.object_bytes = geometry.object_bytes.max(64 << 10);
+        }
+        Self {
+            seed,
+            fault,
+            sabotage: Option::None,
+            steps: 1200,
+            cut_odds,
+            names: rng.u32(8..40),
+            large_percent: rng.u32(5..50),
+            large_bytes: geometry.total_bytes() as usize / 12,
+            layout: Layout::new(geometry),
+        }
+    }
+
+    pub(super) fn mount(&self, machine: &Arc<Machine>, clock: &Arc<TestClock>) -> Result<Arc<Engine>> {
+        let settings = Settings { memory_bytes: 8 << 20, threads: false, clock: clock.clone(), ..Settings::default() };
+        Engine::open(machine.volume(&self.layout), settings)
+    }
+}
+
+/// Moves only when it is told to.
+pub(super) struct TestClock {
+    millis: AtomicI64,
+}
+
+impl TestClock {
+    pub(super) fn new() -> Arc<Self> {
+        Arc::new(Self { millis: AtomicI64::new(1_800_000_000_000) })
+    }
+
+    pub(super) fn shift(&self, millis: i64) {
+        self.millis.fetch_add(millis, Relaxed);
+    }
+
+    pub(super) fn secs(&self) -> i64 {
+        self.now().secs
+    }
+}
+
+impl Clock for TestClock {
+    fn now(&self) -> Time {
+        Time::from_nanos(i128::from(self.millis.load(Relaxed)) * 1_000_000)
+    }
+}

@@ -1,0 +1,296 @@
+//! One run: a user's work, background steps, faults and restarts in an order that the seed gives.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::audit::recount;
+use super::crash::Coverage;
+use super::disk::{Machine, Platter};
+use super::model::{IDS, Model, Moment, PATH_ID};
+use super::plan::{Fault, Plan, Sabotage, TestClock};
+use super::work::User;
+use crate::cache::changes::Tally;
+use crate::cache::command::Command;
+use crate::store::checksum::TRUSTS_PIECES;
+use crate::store::device::BLOCK_BYTES;
+use crate::store::ids::Ino;
+use crate::store::log::Role;
+use crate::store::meta::Weight;
+use crate::time::Clock;
+use crate::tree::{Change, Chore, Ending, Engine};
+
+const TICK_MILLIS: i64 = 500;
+/// What was done before this many ticks is durable.
+const TICKS_TO_DURABLE: usize = 10;
+
+/// The user intrudes on whatever the engine does while its lock is free.
+struct Run<'a> {
+    user: Arc<Mutex<User>>,
+    rng: Rng,
+    coverage: &'a mut Coverage,
+    intrusions: Arc<AtomicU64>,
+    ticks: Vec<Moment>,
+}
+
+pub(super) fn run(plan: Plan, coverage: &mut Coverage) {
+    let (mut rng, clock, steps) = (Rng::with_seed(!plan.seed), TestClock::new(), plan.steps);
+    TRUSTS_PIECES.set(plan.sabotage == Some(Sabotage::Checksum));
+    let platters = plan.layout.geometry.disk_bytes.iter().map(|&bytes| Platter::blank(bytes)).collect();
+    let machine = Machine::new(platters, rng.u64(..));
+    Engine::format(&machine.volume(&plan.layout)).expect("a store is made");
+    let engine = plan.mount(&machine, &clock).expect("a new store mounts");
+    // The root was made at the real time, which must not decide the length of anything.
+    let times = Change { atime: Some(clock.now()), mtime: Some(clock.now()), ..Change::default() };
+    engine.run(|tree| tree.change(Ino::ROOT, times)).expect("the root's times are set");
+    let (model, handles) = (Model::default(), Vec::new());
+    let user = User {
+        plan,
+        engine,
+        machine,
+        clock,
+        model,
+        rng: rng.fork(),
+        handles,
+        expired: Vec::new(),
+        is_intruding: false,
+        failed_writes: 0,
+    };
+    let mut run =
+        Run { user: Arc::new(Mutex::new(user)), rng, coverage, intrusions: Arc::default(), ticks: Vec::new() };
+    run.wire();
+    (0..steps).for_each(|_| run.step());
+    run.restart();
+    run.coverage.intrusions += run.intrusions.load(Relaxed);
+}
+
+impl Run<'_> {
+    fn wire(&self) {
+        let (shared, intrusions) = (Arc::downgrade(&self.user), Arc::clone(&self.intrusions));
+        let intrude = move || {
+            let Some(shared) = shared.upgrade() else { return };
+            let Some(mut user) = shared.try_lock().filter(|user| !user.engine.is_locked()) else { return };
+            if user.rng.u8(..5) == 0 {
+                intrusions.fetch_add(1, Relaxed);
+                user.is_intruding = true;
+                user.act();
+                user.is_intruding = false;
+            }
+        };
+        let user = self.user.lock();
+        _ = user.machine.intruder.set(Box::new(intrude));
+        let (mut rack, layout) = (user.machine.rack.lock(), &user.plan.layout);
+        rack.cut_odds = Some(user.plan.cut_odds);
+        let (log, journal) = (layout.disks[0].log_offset, layout.journal_spots()[1].offset);
+        rack.ignores_syncs_of = match user.plan.sabotage {
+            Some(Sabotage::RecordSync) => log..layout.disks[0].checkpoint_offsets[1],
+            Some(Sabotage::JournalSync) => journal..journal + layout.journal_bytes,
+            _ => 0..0,
+        };
+    }
+
+    fn engine(&self) -> Arc<Engine> {
+        Arc::clone(&self.user.lock().engine)
+    }
+
+    fn step(&mut self) {
+        let durable = match self.rng.u16(..1000) {
+            0..600 => {
+                self.user.lock().act();
+                None
+            }
+            600..800 => self.chore(),
+            800..880 => self.tick(),
+            880..935 => self.fsync(),
+            935..950 => self.commit(),
+            950..975 => self.command(),
+            975..979 => self.jump(),
+            979..996 => self.inject(),
+            _ => return self.restart(),
+        };
+        self.conclude(durable);
+        if self.user.lock().machine.rack.lock().has_failed_sync && self.rng.u8(..20) == 0 {
+            self.restart();
+        }
+    }
+
+    /// Audits the crash points of a step, and only then holds the engine to what the step has promised.
+    fn conclude(&mut self, durable: Option<Moment>) {
+        let user = &mut *self.user.lock();
+        user.crash_at_cuts(self.coverage);
+        durable.inspect(|&through| user.model.make_durable(through));
+        let (now, now_secs, can_commit) = (user.model.now, user.clock.secs(), user.can_commit());
+        for file in user.model.files.values_mut().filter(|file| file.has_expired(now_secs)) {
+            user.expired.extend(file.name.last().clone());
+            file.drop_name(now);
+            if can_commit {
+                file.name.make_durable(now);
+            }
+        }
+        if durable.is_some() && self.rng.u32(..user.plan.cut_odds) == 0 {
+            let platters = user.machine.rack.lock().platters.clone();
+            user.crash(platters, 0, self.coverage);
+        }
+    }
+
+    fn chore(&mut self) -> Option<Moment> {
+        let engine = self.engine();
+        let chore = self.rng.choice(Chore::all(engine.layout().disks.len()).skip(1).collect::<Vec<_>>())?;
+        self.coverage.merges += u64::from(engine.step(chore) && chore == Chore::Merge);
+        None
+    }
+
+    fn tick(&mut self) -> Option<Moment> {
+        let engine = self.engine();
+        self.ticks.push(self.user.lock().model.now);
+        engine.step(Chore::Tick);
+        engine.step(Chore::Commit);
+        self.conclude(None);
+        let user = self.user.lock();
+        user.clock.shift(TICK_MILLIS);
+        self.ticks.iter().rev().nth(TICKS_TO_DURABLE - 1).copied().filter(|_| user.can_commit())
+    }
+
+    fn commit(&mut self) -> Option<Moment> {
+        let (engine, start) = (self.engine(), self.user.lock().model.now);
+        let outcome = if self.rng.bool() { engine.sync() } else { engine.commit() };
+        self.user.lock().excuse(outcome, &[]).map(|()| start)
+    }
+
+    fn fsync(&mut self) -> Option<Moment> {
+        let user = &mut *self.user.lock();
+        let ino = *self.rng.choice(&user.handles)?;
+        user.model.now += 1;
+        let (now, outcome) = (user.model.now, user.engine.fsync(ino));
+        user.catch_up();
+        let is_done = user.excuse(outcome, &[]).is_some();
+        let file = user.model.files.get_mut(&ino)?;
+        if !is_done {
+            file.versions.allow(now, Some(Arc::clone(&file.body)));
+            return None;
+        }
+        file.seal(now);
+        user.crash_at_cuts(self.coverage);
+        // No write that failed before an acknowledgement is an excuse after it.
+        user.model.file(ino).is_fragile &= user.plan.fault == Fault::Damage;
+        Some(now)
+    }
+
+    fn command(&mut self) -> Option<Moment> {
+        let user = &mut *self.user.lock();
+        let (command, hit) = user.choose_command()?;
+        user.model.now += 1;
+        let (now, outcome) = (user.model.now, user.engine.execute(&[command], &Tally::default()));
+        let is_done = user.excuse(outcome, &[]).is_some();
+        for ino in hit {
+            let file = user.model.file(ino);
+            if is_done { file.drop_name(now) } else { file.is_exposed = true }
+        }
+        is_done.then_some(now)
+    }
+
+    /// The engine can only keep an expiry that it has seen from being undone by a clock that goes back.
+    fn jump(&mut self) -> Option<Moment> {
+        let user = &mut *self.user.lock();
+        std::mem::take(&mut user.expired).iter().for_each(|name| _ = user.exists(name));
+        user.engine.commit().ok()?;
+        user.crash_at_cuts(self.coverage);
+        user.clock.shift(self.rng.choice([-86_400_000, -4000, 4000, 86_400_000])?);
+        Some(user.model.now)
+    }
+
+    fn inject(&mut self) -> Option<Moment> {
+        let user = &mut *self.user.lock();
+        let machine = Arc::clone(&user.machine);
+        let disk = self.rng.usize(..user.plan.layout.disks.len());
+        match user.plan.fault {
+            Fault::None => {}
+            Fault::Damage => (0..8).for_each(|_| _ = user.damage_records(disk)),
+            Fault::FailedWrites => machine.rack.lock().writes_to_fail = self.rng.u32(1..8),
+            Fault::FailedSync => machine.rack.lock().fails_next_sync = self.rng.u8(..4) == 0,
+            Fault::FullHost => machine.rack.lock().platters[disk].is_host_full = self.rng.u8(..4) > 0,
+        }
+        None
+    }
+
+    /// Ends the engine by a power cut, a kill or an unmount, and goes on with a new one.
+    fn restart(&mut self) {
+        let (shared, ending) = (Arc::clone(&self.user), self.rng.u8(..3));
+        let mut user = shared.lock();
+        if ending == 0 {
+            let (now, outcome) = (user.model.now, user.engine.close(Ending::Unmounted));
+            user.model.files.values_mut().for_each(|file| file.seal(now));
+            let durable = user.excuse(outcome, &[]).map(|()| now);
+            parking_lot::MutexGuard::unlocked(&mut user, || self.conclude(durable));
+        }
+        if !matches!(user.plan.fault, Fault::Damage | Fault::FailedWrites) {
+            recount(&user.engine);
+        }
+        let stats = user.engine.with(|tree| tree.stats());
+        self.coverage.evictions += stats.evictions;
+        self.coverage.copied_bytes += stats.copied_bytes;
+        self.coverage.written_bytes += stats.store_written_bytes;
+        self.coverage.disk_errors += stats.store_errors;
+        let mut platters = user.machine.rack.lock().platters.clone();
+        if ending != 1 || user.machine.rack.lock().has_failed_sync {
+            platters.iter_mut().for_each(|platter| platter.cut_power(&mut self.rng));
+        }
+        user.restart(platters);
+        drop(user);
+        self.ticks.clear();
+        self.wire();
+    }
+}
+
+impl User {
+    /// Whether commits that nobody waits for are sure to work.
+    fn can_commit(&self) -> bool {
+        matches!(self.plan.fault, Fault::None | Fault::Damage)
+    }
+
+    /// A command, and the files that it must remove.
+    fn choose_command(&mut self) -> Option<(Command, Vec<Ino>)> {
+        let (id, other) = (self.rng.usize(..IDS.len()), self.rng.usize(..PATH_ID));
+        let (from, to) = (IDS[id].as_bytes().to_vec(), IDS[other].as_bytes().to_vec());
+        let (kind, directory, name) = (self.rng.u8(..32), self.old_name(true), self.old_name(false));
+        let model = &self.model;
+        let files = model.named().filter(|(.., file)| !file.is_directory).collect::<Vec<_>>().into_iter();
+        Some(match kind {
+            0 => (Command::Clear, files.filter(|(.., file)| !file.is_pinned()).map(|(ino, ..)| ino).collect()),
+            1..4 => {
+                let top = model.at(directory.as_ref()?)?;
+                let beneath = files.filter(|(_, name, _)| model.ancestry(name.0).any(|(above, _)| above == top));
+                (Command::Purge(model.path(&directory?).into()), beneath.map(|(ino, ..)| ino).collect())
+            }
+            4..12 => (Command::Purge(model.path(name.as_ref()?).into()), vec![model.at(&name?)?]),
+            12..24 => {
+                let reach = model.reach(id);
+                let hit =
+                    files.filter(|(.., file)| file.attributes.last().depends.is_some_and(|id| reach.contains(&id)));
+                (Command::Changed(from), hit.map(|(ino, ..)| ino).collect())
+            }
+            // After a failure the model would not know which links there are.
+            _ if id == PATH_ID || id == other || !self.can_commit() => (Command::Sync, Vec::new()),
+            _ if self.model.links.insert((id, other)) => (Command::Link { from, to, weight: Weight::ONE }, Vec::new()),
+            _ => {
+                self.model.links.remove(&(id, other));
+                (Command::Unlink { from, to }, Vec::new())
+            }
+        })
+    }
+
+    /// Damages a block of the table or of a segment with records.
+    fn damage_records(&mut self, disk: usize) -> Option<()> {
+        let block = self.rng.choice(self.machine.rack.lock().platters[disk].used_blocks())?;
+        let layout = &self.plan.layout.disks[disk];
+        let is_in_table = (layout.table_offset..layout.log_offset).contains(&((block * BLOCK_BYTES) as u64));
+        if is_in_table || self.blocks_of(Role::Closed).contains(&(disk, block)) {
+            self.shake();
+            let platter = &mut self.machine.rack.lock().platters[disk];
+            if self.rng.bool() { platter.flip_bit(block, &mut self.rng) } else { platter.make_unreadable(block) }
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,322 @@
+//! Random operations, done to the engine and to the model alike.
+
+use std::sync::{Arc, LazyLock};
+
+use fastrand::Rng;
+
+use super::disk::Machine;
+use super::model::{Attributes, File, IDS, Model, Name, PATH_ID, PINNED_NAME};
+use super::plan::{CALLER, Fault, NEW_FILE, Plan, TestClock};
+use crate::error::Result;
+use crate::store::ids::Ino;
+use crate::tree::{Allocation, Change, Engine, Replace, SetMode, Tree};
+
+const MAX_HANDLES: usize = 6;
+const MAX_DIRECTORIES: usize = 4;
+const MAX_PINNED: usize = 5;
+const MAX_WRITE_BYTES: usize = 128 << 10;
+
+static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut noise = vec![0; 2 << 20];
+    Rng::with_seed(0).fill(&mut noise);
+    noise
+});
+
+pub(super) struct User {
+    pub plan: Plan,
+    pub engine: Arc<Engine>,
+    pub machine: Arc<Machine>,
+    pub clock: Arc<TestClock>,
+    pub model: Model,
+    pub rng: Rng,
+    pub handles: Vec<Ino>,
+    /// The names of files that have expired since the clock last jumped.
+    pub expired: Vec<Name>,
+    /// Whether it acts in the middle of background work, and so cannot wait for any.
+    pub is_intruding: bool,
+    pub failed_writes: u64,
+}
+
+impl User {
+    /// `None` if it failed, which only a fault excuses, or one of the `expected` errors.
+    fn call<T>(&mut self, expected: &[i32], operation: impl FnMut(&mut Tree) -> Result<T>) -> Option<T> {
+        self.model.now += 1;
+        let outcome = if self.is_intruding {
+            self.engine.attempt(operation)
+        } else {
+            self.engine.run(Engine::with_sequel(operation)).map(|done| {
+                let (value, sequel) = done;
+                let followed = self.engine.follow_up(((), sequel));
+                self.excuse(followed, &[]);
+                value
+            })
+        };
+        self.excuse(outcome, expected)
+    }
+
+    pub(super) fn excuse<T>(&self, outcome: Result<T>, expected: &[i32]) -> Option<T> {
+        let error = match outcome {
+            Ok(value) => return Some(value),
+            Err(error) => error,
+        };
+        let is_fault = self.plan.fault != Fault::None && [libc::EIO, libc::ENOSPC].contains(&error.errno());
+        assert!(is_fault || error.must_wait() || expected.contains(&error.errno()), "an operation failed: {error}");
+        None
+    }
+
+    /// Tells the model what the engine and the disks have done of their own accord.
+    pub(super) fn catch_up(&mut self) {
+        let failed_writes = self.machine.rack.lock().failed_writes;
+        if std::mem::replace(&mut self.failed_writes, failed_writes) != failed_writes {
+            self.shake();
+        }
+        self.model.note_losses(self.engine.with(Tree::take_losses), self.clock.secs());
+    }
+
+    pub(super) fn shake(&mut self) {
+        self.model.files.values_mut().for_each(|file| file.is_fragile = !file.is_directory);
+    }
+
+    pub(super) fn directory(&mut self) -> Ino {
+        let below: Vec<_> = self.model.named().filter(|(.., file)| file.is_directory).map(|(ino, ..)| ino).collect();
+        self.rng.choice(below).filter(|_| self.rng.bool()).unwrap_or(Ino::ROOT)
+    }
+
+    fn new_name(&mut self) -> Name {
+        let name = match self.rng.u32(..self.plan.names) {
+            1 => PINNED_NAME.to_owned(),
+            number if number % 3 == 2 => format!("{number:x>200}"),
+            number => format!("f{number}"),
+        };
+        (self.directory(), name)
+    }
+
+    pub(super) fn old_name(&mut self, is_directory: bool) -> Option<Name> {
+        let named = self.model.named().filter(|(.., file)| file.is_directory == is_directory);
+        self.rng.choice(named.map(|(_, name, _)| name).collect::<Vec<_>>()).cloned()
+    }
+
+    /// Takes a reference to what has a name, which must be what the model has there.
+    pub(super) fn look_up(&mut self, name: &Name) -> Option<Ino> {
+        let found = match self.engine.attempt(|tree| tree.lookup(name.0, name.1.as_bytes())) {
+            Err(error) if error.errno() == libc::ENOENT => None,
+            found => Some(found.expect("a lookup works").ino),
+        };
+        self.catch_up();
+        let now = self.model.now;
+        match self.model.at(name) {
+            Some(ino) if found.is_none() && self.model.file(ino).is_fragile => self.model.file(ino).drop_name(now),
+            expected => assert_eq!(found, expected, "a lookup of {name:?} is wrong"),
+        }
+        found.inspect(|&ino| self.model.file(ino).handles += 1)
+    }
+
+    pub(super) fn close(&mut self, ino: Ino) {
+        self.model.now += 1;
+        self.engine.with(|tree| tree.forget(ino, 1));
+        let (now, file) = (self.model.now, self.model.file(ino));
+        file.handles -= 1;
+        if file.handles == 0 {
+            file.seal(now);
+        }
+    }
+
+    pub(super) fn exists(&mut self, name: &Name) -> Option<Ino> {
+        self.look_up(name).inspect(|&ino| self.close(ino))
+    }
+
+    fn open(&mut self) -> Option<Ino> {
+        let name = self.new_name();
+        self.look_up(&name).or_else(|| {
+            let ino = self.call(&[], |tree| tree.create(name.0, name.1.as_bytes(), NEW_FILE, CALLER))?.ino;
+            let mut file = File::new(self.model.now, name, None, Attributes::default());
+            (file.handles, file.is_fragile) = (1, self.plan.fault == Fault::Damage);
+            file.note_contents(self.model.now);
+            self.model.add(ino, file);
+            Some(ino)
+        })
+    }
+
+    fn edit(&mut self, ino: Ino, change: impl FnOnce(&mut Vec<u8>)) {
+        let (now, file) = (self.model.now, self.model.file(ino));
+        change(Arc::make_mut(&mut file.body));
+        file.note_contents(now);
+    }
+
+    fn write(&mut self, ino: Ino, offset: usize, len_bytes: usize) -> Option<()> {
+        let data = &NOISE[self.rng.usize(..NOISE.len() - len_bytes)..][..len_bytes];
+        self.call(&[], |tree| tree.write(ino, offset as u64, data))?;
+        self.edit(ino, |body| {
+            body.resize(body.len().max(offset + len_bytes), 0);
+            body[offset..][..len_bytes].copy_from_slice(data);
+        });
+        Some(())
+    }
+
+    fn truncate(&mut self, ino: Ino, size_bytes: usize) -> Option<()> {
+        self.call(&[], |tree| tree.change(ino, Change { size_bytes: Some(size_bytes as u64), ..Change::default() }))?;
+        self.edit(ino, |body| body.resize(size_bytes, 0));
+        Some(())
+    }
+
+    fn punch(&mut self, ino: Ino, start: usize, end: usize) -> Option<()> {
+        let how = Allocation { zeroes: true, extends: false };
+        self.call(&[], |tree| tree.allocate(ino, start as u64..end as u64, how))?;
+        self.edit(ino, |body| body.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0));
+        Some(())
+    }
+
+    fn fill(&mut self, ino: Ino) -> Option<()> {
+        self.truncate(ino, 0)?;
+        let is_large = self.rng.u32(..100) < self.plan.large_percent && !self.model.file(ino).is_pinned();
+        let most_bytes = if is_large { self.plan.large_bytes } else { 64 << self.rng.u8(..11) };
+        let size_bytes = self.rng.usize(1..most_bytes);
+        let mut offsets = (0..size_bytes).step_by(MAX_WRITE_BYTES);
+        offsets.try_for_each(|offset| self.write(ino, offset, MAX_WRITE_BYTES.min(size_bytes - offset)))
+    }
+
+    fn read(&mut self, ino: Ino) -> Option<()> {
+        let outcome = self.engine.attempt(|tree| tree.read(ino, 0, usize::MAX));
+        self.catch_up();
+        let file = self.model.file(ino);
+        assert!(outcome.is_ok() || file.is_fragile, "{ino:?} is open and cannot be read");
+        assert!(outcome.ok()? == *file.body, "{ino:?} has wrong bytes");
+        Some(())
+    }
+
+    fn may_pin(&mut self, ino: Ino) -> bool {
+        let pinned = self.model.files.values().filter(|file| file.is_pinned()).count();
+        pinned < MAX_PINNED && self.model.file(ino).body.len() < 200 << 10
+    }
+
+    fn set_attribute(&mut self, ino: Ino) -> Option<()> {
+        let mut new = self.model.file(ino).attributes.last().clone();
+        let (name, value) = match self.rng.u8(..7) {
+            0 | 1 => {
+                new.is_pinned = !new.is_pinned && self.may_pin(ino);
+                ("user.cache.pin", u8::from(new.is_pinned).to_string())
+            }
+            2 => {
+                let ttl_secs = [1000, 7, 3, 2, 0][self.rng.usize(..5 - usize::from(self.is_intruding))];
+                new.expires_secs = Some(self.clock.secs() + ttl_secs);
+                ("user.cache.expires", new.expires_secs?.to_string())
+            }
+            3 => ("user.cache.depends", IDS[*new.depends.insert(self.rng.usize(..IDS.len()))].to_owned()),
+            4 => ("user.note", new.note.insert(self.model.now.to_string().repeat(1 << self.rng.u8(..11))).clone()),
+            5 => ("user.cache.group", self.rng.u8(..3).to_string()),
+            _ => ("user.cache.priority", self.rng.choice(["low", "normal", "high"])?.to_owned()),
+        };
+        let value = Some(value.as_bytes());
+        self.call(&[], |tree| tree.set_attribute(ino, name.as_bytes(), value, SetMode::Any, CALLER))?;
+        let (now, file) = (self.model.now, self.model.file(ino));
+        file.is_exposed |= new.depends == Some(PATH_ID);
+        file.attributes.push(now, new);
+        file.note_contents(now);
+        Some(())
+    }
+
+    fn use_file(&mut self, ino: Ino) -> Option<()> {
+        let offset = self.rng.usize(..self.model.file(ino).body.len() + 100);
+        let most_bytes = 8 << self.rng.u8(..12);
+        let len_bytes = self.rng.usize(1..most_bytes);
+        match self.rng.u8(..10) {
+            0..3 => self.write(ino, offset, len_bytes),
+            3 => self.truncate(ino, offset),
+            4 => self.punch(ino, offset, offset + len_bytes),
+            5 | 6 => self.read(ino),
+            _ => self.set_attribute(ino),
+        }
+    }
+
+    fn rename(&mut self, from: Name, to: Name) -> Option<()> {
+        let (source, target) = (self.exists(&from)?, self.exists(&to));
+        let is_directory = self.model.file(source).is_directory;
+        let is_too_large = |user: &mut Self, ino, name: &Name| name.1 == PINNED_NAME && !user.may_pin(ino);
+        if target == Some(source) || is_directory && target.is_some() || is_too_large(self, source, &to) {
+            return None;
+        }
+        let swaps = target.is_some_and(|target| self.rng.u8(..4) == 0 && !is_too_large(self, target, &from));
+        let how = if swaps { Replace::Exchange } else { Replace::Yes };
+        let expected = [if is_directory { libc::EINVAL } else { libc::ENOENT }];
+        self.call(&expected, |tree| tree.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how))?;
+        let now = self.model.now;
+        for (ino, name) in target.map(|target| (target, swaps.then_some(from))).into_iter().chain([(source, Some(to))])
+        {
+            let file = self.model.file(ino);
+            if name.is_some() {
+                file.seal(now);
+            }
+            file.name.push(now, name);
+        }
+        Some(())
+    }
+
+    fn unlink(&mut self) -> Option<()> {
+        let name = self.old_name(false)?;
+        let ino = self.exists(&name)?;
+        self.call(&[libc::ENOENT], |tree| tree.unlink(name.0, name.1.as_bytes()))?;
+        let now = self.model.now;
+        self.model.file(ino).name.push(now, None);
+        Some(())
+    }
+
+    fn remove_directory(&mut self, name: &Name) -> Option<()> {
+        let ino = self.exists(name)?;
+        let children = self.model.named().filter(|(_, name, _)| name.0 == ino).map(|(_, name, _)| name.clone());
+        let children: Vec<_> = children.collect();
+        let expected = if children.is_empty() { &[][..] } else { &[libc::ENOTEMPTY] };
+        self.call(expected, |tree| tree.remove_directory(name.0, name.1.as_bytes()))?;
+        let now = self.model.now;
+        self.model.file(ino).name.push(now, None);
+        children.iter().for_each(|child| assert_eq!(self.exists(child), None, "a removed directory had a child"));
+        Some(())
+    }
+
+    fn change_directories(&mut self) -> Option<()> {
+        let name = (self.directory(), format!("d{}", self.rng.u8(..3)));
+        if self.model.at(&name).is_some() {
+            return self.remove_directory(&name);
+        }
+        if self.model.named().filter(|(.., file)| file.is_directory).count() >= MAX_DIRECTORIES {
+            let old = self.old_name(true)?;
+            return if self.rng.bool() { self.rename(old, name) } else { self.remove_directory(&old) };
+        }
+        let ino = self.call(&[], |tree| tree.make_directory(name.0, name.1.as_bytes(), 0o755, CALLER))?.ino;
+        let mut directory = File::new(self.model.now, name, Some(Arc::default()), Attributes::default());
+        (directory.is_directory, directory.handles) = (true, 1);
+        self.model.add(ino, directory);
+        self.close(ino);
+        Some(())
+    }
+
+    fn operate(&mut self) -> Option<()> {
+        match self.rng.u8(..20) {
+            0..9 => {
+                let ino = self.open()?;
+                _ = if self.rng.u8(..4) > 0 { self.fill(ino) } else { self.use_file(ino) };
+                let stays_open = self.handles.len() < MAX_HANDLES && self.rng.u8(..3) == 0;
+                if stays_open { self.handles.push(ino) } else { self.close(ino) }
+            }
+            9..15 => self.rng.choice(&self.handles).copied().and_then(|ino| self.use_file(ino))?,
+            15 => {
+                let nth = self.rng.choice(0..self.handles.len())?;
+                let ino = self.handles.swap_remove(nth);
+                self.close(ino);
+            }
+            16 | 17 => {
+                let (from, to) = (self.old_name(false)?, self.new_name());
+                self.rename(from, to)?;
+            }
+            18 => self.unlink()?,
+            _ => self.change_directories()?,
+        }
+        Some(())
+    }
+
+    /// Does one thing that needs no commit.
+    pub(super) fn act(&mut self) {
+        self.catch_up();
+        self.operate();
+        self.catch_up();
+    }
+}
