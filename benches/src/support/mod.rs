@@ -1,11 +1,23 @@
 //! What the benchmarks share.
 
 mod bench;
+mod cgroups;
+mod disk;
 mod mount;
+pub mod objects;
+mod process;
+mod site;
+mod store;
 mod table;
+pub mod timing;
 
-pub use bench::{Bench, BenchArguments};
+pub use bench::{BINARY_FILE, Bench, BenchArguments};
+pub use cgroups::Cgroups;
+pub use disk::Disk;
 pub use mount::Mount;
+pub use process::{Daemon, memory_bytes, output_of};
+pub use site::{Contender, Site};
+pub use store::{Shape, Store};
 pub use table::Table;
 
 pub const INDEXES: [&str; 6] = ["basic", "set", "setmem", "setmem-lru", "log", "log-lru"];

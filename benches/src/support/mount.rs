@@ -1,44 +1,38 @@
 //! A mounted store that cannot hang a benchmark, and leaves nothing behind.
 
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Child, ExitStatus, Stdio};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
-use std::{fs, io};
+use std::process::Stdio;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::Bench;
-
-const WATCH_INTERVAL: Duration = Duration::from_millis(100);
-const READY_INTERVAL: Duration = Duration::from_millis(10);
+use super::{Bench, Daemon, memory_bytes, output_of};
 
 pub struct Mount<'a> {
     bench: &'a Bench,
     directory: TempDir,
+    store: PathBuf,
     arguments: Vec<String>,
     time_limit: Duration,
     daemon: Option<Daemon>,
-}
-
-struct Daemon {
-    pid: u32,
-    /// Dropping it kills the daemon.
-    leash: Sender<()>,
-    watchdog: JoinHandle<io::Result<ExitStatus>>,
 }
 
 impl<'a> Mount<'a> {
     /// Creates a store with these arguments of `mount`. A daemon that outlives `time_limit` is killed, which fails
     /// whatever waits for it.
     pub fn new(bench: &'a Bench, arguments: &[&str], time_limit: Duration) -> Result<Self> {
-        let arguments = arguments.iter().map(|&word| word.into()).collect();
-        let mut mount = Self { bench, directory: bench.scratch()?, arguments, time_limit, daemon: None };
+        let mut mount = Self::stopped(bench, Path::new("store"), arguments, time_limit)?;
         mount.start()?;
         Ok(mount)
+    }
+
+    /// A relative `store` lies beside the mount point.
+    pub fn stopped(bench: &'a Bench, store: &Path, arguments: &[&str], time_limit: Duration) -> Result<Self> {
+        let (directory, arguments) = (bench.scratch()?, arguments.iter().map(|&word| word.into()).collect());
+        Ok(Self { bench, store: directory.path().join(store), directory, arguments, time_limit, daemon: None })
     }
 
     pub fn root(&self) -> PathBuf {
@@ -59,59 +53,46 @@ impl<'a> Mount<'a> {
         Ok(fs::write(self.path(".hashcache/control"), "sync\n")?)
     }
 
+    pub fn pid(&self) -> Result<u32> {
+        Ok(self.daemon.as_ref().context("not mounted")?.pid)
+    }
+
     /// A size in the daemon's `/proc/PID/status`, such as `VmRSS`.
     pub fn memory_bytes(&self, field: &str) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.daemon.as_ref().context("not mounted")?.pid))?;
-        let value = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"));
-        Ok(value.with_context(|| format!("the status has no {field}"))?.trim().parse::<u64>()? << 10)
+        memory_bytes(self.pid()?, field)
     }
 
     /// Empties the caches of the daemon, and the kernel's of this mount.
     pub fn remount(&mut self) -> Result<()> {
-        ensure!(self.bench.command().arg("unmount").arg(self.root()).status()?.success(), "cannot unmount");
-        let Daemon { leash: _leash, watchdog, .. } = self.daemon.take().context("not mounted")?;
-        let status = watchdog.join().expect("the watchdog does not panic")?;
-        ensure!(status.success(), "the daemon ended with {status}");
+        self.stop()?;
         self.start()
     }
 
-    fn start(&mut self) -> Result<()> {
-        let mut command = self.bench.command();
-        command.arg("mount").arg(self.directory.path().join("store")).arg(self.root()).arg("--foreground");
-        let child = command.args(&self.arguments).spawn()?;
-        let (pid, deadline, (leash, held)) = (child.id(), Instant::now() + self.time_limit, mpsc::channel());
-        let stats = self.path(".hashcache/stats");
-        let watchdog = thread::spawn(move || watch(child, deadline, &held));
-        let daemon = self.daemon.insert(Daemon { pid, leash, watchdog });
-        while fs::read(&stats).is_err() {
-            ensure!(!daemon.watchdog.is_finished(), "the daemon ended while mounting");
-            thread::sleep(READY_INTERVAL);
-        }
+    /// Returns as soon as the mount answers.
+    pub fn start(&mut self) -> Result<()> {
+        let (mut command, stats) = (self.bench.command(), self.path(".hashcache/stats"));
+        command.arg("mount").arg(&self.store).arg(self.root()).arg("--foreground").args(&self.arguments);
+        self.daemon = Some(Daemon::start(&mut command, self.time_limit, || fs::read(&stats).is_ok())?);
         Ok(())
     }
-}
 
-fn watch(mut child: Child, deadline: Instant, leash: &Receiver<()>) -> io::Result<ExitStatus> {
-    while child.try_wait()?.is_none() {
-        if Instant::now() > deadline {
-            eprintln!("the daemon has passed its time limit, and is killed");
-            child.kill()?;
-        }
-        if leash.recv_timeout(WATCH_INTERVAL) == Err(RecvTimeoutError::Disconnected) {
-            child.kill()?;
-            break;
-        }
+    /// Closes the store cleanly, if it is mounted.
+    pub fn stop(&mut self) -> Result<()> {
+        let Some(mut daemon) = self.daemon.take() else { return Ok(()) };
+        output_of(self.bench.command().arg("unmount").arg(self.root()))?;
+        daemon.wait()
     }
-    child.wait()
+
+    /// `kill -9`, and removal of the dead mount.
+    pub fn kill(&mut self) {
+        self.daemon = None;
+        // It fails if the store is not mounted.
+        let _ = self.bench.command().arg("unmount").arg(self.root()).stderr(Stdio::null()).status();
+    }
 }
 
 impl Drop for Mount<'_> {
     fn drop(&mut self) {
-        if let Some(Daemon { leash, watchdog, .. }) = self.daemon.take() {
-            drop(leash);
-            let _ = watchdog.join();
-        }
-        // It fails if the store was never mounted.
-        let _ = self.bench.command().arg("unmount").arg(self.root()).stderr(Stdio::null()).status();
+        self.kill();
     }
 }

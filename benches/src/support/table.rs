@@ -9,7 +9,11 @@ impl<const COLUMNS: usize> Table<COLUMNS> {
 
     /// Prints the header.
     pub fn start(header: [&str; COLUMNS]) -> Self {
-        let table = Self { widths: header.map(|title| title.len().max(Self::MIN_WIDTH)) };
+        Self::with_widths(header, header.map(|title| title.len().max(Self::MIN_WIDTH)))
+    }
+
+    pub fn with_widths(header: [&str; COLUMNS], widths: [usize; COLUMNS]) -> Self {
+        let table = Self { widths };
         table.row(header.map(String::from));
         table.row(table.widths.map(|width| "-".repeat(width)));
         table
