@@ -14,7 +14,13 @@ use crate::store::disks::Disks;
 /// The same `cases` in every run, times `FUZZ_FACTOR`.
 pub(crate) fn config(cases: u32) -> ProptestConfig {
     let cases = cases * super::setting("FUZZ_FACTOR").unwrap_or(1) as u32;
-    ProptestConfig { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() }
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 200,
+        ..ProptestConfig::default()
+    }
 }
 
 pub(crate) fn blank_disks() -> Arc<Disks> {

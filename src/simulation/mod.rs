@@ -47,9 +47,10 @@ fn every_index_survives_every_fault() {
 #[ignore = "takes minutes"]
 fn many_crash_points() {
     let (first, wanted) = (setting("SIMULATION_SEED").unwrap_or(0), setting("CRASH_POINTS").unwrap_or(100_000));
+    let cut_odds = setting("CUT_ODDS").unwrap_or(1) as u32;
     let (mut coverage, mut failures, mut seed) = (Coverage::default(), Vec::new(), first);
     while coverage.crash_points < wanted && failures.len() < 10 {
-        failures.extend(failure(Plan::new(seed, setting("CUT_ODDS").unwrap_or(1) as u32), &mut coverage));
+        failures.extend(failure(Plan::new(seed, cut_odds), &mut coverage).inspect(|failure| println!("{failure}")));
         seed += 1;
     }
     println!("seeds {first}..{seed}: {coverage:?}");

@@ -61,6 +61,17 @@ fn exercise(bench: &Bench, machine: std::sync::Arc<Machine>) {
     }
 }
 
+#[test]
+fn a_slot_with_a_tag_or_position_out_of_range_is_refused() {
+    for store in STORES.iter() {
+        let bench = store.after_power_cut(store.platters(), 0);
+        let row = List::Slot.row().number(0);
+        bench.engine.locked(|store| store.backing.catalog.put(&row, &(u16::MAX, u64::MAX, Lap(1))));
+        bench.engine.commit().unwrap();
+        assert!(bench.mount(Machine::new(bench.platters(), 0)).is_err_and(|error| error.errno() == libc::EIO));
+    }
+}
+
 fn head() -> impl Strategy<Value = Head> {
     let extents = vec([number(), number(), number(), number(), number()], 0..3);
     (extents, number(), vec(any::<u8>(), 0..20)).prop_map(|(extents, size_bytes, name)| {

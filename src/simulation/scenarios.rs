@@ -74,7 +74,7 @@ impl Bench {
 #[test]
 fn recovery_after_a_kill_overwrites_nothing_that_a_power_cut_needs() {
     for bench in Bench::all() {
-        let versions = [1, 2].map(|byte| vec![byte; 600 << 10]);
+        let versions = [1, 2].map(|byte| vec![byte; 300 << 10]);
         bench.engine.fsync(bench.write("swap.state", &versions[0])).unwrap();
         let ino = bench.write("swap.state", &versions[1]);
         bench.machine.rack.lock().cut_odds = Some(1);
@@ -116,6 +116,28 @@ fn a_file_that_expires_right_after_its_rename_leaves_no_older_version() {
         bench.clock.shift(200);
         assert_eq!(bench.read("page"), None);
         assert_eq!(bench.after_power_cut(bench.platters(), 0).read("page"), None);
+    }
+}
+
+/// The inner directory's entry comes first, because its parent has the lower number.
+#[test]
+fn a_rebuild_restores_directories_in_any_order() {
+    use crate::store::catalog::List;
+    use crate::store::commit::Host;
+    for bench in Bench::all() {
+        let make = |parent, name: &[u8]| bench.engine.run(|tree| tree.make_directory(parent, name, 0o755, CALLER));
+        let [middle, outer] = [b"middle", b"outer_"].map(|name| make(Ino::ROOT, name).unwrap().ino);
+        let inner = make(middle, b"inner").unwrap().ino;
+        bench.engine.run(|tree| tree.rename((Ino::ROOT, b"middle"), (outer, b"middle"), Replace::No)).unwrap();
+        bench.engine.sync().unwrap();
+        bench.engine.locked(|store| {
+            [middle, inner].iter().for_each(|&ino| store.backing.catalog.delete(&List::Directory.row().ino(ino)));
+            store.begin_rebuild();
+        });
+        bench.engine.commit().unwrap();
+        let after = bench.after_power_cut(bench.platters(), 0);
+        while after.engine.step(Chore::Sweep) {}
+        assert_eq!(after.engine.attempt(|tree| tree.lookup(middle, b"inner")).unwrap().ino, inner);
     }
 }
 

@@ -29,13 +29,13 @@ pub(super) enum Rebuild {
     List {
         nth: usize,
         from: Row,
-        has_dropped: bool,
+        must_repeat: bool,
     },
     Set(u64),
 }
 
 fn list(nth: usize) -> Rebuild {
-    LISTS.get(nth).map_or(Rebuild::Set(0), |list| Rebuild::List { nth, from: list.row(), has_dropped: false })
+    LISTS.get(nth).map_or(Rebuild::Set(0), |list| Rebuild::List { nth, from: list.row(), must_repeat: false })
 }
 
 impl Tree {
@@ -60,7 +60,7 @@ impl Tree {
         }
         self.sweeps.rebuild = match self.sweeps.rebuild.clone() {
             Rebuild::Start => list(0),
-            Rebuild::List { nth, from, has_dropped } => self.rebuild_from_list(nth, &from, has_dropped)?,
+            Rebuild::List { nth, from, must_repeat } => self.rebuild_from_list(nth, &from, must_repeat)?,
             Rebuild::Set(set) if set < self.store.layout().sets() => {
                 let occupants = self.store.index.occupants(&mut self.store.backing, set)?;
                 self.without_deferring(|tree| occupants.into_iter().try_for_each(|stored| tree.rebuild_file(stored)))?;
@@ -88,7 +88,7 @@ impl Tree {
         true
     }
 
-    fn rebuild_from_list(&mut self, nth: usize, from: &Row, mut has_dropped: bool) -> Result<Rebuild> {
+    fn rebuild_from_list(&mut self, nth: usize, from: &Row, mut must_repeat: bool) -> Result<Rebuild> {
         let prefix = LISTS[nth].row();
         let rows = self.store.backing.catalog.scan_with(
             &mut self.store.backing.reader,
@@ -97,19 +97,23 @@ impl Tree {
             |value| Ok(value.to_vec()),
         )?;
         let Some(from) = rows.last().map(|(row, _)| row.clone().successor()) else {
-            // What was in a dropped directory may have been passed already.
-            return Ok(list(if has_dropped { nth } else { nth + 1 }));
+            // What is in a directory that was dropped or restored may have been passed already.
+            return Ok(list(if must_repeat { nth } else { nth + 1 }));
         };
-        if LISTS[nth] == List::Directory {
+        // A step that is run again would forget that the list must be gone through again.
+        if matches!(LISTS[nth], List::Entry | List::Directory) {
             self.store.stop_deferring();
         }
         gather(rows, |(row, value)| {
             let mut parts = row.after(&prefix);
             match LISTS[nth] {
-                List::Entry => self.rebuild_from_entry(parts.key().ok_or_else(malformed)?, &decode(&value)?),
+                List::Entry => {
+                    let key = parts.key().ok_or_else(malformed)?;
+                    self.rebuild_from_entry(key, &decode(&value)?).map(|is_restored| must_repeat |= is_restored)
+                }
                 List::Directory => {
                     let ino = Ino(parts.number().ok_or_else(malformed)?);
-                    self.rebuild_directory(ino).map(|stays| has_dropped |= !stays)
+                    self.rebuild_directory(ino).map(|stays| must_repeat |= !stays)
                 }
                 List::Resident => match self.store.find_resident(parts.key().ok_or_else(malformed)?)? {
                     Some(Found::File(stored)) => self.without_deferring(|tree| tree.rebuild_file(*stored)),
@@ -118,19 +122,21 @@ impl Tree {
                 _ => self.rebuild_edge(&decode(&value)?),
             }
         })?;
-        Ok(Rebuild::List { nth, from, has_dropped })
+        Ok(Rebuild::List { nth, from, must_repeat })
     }
 
-    /// A directory of which only the name is left becomes its parent's owner's, and nobody else's.
-    fn rebuild_from_entry(&mut self, key: Key, entry: &Entry) -> Result<()> {
+    /// A directory of which only the name is left becomes its parent's owner's, and nobody else's. Returns whether
+    /// it was one.
+    fn rebuild_from_entry(&mut self, key: Key, entry: &Entry) -> Result<bool> {
         if entry.is_directory()
             && self.store.directory(entry.ino)?.is_none()
             && let Some(Directory { meta: above, .. }) = self.store.directory(key.parent)?
         {
             let meta = Meta::new(key.parent, &entry.name, libc::S_IFDIR | 0o700, (above.uid, above.gid), self.now());
             self.store.add_directory(entry.ino, &Directory { has_residents: true, ..Directory::new(meta) });
+            return Ok(true);
         }
-        Ok(())
+        Ok(false)
     }
 
     /// Returns whether the directory can still be reached.

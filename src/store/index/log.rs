@@ -57,6 +57,7 @@ impl LogIndex {
         let mut index = Self { sets, marks, positions: Positions::new(layout), occupied: 0 };
         backing.catalog.load(List::Slot, |mut parts, (tag, position, lap): Saved| {
             let slot = parts.number().filter(|&slot| slot < sets.slot_count())?;
+            (sets.is_tag(tag) && position.is_in_log(layout)).then_some(())?;
             if segments.current(Address { segment: position.segment(layout), lap, offset: 0 }).is_some() {
                 index.fill(slot, Mark { tag, state: 0 }, position);
             }

@@ -34,6 +34,10 @@ impl Position {
         Self(units << CLASS_BITS | class as u64)
     }
 
+    pub(super) fn is_in_log(self, layout: &Layout) -> bool {
+        self.0 >> CLASS_BITS < u64::from(layout.segment_count()) * units_per_segment(layout)
+    }
+
     pub(super) fn segment(self, layout: &Layout) -> SegmentId {
         SegmentId(((self.0 >> CLASS_BITS) / units_per_segment(layout)) as u32)
     }

@@ -55,6 +55,10 @@ impl Sets {
         ((key.hash & 0xff_ffff) % ((1 << self.tag_bits) - 1)) as u16 + 1
     }
 
+    pub(super) fn is_tag(self, tag: u16) -> bool {
+        (1..1 << self.tag_bits).contains(&u32::from(tag))
+    }
+
     pub(super) fn first(self, key: Key) -> u64 {
         scale(key.hash << 1, self.count)
     }

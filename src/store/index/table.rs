@@ -61,9 +61,11 @@ impl TableIndex {
         let (mut summary, mut staged) = (Summary::new(layout, sets), BTreeMap::new());
         let in_table = |slot: &u64| *slot < sets.slot_count();
         backing.catalog.load(List::Slot, |mut parts, tag: u16| {
+            sets.is_tag(tag).then_some(())?;
             parts.number().filter(in_table).map(|slot| summary.update(sets, slot, |_| Mark { tag, state: FRESH }))
         })?;
         backing.catalog.load(List::Staged, |mut parts, value: Staged| {
+            value.0.is_none_or(|(tag, _)| sets.is_tag(tag)).then_some(())?;
             parts.number().filter(in_table).map(|slot| staged.extend([(slot, value)]))
         })?;
         let spans = staged.values().filter_map(|staged| staged.0);
