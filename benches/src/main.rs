@@ -82,7 +82,7 @@ fn main() -> Result<()> {
         (Some(Command::IndexRam(command)), Some(directory)) => command.run(&Bench::new(arguments.bench, directory)),
         (Some(Command::Grouping(command)), Some(directory)) => command.run(&Bench::new(arguments.bench, directory)),
         (Some(_), None) => {
-            let ending = Supervisor::new(&arguments.bench)?.run(&[], COMMAND_TIME_LIMIT)?;
+            let ending = Supervisor::new(&arguments.bench)?.run(None, COMMAND_TIME_LIMIT)?;
             ensure!(ending == Ending::Done, "the benchmark {ending}");
             Ok(())
         }
@@ -108,7 +108,7 @@ fn run_named(names: &[String], arguments: &BenchArguments) -> Result<Report> {
     let mut report = Report::start(arguments);
     for benchmark in benchmarks {
         let started = Instant::now();
-        match supervisor.run(&["--only", benchmark.name], arguments.time_limit())? {
+        match supervisor.run(Some(benchmark.name), arguments.time_limit())? {
             Ending::Done => {
                 let figures = serde_json::from_slice(&fs::read(supervisor.directory().join(FIGURES_FILE))?)?;
                 report.add(benchmark.name, figures, started.elapsed());

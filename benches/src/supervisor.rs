@@ -4,7 +4,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, fmt, fs, thread};
+use std::{env, fmt, fs, io, thread};
 
 use anyhow::{Context, Result};
 use nix::mount::{MntFlags, umount2};
@@ -62,11 +62,16 @@ impl Supervisor {
         self.directory.path()
     }
 
-    /// Runs this program again, as a worker, with `extra` before its arguments.
-    pub fn run(&mut self, extra: &[&str], time_limit: Duration) -> Result<Ending> {
+    /// Runs this program again, as a worker, for its command or for `only` one named benchmark.
+    pub fn run(&mut self, only: Option<&str>, time_limit: Duration) -> Result<Ending> {
         let cgroups = Cgroups::current(self.directory())?;
         let mut command = Command::new("/proc/self/exe");
-        command.arg("--worker").arg(self.directory()).args(extra).args(env::args_os().skip(1));
+        command.arg("--worker").arg(self.directory());
+        if let Some(name) = only {
+            // What a peer prints stays out of the table.
+            command.args(["--only", name]).stdout(io::stderr());
+        }
+        command.args(env::args_os().skip(1));
         let mut worker = command.stdin(Stdio::null()).process_group(0).spawn()?;
         let ending = self.watch(&mut worker, Instant::now() + time_limit);
         end_group(Pid::from_raw(worker.id() as i32));

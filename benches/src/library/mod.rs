@@ -82,7 +82,8 @@ pub fn index(bench: &Bench) -> Result<Vec<Figure>> {
         let disk = Disk::new(bench, Resident::shape(count).size_bytes)?;
         let mut command = Command::new("/proc/self/exe");
         command.args(["resident", library, &count.to_string()]).arg(disk.root().join("store"));
-        anyhow::Ok(output_of(&mut command)?.parse::<f64>()?)
+        // foyer prints a line of its own first.
+        anyhow::Ok(output_of(&mut command)?.lines().last().unwrap_or_default().parse::<f64>()?)
     };
     let per_object =
         |library| anyhow::Ok([(resident_bytes(library, many)? - resident_bytes(library, few)?) / (many - few) as f64]);
