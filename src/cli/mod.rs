@@ -2,6 +2,7 @@
 
 mod advise;
 mod arguments;
+mod check;
 mod daemon;
 mod format;
 mod info;
@@ -31,6 +32,7 @@ enum Command {
     Unmount(unmount::Unmount),
     Format(format::Format),
     Info(info::Info),
+    Check(check::Check),
     Stats(stats::Stats),
     Purge(purge::Purge),
     Advise(advise::Advise),
@@ -50,6 +52,7 @@ pub fn run() -> ExitCode {
         Command::Unmount(command) => command.run(),
         Command::Format(command) => command.run(),
         Command::Info(command) => command.run(),
+        Command::Check(command) => return command.run(),
         Command::Stats(command) => command.run(),
         Command::Purge(command) => command.run(),
         Command::Advise(command) => command.run(),

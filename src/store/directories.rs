@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Store;
 use super::catalog::List;
 use super::files::Resident;
-use super::ids::Ino;
+use super::ids::{Ino, Key};
 use super::listings::Entry;
 use super::meta::Meta;
 use crate::error::Result;
@@ -59,6 +59,15 @@ impl Store {
             self.backing.catalog.put(&List::Entry.row().key(key), &Entry::new(ino, meta, 0));
             self.totals.directories += 1;
         }
+    }
+
+    /// Takes the name of a directory that a rebuild has dropped out of its listing.
+    pub(crate) fn drop_entry_if_orphaned(&mut self, key: Key, ino: Ino) -> Result<()> {
+        if self.directory(ino)?.is_none() {
+            self.backing.catalog.delete(&List::Resident.row().key(key));
+            self.backing.catalog.delete(&List::Entry.row().key(key));
+        }
+        Ok(())
     }
 
     pub(crate) fn remove_directory(&mut self, ino: Ino, meta: &Meta) {

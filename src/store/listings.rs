@@ -118,15 +118,23 @@ impl Store {
         }
     }
 
-    /// Puts back those rows of a file that are missing.
-    pub(crate) fn relist_anew(&mut self, stored: &Stored) -> Result<()> {
-        for (row, value) in rows(self.backing.disks.secret(), stored.key, &stored.head) {
-            let Backing { catalog, reader, .. } = &mut self.backing;
-            if catalog.scan_with(reader, (&row, &row), 1, |found| Ok(found == value))?.pop()
-                != Some((row.clone(), true))
-            {
-                catalog.set(&row, Some(&value));
+    /// Those rows of a file that the catalog lacks, or has otherwise.
+    pub(super) fn missing_rows(&mut self, stored: &Stored) -> Result<Vec<(Row, Vec<u8>)>> {
+        let Backing { catalog, reader, disks, .. } = &mut self.backing;
+        let mut missing = Vec::new();
+        for (row, value) in rows(disks.secret(), stored.key, &stored.head) {
+            let first = catalog.scan_with(reader, (&row, &row), 1, |found| Ok(found == value))?.pop();
+            if first != Some((row.clone(), true)) {
+                missing.push((row, value));
             }
+        }
+        Ok(missing)
+    }
+
+    /// Puts them back.
+    pub(crate) fn relist_anew(&mut self, stored: &Stored) -> Result<()> {
+        for (row, value) in self.missing_rows(stored)? {
+            self.backing.catalog.set(&row, Some(&value));
         }
         self.note_expiry(&stored.head);
         Ok(())

@@ -3,6 +3,7 @@
 mod backing;
 pub(crate) mod budget;
 pub(crate) mod catalog;
+pub(crate) mod check;
 pub(crate) mod checksum;
 pub(crate) mod commit;
 mod contents;

@@ -8,7 +8,7 @@ use super::device::{BLOCK_BYTES, Buffer};
 use super::geometry::Geometry;
 use super::layout::DiskId;
 
-const MAGIC: &[u8; 12] = b"hashcachefs\0";
+pub(super) const MAGIC: &[u8; 12] = b"hashcachefs\0";
 pub(crate) const FORMAT_VERSION: u32 = 1;
 /// The magic and the version lie outside the checksum, where every later format keeps them.
 const SEALED_OFFSET: usize = 16;

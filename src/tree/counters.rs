@@ -8,7 +8,6 @@ use serde::Serialize;
 use super::Tree;
 use super::names::Loss;
 use crate::cache::tunables::Tunable;
-use crate::store::catalog::Health;
 use crate::store::ids::Key;
 use crate::store::index;
 
@@ -138,7 +137,7 @@ impl Tree {
             damaged_objects: store.damaged_files,
             unrecognised_objects: counters.unrecognised,
             pending_changes: self.changes.pending() as u64,
-            repairing: self.is_rebuilding() || store.is_suspect() || store.backing.catalog.health() != Health::Sound,
+            repairing: self.is_repairing(),
             graph_edges: store.totals.edges,
             graph_files: store.totals.sources,
             tunables: Tunable::ALL.map(|(name, tunable)| (name, self.tunable(tunable))).into(),

@@ -17,6 +17,8 @@ pub(super) struct Pins {
     names: GlobSet,
     /// Patterns of paths from the root.
     paths: GlobSet,
+    /// The patterns of the mounts are not known, so whatever they pinned stays pinned.
+    pub keeps_all: bool,
 }
 
 impl Pins {
@@ -32,15 +34,15 @@ impl Pins {
             let whole = if relative.ends_with('/') { format!("{relative}**") } else { relative.to_owned() };
             set.add(GlobBuilder::new(&whole).literal_separator(true).build().map_err(bad)?);
         }
-        Ok(Self { names: names.build().map_err(bad)?, paths: paths.build().map_err(bad)? })
+        Ok(Self { names: names.build().map_err(bad)?, paths: paths.build().map_err(bad)?, keeps_all: false })
     }
 }
 
 impl Tree {
     /// The pin that a file with this name and these attributes has on this mount.
     pub(super) fn pin_for(&mut self, meta: &Meta) -> Result<Pin> {
-        if meta.pin == Pin::ByAttribute {
-            return Ok(Pin::ByAttribute);
+        if meta.pin == Pin::ByAttribute || self.pins.keeps_all && meta.is_pinned() {
+            return Ok(meta.pin);
         }
         let mut matches = self.pins.names.is_match(OsStr::from_bytes(&meta.name));
         if !matches && !self.pins.paths.is_empty() {

@@ -51,6 +51,10 @@ impl Tree {
         self.store.totals.is_rebuilding || self.store.backing.catalog.health() == Health::Broken
     }
 
+    pub(super) fn is_repairing(&self) -> bool {
+        self.is_rebuilding() || self.store.is_suspect() || self.store.backing.catalog.health() != Health::Sound
+    }
+
     /// Takes one step, and returns whether there was one to take.
     pub(super) fn rebuild(&mut self) -> Result<bool> {
         if self.store.backing.catalog.health() == Health::Broken {

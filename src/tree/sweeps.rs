@@ -208,7 +208,9 @@ impl Tree {
         let (from, at_start) = self.sweeps.audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, unexplained));
         let entries = self.store.all_entries(from, FILES_AT_ONCE)?;
         let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
-        self.existing(entries)?;
+        for (key, entry) in self.existing(entries)?.into_iter().filter(|(_, entry)| entry.is_directory()) {
+            self.store.drop_entry_if_orphaned(key, entry.ino)?;
+        }
         self.sweeps.audit = next.map(|next| (next, at_start.min(unexplained)));
         if next.is_none() {
             self.store.backing.unexplained = self.store.backing.unexplained.saturating_sub(at_start);

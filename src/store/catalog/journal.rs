@@ -10,6 +10,7 @@ use super::page::{Page, Rows};
 use super::writer::RunWriter;
 use super::{Catalog, List, Run};
 use crate::error::{Error, Result};
+use crate::store::check::Twins;
 use crate::store::checksum::Seal;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::disks::Disks;
@@ -127,6 +128,29 @@ impl Journal {
         // A frame is written only after the one before it is durable, so one past a gap means damage, not a crash.
         let has_gap = (offset..layout.journal_bytes as usize).step_by(BLOCK_BYTES).any(|at| frame_at(at).is_some());
         Ok((memtable, has_gap))
+    }
+
+    /// Counts the damaged checkpoints and frames. Unless the store `was_closed`, a crash may have come between the two
+    /// writes of the last frame.
+    pub(crate) fn verify(&self, was_closed: bool) -> Result<(u64, Twins)> {
+        let (disks, layout) = (&*self.disks, &self.disks.layout);
+        let twins = read_both(disks, layout.checkpoint_spots(), layout.checkpoint_bytes)?;
+        let checkpoints = twins.iter().filter(|bytes| decode_checkpoint(disks, bytes).is_none()).count() as u64;
+        let copies = read_both(disks, layout.journal_spots(), layout.journal_bytes)?;
+        let (mut frames, mut offset, mut end, mut last) = (Twins::default(), 0, 0, [true; 2]);
+        while offset < layout.journal_bytes as usize {
+            let found = copies.each_ref().map(|copy| Page::decode(&copy[offset..], self.seal(offset as u64)));
+            let Some(frame) = found.iter().flatten().next() else {
+                offset += BLOCK_BYTES;
+                continue;
+            };
+            frames.note(std::mem::replace(&mut last, found.each_ref().map(Option::is_some)));
+            frames.both_copies += u64::from(offset > end);
+            offset += frame.disk_bytes;
+            end = offset;
+        }
+        frames.note(last.map(|is_sound| is_sound || !was_closed));
+        Ok((checkpoints, frames))
     }
 
     fn seal(&self, offset: u64) -> Seal {

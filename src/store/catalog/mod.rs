@@ -12,6 +12,7 @@ mod pages;
 mod run;
 #[cfg(test)]
 mod tests;
+mod verify;
 mod writer;
 
 use std::ops::ControlFlow;

@@ -43,7 +43,7 @@ pub(super) trait Pages {
     fn page(&mut self, run: &Run, at: PageRef, height: u8) -> Result<Option<Arc<Page>>>;
 }
 
-fn child(value: Option<&[u8]>) -> Result<(PageRef, &[u8])> {
+pub(super) fn child(value: Option<&[u8]>) -> Result<(PageRef, &[u8])> {
     value.and_then(|value| postcard::take_from_bytes(value).ok()).ok_or_else(malformed)
 }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::error::{Error, Result};
 use crate::store::device::{BLOCK_BYTES, Device, FileDevice};
 use crate::store::layout::superblock_offsets;
-use crate::store::superblock::{FORMAT_VERSION, Superblock, Unusable};
+use crate::store::superblock::{FORMAT_VERSION, MAGIC, Superblock, Unusable};
 
 /// What a file starts with while a store is being created in it. Such a file holds nothing, so it can be taken over.
 pub(super) const UNFINISHED_MARK: &[u8] = b"hashcachefs: this store is still being created\n";
@@ -40,9 +40,14 @@ impl Member {
 
     /// Opens the file, if it exists, for this process alone.
     pub(super) fn lock(path: &Path) -> Result<Option<Self>> {
+        Self::lock_to(path, true)
+    }
+
+    /// The same, for reading only unless `write`.
+    pub(super) fn lock_to(path: &Path, write: bool) -> Result<Option<Self>> {
         let deadline = Instant::now() + LOCK_WAIT;
         while Instant::now() < deadline {
-            let Some(file) = open_regular(path, true)? else { return Ok(None) };
+            let Some(file) = open_regular(path, write)? else { return Ok(None) };
             match file.try_lock() {
                 // A creation that fails removes its file before it lets go of the lock.
                 Ok(()) if is_at(&file, path) => return Self::read(path, file).map(Some),
@@ -98,6 +103,11 @@ impl Member {
                 (has, needs) => format!("has grown to {has} bytes; cut it back with `truncate -s {needs}`"),
             },
             _ if self.is_unfinished() => "is a store whose creation has not finished; mount or format it".into(),
+            _ if self.len_bytes < BLOCK_BYTES as u64
+                && self.ends[0].as_ref().is_some_and(|end| end.starts_with(MAGIC)) =>
+            {
+                format!("is cut short, to {} bytes; restore the whole file, or {START_OVER}", self.len_bytes)
+            }
             Contents::Unusable(Unusable::Foreign) => {
                 "is not a hashcachefs store; use another path, or overwrite it with `hashcachefs format --force`".into()
             }

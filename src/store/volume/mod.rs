@@ -57,6 +57,12 @@ impl Volume {
         open::open(require_all(paths, lock_all(paths)?)?, shape)
     }
 
+    /// Opens a store whose devices refuse every write. Also returns how many of its superblocks are damaged.
+    pub(crate) fn open_read_only(paths: &StorePaths) -> Result<(Self, u64)> {
+        let members = paths.iter().map(|path| Member::lock_to(path, false)).collect::<Result<_>>()?;
+        open::open_as_it_is(require_all(paths, members)?)
+    }
+
     /// Opens a store, or creates it if none of its files exist. A new store lasts only if the `Provisional` is kept.
     ///
     /// One lost file of several is replaced by a blank one.

@@ -26,6 +26,16 @@ pub(super) fn open(members: Vec<Member>, shape: &Shape) -> Result<Volume> {
     assemble(members, identity, Vec::new())
 }
 
+/// Counts the damaged superblocks instead of mending them.
+pub(super) fn open_as_it_is(members: Vec<Member>) -> Result<(Volume, u64)> {
+    let Identity { geometry, disks, .. } = Identity::of(&members, members.len())?;
+    let damaged = members.iter().flat_map(|member| &member.ends).filter(|end| !is_sound(end)).count() as u64;
+    let mut by_disk: Vec<_> = disks.into_iter().zip(members).collect();
+    by_disk.sort_by_key(|&(disk, _)| disk);
+    let devices = by_disk.iter().map(|(_, member)| member.device()).collect::<Result<_>>()?;
+    Ok((Volume { layout: Layout::new(geometry), devices, replaced: Vec::new() }, damaged))
+}
+
 /// Also brings the superblocks of all but the `replaced` up to date.
 pub(super) fn assemble(members: Vec<Member>, identity: Identity, replaced: Vec<DiskId>) -> Result<Volume> {
     let Identity { geometry, mut roster, disks } = identity;
@@ -125,10 +135,13 @@ fn check_shape(shape: &Shape, geometry: &Geometry, disks: &[DiskId]) -> std::res
     Ok(())
 }
 
+fn is_sound(end: &Option<Vec<u8>>) -> bool {
+    end.as_ref().is_some_and(|block| Superblock::decode(block).is_ok())
+}
+
 /// One at a time and a damaged one first, so that a crash leaves a good one.
 fn update_superblocks(member: &Member, device: &dyn Device, superblock: &Superblock) -> Result<()> {
     let good = superblock.encode();
-    let is_sound = |end: &Option<Vec<u8>>| end.as_ref().is_some_and(|block| Superblock::decode(block).is_ok());
     let mut ends: Vec<_> = superblock_offsets(member.len_bytes).into_iter().zip(&member.ends).collect();
     ends.sort_by_key(|(_, found)| is_sound(found));
     for (offset, found) in ends.into_iter().filter(|(_, found)| found.as_deref() != Some(&good[..])) {

@@ -4,6 +4,7 @@ mod bell;
 mod chores;
 mod commands;
 mod reclaimer;
+mod repair;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};

@@ -1,5 +1,6 @@
 //! What the tests are built from.
 
+mod check;
 mod content;
 mod daemon;
 mod expect;
