@@ -456,7 +456,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -470,7 +470,14 @@ impl Filesystem for Adapter {
             return reply.error(Errno::EOPNOTSUPP);
         }
         let how = Allocation { zeroes: mode & zeroing != 0, extends: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
-        self.change(reply, move |tree| tree.allocate(ino, offset..offset.saturating_add(length), how));
+        // The kernel leaves the set-id bits to the daemon, but only for a write does it say whether they go.
+        let drops_privilege = caller(request, None).uid != 0;
+        self.change(reply, move |tree| {
+            if drops_privilege {
+                tree.drop_privilege(ino)?;
+            }
+            tree.allocate(ino, offset..offset.saturating_add(length), how)
+        });
     }
 
     fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -165,9 +165,11 @@ impl Tree {
         self.expires_soon |= expires.is_some_and(|expires| expires.since(self.now()) < EXPIRES_SOON);
     }
 
-    /// Gives a new file the defaults of the directories above it.
+    /// Gives a new file the defaults of the directories above it. Those of an ordinary user, who could remove files with
+    /// them, reach only that user's files and the files directly in that user's directories.
     pub(super) fn inherit(&mut self, meta: &mut Meta) -> Result<()> {
-        self.ascend(meta.parent, |_, above| hints::inherit(meta, above))?;
+        let trusted = [0, self.owner_uid, meta.uid, self.meta(meta.parent)?.uid];
+        self.ascend(meta.parent, |_, above| hints::inherit(meta, above, trusted.contains(&above.uid)))?;
         check_size(meta)
     }
 }

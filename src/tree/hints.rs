@@ -121,12 +121,12 @@ fn priority(text: &[u8]) -> Result<Priority> {
 }
 
 /// Gives a new file the defaults of a directory above it. Those of nearer directories come first and win; dependencies
-/// add up.
-pub(super) fn inherit(meta: &mut Meta, above: &Meta) {
+/// add up. A pin needs no trust in the directory's owner, who cannot have set it.
+pub(super) fn inherit(meta: &mut Meta, above: &Meta, is_trusted: bool) {
     if above.is_pinned() {
         meta.pin = Pin::ByAttribute;
     }
-    let (Some(defaults), now) = (&above.hints, meta.ctime) else { return };
+    let (Some(defaults), now) = (above.hints.as_ref().filter(|_| is_trusted), meta.ctime) else { return };
     meta.edit_hints(|hints| {
         hints.expires = hints.expires.or(defaults.ttl.map(|ttl| now.plus(ttl)));
         hints.priority = hints.priority.or(defaults.priority);

@@ -110,27 +110,32 @@ impl Tree {
         self.counters.unrecognised += u64::from(is_new && is_plain(&node.head().meta));
     }
 
-    /// Removes the file that holds the body for an invalidated head, where the proxy keeps them apart.
-    pub(super) fn drop_body_of(&mut self, parent: Ino, name: &[u8]) {
+    /// Removes the file that holds the body for an invalidated head, where the proxy keeps them apart. Another user's file
+    /// is no such body, whatever its name.
+    pub(super) fn drop_body_of(&mut self, parent: Ino, name: &[u8], owner_uid: Option<u32>) {
         let Some(key) = self.proxy.and_then(|proxy| proxy.body_name(name)).map(|body| self.store.key(parent, &body))
         else {
             return;
         };
         if let Ok(Some(ino)) = self.without_deferring(|tree| tree.load(key)) {
-            self.drop_file(ino, Loss::Invalidated);
+            if self.meta(ino).is_ok_and(|meta| Some(meta.uid) == owner_uid) {
+                self.drop_file(ino, Loss::Invalidated);
+            }
+            self.release_if_idle(ino);
         }
     }
 
-    /// Apache makes its files in its cache's own directory. Those that it moves one into beneath that are its to lose.
-    pub(super) fn note_move(&mut self, (from, name): (Ino, &[u8]), to: Ino) -> Result<()> {
+    /// Apache makes its files in its cache's own directory. Those of its own that it moves one into beneath that are
+    /// its to lose.
+    pub(super) fn note_move(&mut self, file: Ino, (from, name): (Ino, &[u8]), to: Ino) -> Result<()> {
         if !self.proxy.is_some_and(|proxy| proxy.is_scratch(name)) {
             return Ok(());
         }
-        let mut above = Vec::new();
+        let (mut above, owner_uid) = (Vec::new(), self.meta(file)?.uid);
         self.ascend(to, |ino, _| above.push(ino))?;
         for &ino in &above[..above.iter().position(|&ino| ino == from).unwrap_or(0)] {
             let node = self.directory(ino)?;
-            if !std::mem::replace(&mut node.record.is_disposable, true) {
+            if node.record.meta.uid == owner_uid && !std::mem::replace(&mut node.record.is_disposable, true) {
                 node.unsaved = true;
                 self.save_times(ino);
             }

@@ -41,7 +41,7 @@ impl Tree {
             _ => {}
         }
         self.directory(from.0)?;
-        self.note_move(from, to.0)?;
+        self.note_move(source, from, to.0)?;
         self.move_over(source, to, target).map(|()| self.log_rename(from, to))
     }
 

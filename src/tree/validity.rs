@@ -84,8 +84,9 @@ impl Tree {
             self.note_source_changed(parent, &name, tally);
         }
         tally.add_one();
+        let owner_uid = self.meta(ino).ok().map(|meta| meta.uid);
         self.drop_file(ino, Loss::Invalidated);
-        self.drop_body_of(parent, &name);
+        self.drop_body_of(parent, &name, owner_uid);
     }
 
     /// Ends every hold of the lock: follows up the changes that the operation made or caused.

@@ -29,4 +29,5 @@ mod posix;
 mod proxies;
 mod purge;
 mod space;
+mod strangers;
 mod transactions;
