@@ -151,6 +151,7 @@ impl Control {
 
     /// Runs the lines that `data` completes. If one is bad none runs, and nothing of `data` is kept.
     pub(super) fn write(&self, ino: Ino, data: &[u8]) -> Result<()> {
+        debug_assert!(data != b"panic\n", "a test has asked for a panic");
         let (commands, tally, has_rest) = self.with_control_file(ino, |file| {
             let mut lines = [&file.bytes, data].concat();
             let rest = lines.split_off(lines.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));

@@ -246,6 +246,12 @@ impl Mount {
         self.daemon.wait().expect("the daemon survived SIGKILL");
     }
 
+    /// Waits for a daemon that ends by itself.
+    pub fn await_end(&mut self) -> std::process::ExitStatus {
+        self.mounted = false;
+        self.daemon.wait().expect("the daemon goes on")
+    }
+
     /// `kill -9`, then the next mount.
     pub fn crash(&mut self) {
         self.kill();

@@ -26,6 +26,11 @@ impl Nginx {
         Self { server: Server::start(network, "/usr/sbin/nginx", &args, &prefix.join("log")) }
     }
 
+    /// For when nginx may hang up.
+    pub fn try_get(&self, path: &str, headers: &[&str]) -> std::io::Result<Response> {
+        crate::support::http::get(ADDRESS, path, headers)
+    }
+
     /// Stops nginx, and fails the test if it logged a warning or worse.
     #[track_caller]
     pub fn stop(self) {
