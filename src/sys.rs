@@ -1,15 +1,18 @@
 //! Calls that have no safe wrapper. All unsafe code of the crate is here.
 #![allow(unsafe_code)]
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{io, ptr, thread};
 
 use memmap2::{MmapMut, UncheckedAdvice};
+use nix::NixPath;
+use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::ForkResult;
 
@@ -97,4 +100,59 @@ pub(crate) fn read_attribute(file: &File, name: &CStr, value: &mut [u8]) -> io::
     // SAFETY: the name ends in NUL, and `value` has the length given.
     let len = unsafe { libc::fgetxattr(file.as_raw_fd(), name.as_ptr(), value.as_mut_ptr().cast(), value.len()) };
     usize::try_from(len).map_err(|_| io::Error::last_os_error())
+}
+
+/// A new filesystem that is attached nowhere. Unless it is attached, it ends when this is dropped.
+pub(crate) struct DetachedMount(OwnedFd);
+
+impl DetachedMount {
+    /// `values` and `flags` are the filesystem's options, and `attributes` are `MOUNT_ATTR_*`.
+    pub(crate) fn new(kind: &CStr, values: &[(&str, String)], flags: &[&str], attributes: u64) -> io::Result<Self> {
+        const SET_FLAG: u32 = 0;
+        const SET_STRING: u32 = 1;
+        const CREATE: u32 = 6;
+        // SAFETY: the name ends in NUL, and the call returns a new descriptor.
+        let context = unsafe { own(libc::syscall(libc::SYS_fsopen, kind.as_ptr(), libc::FSOPEN_CLOEXEC)) }?;
+        let configure = |command: u32, key: Option<&str>, value: Option<&str>| {
+            let texts = [key.map(CString::new).transpose()?, value.map(CString::new).transpose()?];
+            let [key, value] = texts.each_ref().map(|text| text.as_deref().map_or(ptr::null(), CStr::as_ptr));
+            // SAFETY: each pointer is null, or to a string that ends in NUL and outlives the call.
+            let status = unsafe { libc::syscall(libc::SYS_fsconfig, context.as_raw_fd(), command, key, value, 0) };
+            io::Result::Ok(Errno::result(status).map(drop)?)
+        };
+        values.iter().try_for_each(|(key, value)| configure(SET_STRING, Some(key), Some(value)))?;
+        flags.iter().try_for_each(|key| configure(SET_FLAG, Some(key), None))?;
+        configure(CREATE, None, None)?;
+        // SAFETY: the call takes no pointer, and returns a new descriptor.
+        unsafe { own(libc::syscall(libc::SYS_fsmount, context.as_raw_fd(), libc::FSMOUNT_CLOEXEC, attributes as u32)) }
+            .map(Self)
+    }
+
+    /// The minor device number. The filesystem is not asked.
+    pub(crate) fn minor(&self) -> io::Result<u32> {
+        let (mut status, flags) =
+            (MaybeUninit::<libc::statx>::zeroed(), libc::AT_EMPTY_PATH | libc::AT_STATX_DONT_SYNC);
+        // SAFETY: the path ends in NUL, and `status` is a `statx`, for which any bytes are valid.
+        unsafe {
+            Errno::result(libc::statx(self.0.as_raw_fd(), c"".as_ptr(), flags, 0, status.as_mut_ptr()))?;
+            Ok(status.assume_init().stx_dev_minor)
+        }
+    }
+
+    pub(crate) fn attach(self, path: &Path) -> io::Result<()> {
+        let (from, flags) = (self.0.as_raw_fd(), libc::MOVE_MOUNT_F_EMPTY_PATH);
+        let status = path.with_nix_path(|to| {
+            // SAFETY: both paths end in NUL.
+            unsafe { libc::syscall(libc::SYS_move_mount, from, c"".as_ptr(), libc::AT_FDCWD, to.as_ptr(), flags) }
+        })?;
+        Ok(Errno::result(status).map(drop)?)
+    }
+}
+
+/// # Safety
+///
+/// `returned` is -1, or a descriptor that nothing else owns.
+unsafe fn own(returned: libc::c_long) -> io::Result<OwnedFd> {
+    // SAFETY: the caller promises it.
+    Ok(Errno::result(returned).map(|descriptor| unsafe { OwnedFd::from_raw_fd(descriptor as i32) })?)
 }

@@ -16,6 +16,7 @@ use crate::units::parse_size;
 #[derive(Args)]
 pub(super) struct StoreArgument {
     /// The store: one file, or one file per disk joined by `:`
+    #[arg(value_hint = clap::ValueHint::FilePath)]
     store: OsString,
 }
 

@@ -2,9 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::{env, panic, process};
 
-use nix::sys::prctl::set_thp_disable;
+use nix::sys::prctl::{set_name, set_thp_disable};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 
@@ -23,11 +26,25 @@ pub(super) fn prepare() {
         }
         process::abort();
     }));
+    // For `ps`, also when it was started as mount.hashcachefs.
+    let _ = set_name(c"hashcachefs");
     sys::tune_allocator();
     // Request buffers are large and barely touched; huge pages would make megabytes of each resident.
     let _ = set_thp_disable(true);
     // The working directory would keep its filesystem busy.
     let _ = env::set_current_dir("/");
+}
+
+/// Tells systemd, if it started this process as a service of `Type=notify`, that the mount is ready.
+pub(super) fn notify_ready() {
+    let Some(socket) = env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&socket),
+    };
+    if let Err(error) = address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(b"READY=1\n", &address)) {
+        log::warn!("cannot report readiness to NOTIFY_SOCKET {}: {error}", socket.display());
+    }
 }
 
 /// The process that the user started. It waits for the daemon, which shares its standard error until then.
@@ -50,7 +67,7 @@ impl Launcher {
     /// Lets the launcher exit with success. Fails if it was interrupted, in which case nobody expects a mount.
     pub(super) fn release(mut self) -> Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null").map_err(failure)?;
-        logging::switch_to_syslog();
+        logging::detach();
         dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null)).map_err(failure)?;
         self.0.write_all(&[0]).map_err(failure)
     }
@@ -61,9 +78,13 @@ fn await_daemon(daemon: Pid, mut ready: PipeReader) -> i32 {
     if ready.read_exact(&mut [0]).is_ok() {
         return 0;
     }
-    // A daemon that exits has said why.
-    if let Ok(WaitStatus::Signaled(_, signal, _)) = waitpid(daemon, None) {
-        logging::fatal(format_args!("the daemon was killed by {signal} before the mount was ready"));
+    match waitpid(daemon, None) {
+        // A daemon that exits has said why.
+        Ok(WaitStatus::Exited(_, status)) => return status.max(1),
+        Ok(WaitStatus::Signaled(_, signal, _)) => {
+            logging::fatal(format_args!("the daemon was killed by {signal} before the mount was ready"));
+        }
+        _ => {}
     }
     1
 }

@@ -4,9 +4,12 @@ mod advise;
 mod arguments;
 mod check;
 mod daemon;
+mod device;
 mod format;
+mod helpers;
 mod info;
 mod logging;
+mod manuals;
 mod mount;
 mod mountpoint;
 mod output;
@@ -21,6 +24,9 @@ use clap::Parser;
 use clap::error::ErrorKind;
 use nix::sys::signal::{SigSet, Signal};
 
+use crate::error::Result;
+
+const FAILURE: u8 = 1;
 const USAGE_FAILURE: u8 = 2;
 
 /// A cache that you mount: a filesystem that never fills, inside one file.
@@ -36,17 +42,21 @@ enum Command {
     Stats(stats::Stats),
     Purge(purge::Purge),
     Advise(advise::Advise),
+    Manuals(manuals::Manuals),
 }
 
 /// Runs the command that the process was started with. Only `main` calls it.
 pub fn run() -> ExitCode {
-    let command = match Command::try_parse() {
-        Ok(command) => command,
-        Err(error) => return report_usage(&error),
-    };
     logging::start();
     // Passing `ulimit -f` then gives an error to report, rather than a sudden death.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
+    helpers::run().unwrap_or_else(|| match Command::try_parse() {
+        Ok(command) => execute(command),
+        Err(error) => report_usage(&error, USAGE_FAILURE),
+    })
+}
+
+fn execute(command: Command) -> ExitCode {
     let outcome = match command {
         Command::Mount(command) => command.run(),
         Command::Unmount(command) => command.run(),
@@ -56,19 +66,28 @@ pub fn run() -> ExitCode {
         Command::Stats(command) => command.run(),
         Command::Purge(command) => command.run(),
         Command::Advise(command) => command.run(),
+        Command::Manuals(command) => command.run(),
     };
-    outcome.inspect_err(|error| logging::fatal(error)).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    conclude(outcome, FAILURE)
+}
+
+fn conclude(outcome: Result<()>, failure: u8) -> ExitCode {
+    outcome.inspect_err(|error| logging::fatal(error)).map_or(failure.into(), |()| ExitCode::SUCCESS)
 }
 
 /// Prints the help that was asked for, or a mistake as one line.
-fn report_usage(error: &clap::Error) -> ExitCode {
+fn report_usage(error: &clap::Error, failure: u8) -> ExitCode {
     if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
         error.exit();
     }
+    logging::fatal(format_args!("{}; see --help", mistake(error)));
+    ExitCode::from(failure)
+}
+
+fn mistake(error: &clap::Error) -> String {
     let text = error.to_string();
     let paragraphs = text.trim_start_matches("error: ").split("\n\n");
     let said = paragraphs.take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more information"));
     let said: Vec<_> = said.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
-    logging::fatal(format_args!("{}; see --help", said.join("; ")));
-    ExitCode::from(USAGE_FAILURE)
+    said.join("; ")
 }

@@ -1,24 +1,28 @@
 //! `hashcachefs mount`.
 
+use std::path::{Path, PathBuf};
+
 use clap::Args;
 use nix::unistd::geteuid;
 
 use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument};
 use super::daemon::{self, Launcher};
+use super::device::DeviceNumber;
+use super::logging;
 use super::mountpoint::NewDirectories;
 use super::transactions::TransactionArguments;
 use crate::error::{Error, Result};
-use crate::fuse::session::{self, StopSignals, Target};
+use crate::fuse::session::{self, MountTable, StopSignals, Target};
 use crate::policy::Retention;
 use crate::proxy::Proxy;
 use crate::store::volume::Volume;
-use crate::transactions::Writer;
+use crate::transactions::{Destination, Writer};
 use crate::tree::{Engine, Settings};
 use crate::units::parse_size;
 
 /// Mount a cache, creating the store and the mount point if they are missing
 ///
-/// Returns when the mount is ready. From then on the daemon logs to syslog, at the level in RUST_LOG.
+/// Returns when the mount is ready. From then on the daemon logs to syslog or --log-file, at the level in RUST_LOG.
 #[derive(Args)]
 #[command(after_help = "Example:\n  hashcachefs mount /var/cache/web.store /var/cache/web --size 10G")]
 pub(super) struct Mount {
@@ -29,6 +33,12 @@ pub(super) struct Mount {
     /// Stay in the foreground and log to standard error
     #[arg(long)]
     foreground: bool,
+    /// Append messages to FILE instead of syslog; it can be rotated at any time
+    #[arg(long, value_name = "FILE")]
+    log_file: Option<PathBuf>,
+    /// Set by the option `noexec` of mount(8).
+    #[arg(skip)]
+    pub(super) no_exec: bool,
     /// All of the daemon's RAM other than the index [default: 64M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
@@ -52,30 +62,55 @@ pub(super) struct Mount {
 
 impl Mount {
     pub(super) fn run(self) -> Result<()> {
-        let (settings, target) = (self.settings()?, self.target()?);
+        let (settings, mut target) = (self.settings()?, self.target()?);
         let (log, destination) = (self.transactions.log(), self.transactions.destination(&target)?);
+        let log_file = self.log_file(&target)?;
         let launcher = if self.foreground { None } else { Some(Launcher::fork()?) };
         daemon::prepare();
         let signals = StopSignals::block(destination.is_some().then(|| log.clone()));
         session::clear_dead(&target.mountpoint)?;
         let directories = NewDirectories::create(&target.mountpoint)?;
         target.check()?;
+        log_file.map_or(Ok(()), logging::use_file)?;
         let (volume, new_store) = Volume::open_or_create(&target.store, &self.shape.shape(), Engine::format)?;
         let writer = destination.map(|destination| Writer::open(&log, destination)).transpose()?;
         let engine = Engine::open(volume, Settings { transactions: log, ..settings })?;
+        let device = DeviceNumber::recall(&engine, self.proxy);
+        target.minors.extend(device.iter().flat_map(DeviceNumber::wishes));
         // Declared after the engine, so the last records are written before the store is unlocked.
         let mut _logging = None;
         // After a failure these go once the mount has gone, and the store first, as it may lie in a new directory.
         let mut created = Some((new_store, directories));
         session::serve(&engine, &target, signals, || {
+            device.map_or(Ok(()), |device| device.record(&engine, &target))?;
             launcher.map_or(Ok(()), Launcher::release)?;
             if let Some((new_store, directories)) = created.take() {
                 new_store.keep();
                 directories.keep();
             }
             _logging = writer.map(Writer::start).transpose()?;
+            if self.foreground {
+                daemon::notify_ready();
+            }
             Ok(())
         })
+    }
+
+    /// Finds the mistakes that show without touching anything.
+    pub(super) fn validate(&self) -> Result<()> {
+        let target = self.settings().and(self.target())?;
+        self.transactions.destination(&target).and(self.log_file(&target)).map(drop)
+    }
+
+    /// Whether a daemon already serves this store at this mount point.
+    pub(super) fn is_mounted(&self) -> Result<bool> {
+        let (target, table) = (self.target()?, MountTable::read()?);
+        Ok(table.cache_at(&target.mountpoint).is_some_and(|entry| entry.store() == target.store && !entry.is_dead()))
+    }
+
+    fn log_file(&self, target: &Target) -> Result<Option<Destination>> {
+        let store = || target.store.iter().map(Path::to_owned).collect();
+        self.log_file.as_ref().map(|path| Destination::named("log file", path, &target.mountpoint, store())).transpose()
     }
 
     fn settings(&self) -> Result<Settings> {
@@ -94,6 +129,7 @@ impl Mount {
                 "{path} is inside the mount point {mountpoint}; put the store elsewhere"
             )));
         }
-        Ok(Target { store, mountpoint, allow_other: self.allow_other || geteuid().is_root() })
+        let allow_other = self.allow_other || geteuid().is_root();
+        Ok(Target { store, mountpoint, allow_other, no_exec: self.no_exec, minors: Vec::new() })
     }
 }

@@ -12,6 +12,8 @@ use crate::paths::resolve;
 const MAX_LINKS: usize = 40;
 
 pub(crate) struct Destination {
+    /// What messages call it.
+    role: &'static str,
     /// Its symbolic links are followed anew at each open.
     pub(super) path: PathBuf,
     mountpoint: PathBuf,
@@ -21,15 +23,19 @@ pub(crate) struct Destination {
 impl Destination {
     /// `mountpoint` and the files of the `store` are resolved paths.
     pub(crate) fn new(path: &Path, mountpoint: &Path, store: Vec<PathBuf>) -> Result<Self> {
+        Self::named("transaction log", path, mountpoint, store)
+    }
+
+    pub(crate) fn named(role: &'static str, path: &Path, mountpoint: &Path, store: Vec<PathBuf>) -> Result<Self> {
         let path = std::path::absolute(path).map_err(|error| Error::io(format!("cannot use {path:?}"), &error))?;
-        let destination = Self { path, mountpoint: mountpoint.to_owned(), store };
+        let destination = Self { role, path, mountpoint: mountpoint.to_owned(), store };
         destination.check().map(|()| destination)
     }
 
     fn check(&self) -> Result<()> {
         let refuse = |place| {
-            let path = self.path.display();
-            Err(Error::invalid(format!("the transaction log {path} is {place}; put it elsewhere")))
+            let (role, path) = (self.role, self.path.display());
+            Err(Error::invalid(format!("the {role} {path} is {place}; put it elsewhere")))
         };
         let mut path = resolve(&self.path)?;
         // A link to a missing file is left unresolved, yet the open would follow it.
@@ -49,7 +55,7 @@ impl Destination {
     }
 
     /// Gives nothing for a FIFO that has no reader yet.
-    pub(super) fn open(&self) -> Result<Option<File>> {
+    pub(crate) fn open(&self) -> Result<Option<File>> {
         self.check()?;
         let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
         match File::options().append(true).create(true).mode(0o600).custom_flags(flags).open(&self.path) {
@@ -64,8 +70,8 @@ impl Destination {
     }
 
     fn explain(&self, error: &io::Error) -> Error {
-        let path = self.path.display();
-        let cause = format!("cannot open the transaction log {path}: {error}; name a file that you can write to");
+        let (role, path) = (self.role, self.path.display());
+        let cause = format!("cannot open the {role} {path}: {error}; name a file that you can write to");
         Error::new(error.raw_os_error().unwrap_or(libc::EIO), cause)
     }
 }

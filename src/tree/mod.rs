@@ -10,6 +10,7 @@ mod clusters;
 mod commands;
 mod contents;
 mod counters;
+mod device;
 mod drafts;
 mod engine;
 mod hints;

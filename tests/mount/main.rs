@@ -4,6 +4,7 @@ mod support;
 
 mod attributes;
 mod catalog_damage;
+mod ccache;
 mod check;
 mod commands;
 mod control;

@@ -7,11 +7,12 @@ use std::{env, io};
 use fuser::{Config, Filesystem, MountOption, Session, SessionACL};
 use nix::unistd::{AccessFlags, access, geteuid};
 
+use super::numbered::Numbered;
 use super::table::SUBTYPE;
 use crate::error::{Error, Result};
 use crate::store::volume::StorePaths;
 
-const DEVICE: &str = "/dev/fuse";
+pub(super) const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
 /// Enough that a few slow disk reads do not stall other requests.
 const THREADS: usize = 8;
@@ -22,6 +23,9 @@ pub(crate) struct Target {
     /// Resolved.
     pub mountpoint: PathBuf,
     pub allow_other: bool,
+    pub no_exec: bool,
+    /// The minor device numbers to try, best first, before taking whichever the kernel gives.
+    pub minors: Vec<u32>,
 }
 
 impl Target {
@@ -53,9 +57,15 @@ impl Target {
             MountOption::NoSuid,
             MountOption::NoAtime,
         ];
+        config.mount_options.extend(self.no_exec.then_some(MountOption::NoExec));
         config.acl = if self.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(THREADS);
-        Session::new(filesystem, &self.mountpoint, &config).map_err(|error| self.explain(&error))
+        let session = match Numbered::claim(self) {
+            Some(Numbered { connection, mount }) => Session::from_fd(filesystem, connection, config.acl, config)
+                .and_then(|session| mount.attach(&self.mountpoint).map(|()| session)),
+            None => Session::new(filesystem, &self.mountpoint, &config),
+        };
+        session.map_err(|error| self.explain(&error))
     }
 
     fn explain(&self, error: &io::Error) -> Error {

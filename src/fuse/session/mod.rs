@@ -2,6 +2,7 @@
 
 mod attach;
 mod detach;
+mod numbered;
 mod probe;
 mod signals;
 mod table;

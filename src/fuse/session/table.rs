@@ -53,8 +53,12 @@ impl MountEntry {
         StorePaths::from_absolute(&self.source)
     }
 
+    pub(crate) fn minor(&self) -> Option<u32> {
+        self.device.split_once(':')?.1.parse().ok()
+    }
+
     /// Whether its daemon is gone.
-    pub(super) fn is_dead(&self) -> bool {
+    pub(crate) fn is_dead(&self) -> bool {
         match statvfs(&self.mountpoint) {
             // For another user's private mount the kernel answers with zeros, and does not ask the daemon.
             Ok(space) => space.blocks() == 0 && matches!(Volume::is_in_use(&self.store()), Ok(false)),

@@ -27,6 +27,7 @@ pub(crate) enum List {
     Doubt = 16,
     Vacancy = 17,
     Tunables = 18,
+    Device = 19,
 }
 
 /// A set of lists.

@@ -2,9 +2,14 @@
 
 mod advise;
 mod bad_input;
+mod device_number;
 mod endings;
+mod helpers;
+mod installing;
+mod logs;
 mod namespace;
 mod place;
 mod reports;
 mod shapes;
+mod system;
 mod users;

@@ -52,6 +52,16 @@ pub fn command(name: &str, path: impl AsRef<Path>) -> Command {
     command
 }
 
+/// Every command that `--help` lists.
+pub fn command_names() -> Vec<String> {
+    let help = run(Mount::command().arg("--help"));
+    let lines = help.lines().skip_while(|&line| line != "Commands:").skip(1).take_while(|line| !line.is_empty());
+    let names = lines.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    let names: Vec<_> = names.filter(|name| !["", "help"].contains(name)).map(String::from).collect();
+    assert!(names.contains(&"unmount".into()), "{help}");
+    names
+}
+
 pub fn mount(store: impl AsRef<Path>, mountpoint: impl AsRef<Path>) -> Command {
     let mut command = command("mount", store);
     command.arg(mountpoint.as_ref());

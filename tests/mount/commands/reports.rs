@@ -4,7 +4,7 @@ use std::io;
 
 use serde_json::Value;
 
-use super::place::{Place, command};
+use super::place::{Place, command, command_names};
 use crate::support::{Index, KIB, MIB, Mount, run};
 
 /// The value in the row of a table that has this label.
@@ -41,8 +41,8 @@ fn info_shows_what_format_was_given() {
 
 #[test]
 fn every_help_has_an_example() {
-    for name in ["mount", "unmount", "format", "info", "stats", "advise"] {
-        let help = run(Mount::command().args([name, "--help"]));
+    for name in command_names() {
+        let help = run(Mount::command().args([&name, "--help"]));
         assert!(help.contains(&format!("Example:\n  hashcachefs {name} ")), "{help}");
     }
 }

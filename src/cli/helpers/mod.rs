@@ -1,0 +1,27 @@
+//! What the program does under the names by which mount(8), mkfs(8) and fsck(8) look for it.
+
+mod fsck;
+mod mkfs;
+mod mount;
+mod options;
+
+use std::env;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+
+/// Runs the helper that the process is named after, if there is one.
+pub(super) fn run() -> Option<ExitCode> {
+    let program = PathBuf::from(env::args_os().next()?);
+    match program.file_name()?.to_str()? {
+        mount::NAME | mount::FUSE_NAME => Some(mount::run()),
+        mkfs::NAME => Some(mkfs::run()),
+        fsck::NAME => Some(fsck::run()),
+        _ => None,
+    }
+}
+
+pub(super) fn definitions() -> [clap::Command; 3] {
+    [mount::Arguments::command(), mkfs::Arguments::command(), fsck::Arguments::command()]
+}

@@ -1,0 +1,19 @@
+//! The device number that the store was last mounted with.
+
+use super::Tree;
+use crate::cache::space::Need;
+use crate::error::Result;
+use crate::store::catalog::List;
+
+impl Tree {
+    pub(crate) fn device_minor(&mut self) -> Result<Option<u32>> {
+        self.store.backing.get(&List::Device.row())
+    }
+
+    /// A commit makes it durable.
+    pub(crate) fn set_device_minor(&mut self, minor: u32) -> Result<()> {
+        self.admit(Need::Removal)?;
+        self.store.backing.catalog.put(&List::Device.row(), &minor);
+        Ok(())
+    }
+}
