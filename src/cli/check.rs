@@ -49,7 +49,7 @@ enum Outcome {
 struct Report {
     store: String,
     result: Outcome,
-    /// The counts are of the store as it is now, and the damage is as it was found.
+    /// What is sound is counted after any repair, and the rest before.
     #[serde(flatten)]
     findings: Findings,
 }
@@ -95,7 +95,7 @@ impl Check {
             (false, true) => Outcome::Repaired,
             (false, false) => Outcome::Damaged,
         };
-        let findings = Findings { damage: found.damage, damaged_paths: found.damaged_paths, ..now };
+        let findings = Findings { files: now.files, bytes: now.bytes, directories: now.directories, ..found };
         Ok(Report { store: paths.to_string(), result, findings })
     }
 }
@@ -108,10 +108,10 @@ fn progress_bar() -> ProgressBar {
 
 impl Report {
     fn table(&self, has_tried: bool) -> String {
-        let Findings { files, bytes, directories, damage, damaged_paths, .. } = &self.findings;
+        let Findings { recorded_files, files, bytes, directories, damage, damaged_paths, .. } = &self.findings;
         let mut rows = vec![
             ("store", self.store.clone()),
-            ("sound files", format!("{files}, {}", format_size(*bytes))),
+            ("sound files", format!("{files} of {recorded_files}, {}", format_size(*bytes))),
             ("directories", directories.to_string()),
         ];
         rows.extend(

@@ -186,6 +186,7 @@ fn pages_lost_twice_are_rebuilt(index: Index) {
         let is_lost = report["damage"]["catalog_pages"]["both_copies"] == 1;
         assert_eq!(status, i32::from(is_lost), "{page:?}: {report:#}, then {:#}", mount.check(&[]).1);
         if is_lost {
+            assert!(report["recorded_files"].as_u64() > Some(290), "{report:#}");
             mount.start();
             let found = (0..300).filter(|&nth| Content::new(nth, 100).survives_at(mount.path(name(nth)))).count();
             assert_eq!(report["files"], found, "{page:?}");

@@ -21,6 +21,7 @@ const HEAD_BYTES: u64 = 16 << 10;
 impl Checker<'_> {
     pub(super) fn check_contents(&mut self) -> Result<()> {
         let totals = self.store.totals;
+        self.findings.recorded_files = totals.files;
         self.check_counts(&totals)?;
         self.check_index()?;
         self.check_residents()?;

@@ -59,6 +59,8 @@ impl Damage {
 
 #[derive(Debug, Clone, Default, Serialize)]
 pub(crate) struct Findings {
+    /// What the totals say. A lost page of the catalog can hide files, which then count as neither sound nor damaged.
+    pub recorded_files: u64,
     /// These three count what is sound.
     pub files: u64,
     pub bytes: u64,
