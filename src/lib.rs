@@ -9,6 +9,8 @@
 //! # Ok::<(), hashcachefs::Error>(())
 //! ```
 
+#[allow(dead_code)]
+mod access_log;
 mod cache;
 mod cli;
 mod error;
