@@ -53,7 +53,8 @@ pub(super) struct Platter {
 impl Platter {
     pub(super) fn blank(len_bytes: u64) -> Self {
         let blocks = len_bytes as usize / BLOCK_BYTES;
-        let image = Image(vec![Arc::new([const { None }; GROUP_BLOCKS]); blocks.div_ceil(GROUP_BLOCKS)]);
+        let empty = Arc::new([const { None }; GROUP_BLOCKS]);
+        let image = Image(vec![empty; blocks.div_ceil(GROUP_BLOCKS)]);
         let (unsynced, unreadable) = Default::default();
         let allocated = Arc::new(vec![false; blocks]);
         Self { written: image.clone(), synced: image, unsynced, unreadable, allocated, is_host_full: false }
