@@ -70,7 +70,7 @@ impl ShapeArguments {
     }
 }
 
-fn index_parser() -> impl TypedValueParser<Value = IndexKind> {
+pub(super) fn index_parser() -> impl TypedValueParser<Value = IndexKind> {
     PossibleValuesParser::new(IndexKind::ALL.map(IndexKind::name))
         .try_map(|name| IndexKind::ALL.into_iter().find(|kind| kind.name() == name).ok_or("no such index"))
 }

@@ -3,7 +3,6 @@
 use std::process::ExitCode;
 
 use clap::Args;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use super::arguments::StoreArgument;
@@ -68,7 +67,7 @@ impl Check {
     }
 
     fn examine(&self, paths: &StorePaths) -> Result<Report> {
-        let bar = progress_bar();
+        let bar = output::progress_bar();
         let show = |stage: Stage, done, all| {
             if bar.length() != Some(all) || done < bar.position() || done == 0 {
                 bar.reset();
@@ -98,12 +97,6 @@ impl Check {
         let findings = Findings { files: now.files, bytes: now.bytes, directories: now.directories, ..found };
         Ok(Report { store: paths.to_string(), result, findings })
     }
-}
-
-/// It is drawn only if standard error is a terminal.
-fn progress_bar() -> ProgressBar {
-    let style = ProgressStyle::with_template("{msg:7} {wide_bar} {percent:>3}% {eta:>4}").expect("a valid template");
-    ProgressBar::new(1).with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
 impl Report {

@@ -8,13 +8,16 @@ mod device;
 mod format;
 mod helpers;
 mod info;
+mod list;
 mod logging;
 mod manuals;
 mod mount;
 mod mountpoint;
 mod output;
 mod purge;
+mod resize;
 mod stats;
+mod top;
 mod transactions;
 mod unmount;
 
@@ -39,7 +42,10 @@ enum Command {
     Format(format::Format),
     Info(info::Info),
     Check(check::Check),
+    Resize(resize::Resize),
     Stats(stats::Stats),
+    Top(top::Top),
+    List(list::List),
     Purge(purge::Purge),
     Advise(advise::Advise),
     Manuals(manuals::Manuals),
@@ -63,7 +69,10 @@ fn execute(command: Command) -> ExitCode {
         Command::Format(command) => command.run(),
         Command::Info(command) => command.run(),
         Command::Check(command) => return command.run(),
+        Command::Resize(command) => command.run(),
         Command::Stats(command) => command.run(),
+        Command::Top(command) => command.run(),
+        Command::List(command) => command.run(),
         Command::Purge(command) => command.run(),
         Command::Advise(command) => command.run(),
         Command::Manuals(command) => command.run(),

@@ -83,7 +83,7 @@ fn line(verb: &str, argument: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// An empty value is most likely a variable that was not set.
-fn not_empty() -> impl TypedValueParser<Value = OsString> {
+pub(super) fn not_empty() -> impl TypedValueParser<Value = OsString> {
     OsStringValueParser::new().try_map(|value| if value.is_empty() { Err("it is empty") } else { Ok(value) })
 }
 

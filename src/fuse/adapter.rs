@@ -367,11 +367,11 @@ impl Filesystem for Adapter {
     ) {
         let from = (self.begin(Operation::Rename, parent), name);
         let replace = match flags {
-            _ if is_reserved(Ino(new_parent.0), new_name) => return reply.error(Errno::EPERM),
+            _ if is_reserved(Ino(new_parent.0), new_name) => return reply.answer(forbidden()),
             _ if flags.is_empty() => Replace::Yes,
             RenameFlags::RENAME_NOREPLACE => Replace::No,
             RenameFlags::RENAME_EXCHANGE => Replace::Exchange,
-            _ => return reply.error(Errno::EINVAL),
+            _ => return reply.answer(Err(Error::plain(libc::EINVAL))),
         };
         let new_name = new_name.as_bytes().to_vec();
         self.change_name(from, reply, move |tree, parent, name| {
@@ -467,7 +467,7 @@ impl Filesystem for Adapter {
         let ino = self.begin(Operation::Fallocate, node);
         let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if is_control(ino) || mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-            return reply.error(Errno::EOPNOTSUPP);
+            return reply.answer(Err(Error::plain(libc::EOPNOTSUPP)));
         }
         let how = Allocation { zeroes: mode & zeroing != 0, extends: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
         // The kernel leaves the set-id bits to the daemon, but only for a write does it say whether they go.
@@ -495,7 +495,9 @@ impl Filesystem for Adapter {
     }
 
     fn readdir(&self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        match self.list(self.begin(Operation::Readdir, node), offset, &mut reply) {
+        let outcome = self.list(self.begin(Operation::Readdir, node), offset, &mut reply);
+        super::latency::stop();
+        match outcome {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(&error)),
         }
@@ -564,8 +566,8 @@ impl Filesystem for Adapter {
             (self.begin(Operation::Getxattr, node), name.as_bytes().to_vec(), XattrReply(reply, size));
         if !is_control(ino) {
             self.change(reply, move |tree| tree.attribute(ino, &name));
-        } else if name == control::REMOVED_ATTRIBUTE {
-            self.in_control_lane(move |control| reply.answer(control.removed(ino)));
+        } else if control::is_attribute(&name) {
+            self.in_control_lane(move |control| reply.answer(control.attribute(ino, &name, size as usize)));
         } else {
             reply.answer(Err(Error::plain(libc::ENODATA)));
         }

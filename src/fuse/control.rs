@@ -5,10 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::listing::{self, LISTING_ATTRIBUTE, Listing};
+use super::metrics;
 use super::requests::Requests;
 use crate::cache::changes::Tally;
 use crate::cache::command::{Command, MAX_LINE_BYTES, line_too_long};
@@ -21,7 +23,7 @@ pub(super) const DIRECTORY_NAME: &[u8] = b".hashcache";
 /// Inode numbers of stored files stay below this.
 pub(super) const DIRECTORY: Ino = Ino(1 << 62);
 /// On an open control file, the count of the files that its commands removed.
-pub(super) const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
+const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
 /// The counts wait this long for a sweep, so that they show a small purge that has just returned.
 pub(super) const STATS_PATIENCE: Duration = Duration::from_millis(200);
 const NOTE: &str = "hits that the kernel serves from its own cache never reach the daemon, and are not counted";
@@ -29,10 +31,11 @@ const NOTE: &str = "hits that the kernel serves from its own cache never reach t
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Kind {
     Stats,
+    Metrics,
     Control,
 }
 
-const FILES: [(&str, Kind); 2] = [("stats", Kind::Stats), ("control", Kind::Control)];
+const FILES: [(&str, Kind); 3] = [("stats", Kind::Stats), ("metrics", Kind::Metrics), ("control", Kind::Control)];
 
 struct File {
     kind: Kind,
@@ -41,12 +44,16 @@ struct File {
     tally: Tally,
     /// Whether the last write to it failed.
     has_failed: bool,
+    /// The answer to the last query that was written to it.
+    listing: Option<Arc<Mutex<Listing>>>,
 }
 
 #[derive(serde::Serialize)]
 struct Report {
     #[serde(flatten)]
     stats: Stats,
+    uptime_seconds: u64,
+    ram_bytes: Option<u64>,
     fuse_requests: BTreeMap<String, u64>,
     note: &'static str,
 }
@@ -57,10 +64,20 @@ pub(super) struct Control {
     /// With the number of the last one.
     files: Mutex<(BTreeMap<Ino, File>, Ino)>,
     mounted_at: Time,
+    started: Instant,
 }
 
 pub(super) fn is_control(ino: Ino) -> bool {
     ino >= DIRECTORY
+}
+
+pub(super) fn is_attribute(name: &[u8]) -> bool {
+    name == REMOVED_ATTRIBUTE || name == LISTING_ATTRIBUTE.to_bytes()
+}
+
+fn resident_bytes() -> Option<u64> {
+    let pages: u64 = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * crate::sys::page_bytes() as u64)
 }
 
 fn not_found() -> Error {
@@ -70,7 +87,13 @@ fn not_found() -> Error {
 impl Control {
     pub(super) fn new(engine: Arc<Engine>) -> Self {
         let mounted_at = engine.with(|tree| tree.now());
-        Self { engine, requests: Requests::default(), files: Mutex::new((BTreeMap::new(), DIRECTORY)), mounted_at }
+        Self {
+            engine,
+            requests: Requests::default(),
+            files: Mutex::new((BTreeMap::new(), DIRECTORY)),
+            mounted_at,
+            started: Instant::now(),
+        }
     }
 
     pub(super) fn names() -> impl Iterator<Item = &'static str> {
@@ -81,28 +104,39 @@ impl Control {
     pub(super) fn lookup(&self, name: &[u8], patience: Duration) -> Result<Stat> {
         let (_, kind) = FILES.into_iter().find(|(known, _)| known.as_bytes() == name).ok_or_else(not_found)?;
         let bytes = match kind {
-            Kind::Stats if patience.is_zero() && self.engine.with(|tree| tree.has_pending_changes()) => {
+            Kind::Stats | Kind::Metrics
+                if patience.is_zero() && self.engine.with(|tree| tree.has_pending_changes()) =>
+            {
                 return Err(Error::MUST_WAIT);
             }
-            Kind::Stats => {
+            Kind::Stats | Kind::Metrics => {
                 // The counts are worth having whatever has become of the sweep.
                 _ = self.engine.await_sweep(patience);
-                self.report()
+                self.report(kind)
             }
             Kind::Control => Vec::new(),
         };
         let ino = {
             let (files, last) = &mut *self.files.lock();
             last.0 += 1;
-            files.insert(*last, File { kind, bytes, tally: Tally::default(), has_failed: false });
+            files.insert(*last, File { kind, bytes, tally: Tally::default(), has_failed: false, listing: None });
             *last
         };
         self.stat(ino)
     }
 
-    fn report(&self) -> Vec<u8> {
-        let report =
-            Report { stats: self.engine.with(|tree| tree.stats()), fuse_requests: self.requests.by_name(), note: NOTE };
+    fn report(&self, kind: Kind) -> Vec<u8> {
+        let report = Report {
+            stats: self.engine.with(|tree| tree.stats()),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            ram_bytes: resident_bytes(),
+            fuse_requests: self.requests.by_name(),
+            note: NOTE,
+        };
+        if kind == Kind::Metrics {
+            let stats = serde_json::to_value(&report).expect("a report serialises");
+            return metrics::render(stats.as_object().expect("a report is an object")).into_bytes();
+        }
         let mut text = serde_json::to_vec_pretty(&report).expect("a report serialises");
         text.push(b'\n');
         text
@@ -155,7 +189,13 @@ impl Control {
         let (commands, tally, has_rest) = self.with_control_file(ino, |file| {
             let mut lines = [&file.bytes, data].concat();
             let rest = lines.split_off(lines.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
-            let parsed = Command::parse_all(&lines, self.engine.layout());
+            let parsed = match listing::parse_query(&lines) {
+                Some(query) => query.map(|query| {
+                    file.listing = Some(Arc::new(Mutex::new(Listing::new(&self.engine, query))));
+                    Vec::new()
+                }),
+                None => Command::parse_all(&lines, self.engine.layout()),
+            };
             let commands = parsed
                 .and_then(|commands| (rest.len() <= MAX_LINE_BYTES).then_some(commands).ok_or_else(line_too_long));
             file.has_failed = commands.is_err();
@@ -175,8 +215,17 @@ impl Control {
             .inspect_err(|_| _ = self.with_control_file(ino, |file| Ok(std::mem::replace(&mut file.has_failed, true))))
     }
 
+    /// One of those that `is_attribute` knows. It may wait.
+    pub(super) fn attribute(&self, ino: Ino, name: &[u8], room_bytes: usize) -> Result<Vec<u8>> {
+        if name == REMOVED_ATTRIBUTE {
+            return self.removed(ino);
+        }
+        let listing = self.with_control_file(ino, |file| file.listing.clone().ok_or(Error::plain(libc::ENODATA)))?;
+        listing.lock().read(&self.engine, room_bytes)
+    }
+
     /// How many files the commands written to this node have removed, once they all are out of the store.
-    pub(super) fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
+    fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
         let tally = self.with_control_file(ino, |file| Ok(file.tally.clone()))?;
         self.engine.await_sweep(Duration::MAX)?;
         Ok(tally.count().to_string().into_bytes())

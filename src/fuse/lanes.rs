@@ -24,6 +24,6 @@ impl Lane {
 
     pub(super) fn send(&self, job: impl FnOnce() + Send + 'static) {
         // Without a thread the job is dropped, and its reply with it, which answers `EIO`.
-        _ = self.0.send(Box::new(job));
+        _ = self.0.send(Box::new(super::latency::hand_over(job)));
     }
 }

@@ -3,6 +3,9 @@
 mod adapter;
 mod control;
 mod lanes;
+mod latency;
+pub(crate) mod listing;
+mod metrics;
 mod notifier;
 mod replies;
 mod requests;

@@ -60,6 +60,7 @@ macro_rules! answers {
     ($($reply:ty: $value:ty => |$this:ident, $ok:pat_param| $success:expr;)*) => {$(
         impl Answer<$value> for $reply {
             fn answer(self, outcome: Result<$value>) {
+                super::latency::stop();
                 match (self, outcome) {
                     ($this, Ok($ok)) => $success,
                     (reply, Err(error)) => reply.error(errno(&error)),
@@ -88,6 +89,7 @@ pub(super) struct XattrReply(pub ReplyXattr, pub u32);
 
 impl Answer<Vec<u8>> for XattrReply {
     fn answer(self, outcome: Result<Vec<u8>>) {
+        super::latency::stop();
         let Self(reply, room_bytes) = self;
         match outcome {
             Ok(bytes) if room_bytes == 0 => reply.size(bytes.len() as u32),

@@ -8,7 +8,9 @@ macro_rules! operations {
         #[derive(Debug, Clone, Copy)]
         pub(super) enum Operation { $($operation),* }
 
-        const NAMES: &[&str] = &[$(stringify!($operation)),*];
+        impl Operation {
+            pub(super) const ALL: &[Self] = &[$(Self::$operation),*];
+        }
     };
 }
 
@@ -17,15 +19,25 @@ operations! {
     Opendir Readdir Releasedir Fsyncdir Statfs Setxattr Getxattr Listxattr Removexattr Create Fallocate
 }
 
+pub(super) const OPERATION_COUNT: usize = Operation::ALL.len();
+
+impl Operation {
+    pub(super) fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}
+
 #[derive(Default)]
-pub(super) struct Requests([AtomicU64; NAMES.len()]);
+pub(super) struct Requests([AtomicU64; OPERATION_COUNT]);
 
 impl Requests {
+    /// Also starts the request's clock.
     pub(super) fn count(&self, operation: Operation) {
         self.0[operation as usize].fetch_add(1, Relaxed);
+        super::latency::start(operation);
     }
 
     pub(super) fn by_name(&self) -> BTreeMap<String, u64> {
-        NAMES.iter().zip(&self.0).map(|(name, count)| (name.to_lowercase(), count.load(Relaxed))).collect()
+        Operation::ALL.iter().zip(&self.0).map(|(operation, count)| (operation.name(), count.load(Relaxed))).collect()
     }
 }

@@ -6,6 +6,8 @@ use super::layout::Layout;
 /// The shares add up to about four fifths. The rest is for code, stacks, request buffers and the allocator's slack.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Budget {
+    /// The whole.
+    pub memory_bytes: u64,
     pub node_bytes: usize,
     /// File contents that are not in the log yet. Room in the log is kept free for them.
     pub dirty_bytes: usize,
@@ -28,6 +30,7 @@ impl Budget {
         let segment_bytes = layout.segment_bytes() as usize;
         let in_segment = |bytes: usize| bytes.min(segment_bytes).next_multiple_of(BLOCK_BYTES);
         Self {
+            memory_bytes,
             node_bytes: share(5),
             dirty_bytes: share(12).min(total_bytes / 128),
             tier_bytes: share(5),

@@ -144,6 +144,7 @@ impl Store {
         let fill = |address, record: &mut [u8]| record::write_head(record, disks.seal(address), &encoded, inline);
         let span = Span { address: self.backing.log.append(stream, len_bytes, fill)?, len_bytes: len_bytes as u32 };
         self.claim(&head.extents, claim_of(&head));
+        self.note_age(span.address, &head.meta);
         let place = self.without_deferring(|store| {
             old.inspect(|old| store.unplace(old, false));
             let has_slot = store.takes_slot(&head) && store.index.fits(len_bytes);

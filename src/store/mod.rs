@@ -1,5 +1,6 @@
 //! Bytes on disk. A `Store` lives under the engine's lock, and knows nothing of which files are open.
 
+mod ages;
 mod backing;
 pub(crate) mod budget;
 pub(crate) mod catalog;
@@ -23,6 +24,7 @@ pub(crate) mod reader;
 mod rebuild;
 pub(crate) mod record;
 mod recovery;
+pub(crate) mod succession;
 pub(crate) mod superblock;
 mod tier;
 pub(crate) mod volume;

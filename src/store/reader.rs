@@ -81,6 +81,8 @@ pub(crate) struct Reader {
     pub tier: Tier,
     /// The verified record of the head that this operation found last, and where its inline body lies.
     pub last_found: Option<(Place, Bytes, Range<usize>)>,
+    /// This operation only looks, so what it reads must displace nothing in RAM.
+    pub is_browsing: bool,
     loans: Vec<Loan>,
     wanted: Vec<Fetch>,
     defers: bool,
@@ -88,7 +90,7 @@ pub(crate) struct Reader {
 
 impl Reader {
     pub(crate) fn new(disks: Arc<Disks>, tier: Tier) -> Self {
-        Self { disks, tier, last_found: None, loans: Vec::new(), wanted: Vec::new(), defers: false }
+        Self { disks, tier, last_found: None, is_browsing: false, loans: Vec::new(), wanted: Vec::new(), defers: false }
     }
 
     /// Starts an operation.
@@ -99,7 +101,7 @@ impl Reader {
 
     /// Ends an operation, and gives what it still wants.
     pub(crate) fn take_back(&mut self) -> (Vec<Loan>, Vec<Fetch>) {
-        (self.defers, self.last_found) = (false, None);
+        (self.defers, self.is_browsing, self.last_found) = (false, false, None);
         (std::mem::take(&mut self.loans), std::mem::take(&mut self.wanted))
     }
 
@@ -131,7 +133,7 @@ impl Reader {
 
     fn borrow(&mut self, fetch: &Fetch, reuse: Reuse) -> Option<Bytes> {
         let (range, loan) = self.loans.iter_mut().rev().find_map(|loan| Some((loan.fetch.range_of(fetch)?, loan)))?;
-        if reuse == Reuse::Likely && std::mem::take(&mut loan.for_tier) {
+        if reuse == Reuse::Likely && !self.is_browsing && std::mem::take(&mut loan.for_tier) {
             self.tier.insert((loan.fetch.version, loan.fetch.spot), &loan.buffer);
         }
         Some(Bytes::Shared(Arc::clone(&loan.buffer), range))

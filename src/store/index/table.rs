@@ -99,7 +99,7 @@ impl TableIndex {
     /// A set's marks, from RAM or else from its bins. Bins know no uses, so there the oldest file has the lowest state.
     fn marks(&mut self, backing: &mut Backing, set: u64) -> Result<Marks> {
         if let Some(marks) = self.summary.marks(self.sets, set) {
-            self.summary.keep(self.sets, set, &marks);
+            self.keep(backing, set, &marks);
             return Ok(marks);
         }
         let bins = self.read_bins(backing, set * self.sets.ways, self.sets.ways)?;
@@ -119,8 +119,14 @@ impl TableIndex {
             marks.push(Mark { tag, state: FRESH });
         }
         oldest.inspect(|&(_, way)| marks[way].state = 0);
-        self.summary.keep(self.sets, set, &marks);
+        self.keep(backing, set, &marks);
         Ok(marks)
+    }
+
+    fn keep(&mut self, backing: &Backing, set: u64, marks: &Marks) {
+        if !backing.reader.is_browsing {
+            self.summary.keep(self.sets, set, marks);
+        }
     }
 
     fn marked_slots(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<(u64, Mark)>> {

@@ -44,6 +44,9 @@ pub(crate) struct Filling {
     /// Includes the pinned bytes.
     pub stored_bytes: u32,
     pub pinned_bytes: u32,
+    /// The earliest change time of the unpinned heads written to it, or zero.
+    #[serde(deserialize_with = "crate::store::ages::secs_or_zero")]
+    pub oldest_secs: u32,
 }
 
 #[derive(Debug, Clone, Copy, Default)]

@@ -6,6 +6,7 @@ mod open;
 mod paths;
 mod replace;
 mod room;
+mod successor;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -59,7 +60,7 @@ impl Volume {
 
     /// Opens a store whose devices refuse every write. Also returns how many of its superblocks are damaged.
     pub(crate) fn open_read_only(paths: &StorePaths) -> Result<(Self, u64)> {
-        let members = paths.iter().map(|path| Member::lock_to(path, false)).collect::<Result<_>>()?;
+        let members = successor::foresee(paths, |path| Member::lock_to(path, false))?;
         open::open_as_it_is(require_all(paths, members)?)
     }
 
@@ -88,7 +89,7 @@ impl Volume {
 
     /// The layout of a store, which may be in use.
     pub(crate) fn describe(paths: &StorePaths) -> Result<Layout> {
-        let members = paths.iter().map(Member::inspect).collect::<Result<_>>()?;
+        let members = successor::foresee(paths, Member::inspect)?;
         Ok(Layout::new(open::Identity::of(&require_all(paths, members)?, paths.iter().len())?.geometry))
     }
 
@@ -100,7 +101,7 @@ impl Volume {
 
 /// Locks the files that exist.
 fn lock_all(paths: &StorePaths) -> Result<Vec<Option<Member>>> {
-    paths.iter().map(Member::lock).collect()
+    successor::settle(paths, paths.iter().map(Member::lock).collect::<Result<_>>()?)
 }
 
 fn require_all(paths: &StorePaths, members: Vec<Option<Member>>) -> Result<Vec<Member>> {

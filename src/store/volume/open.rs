@@ -127,7 +127,7 @@ fn check_shape(shape: &Shape, geometry: &Geometry, disks: &[DiskId]) -> std::res
         return differs("--index-option", &has.to_string(), &wants.to_string(), RESIZE);
     }
     if let Some(bytes) = shape.object_bytes.filter(|&bytes| bytes != geometry.object_bytes) {
-        return differs("--object-size", &format_exact_size(geometry.object_bytes), &format_exact_size(bytes), FORMAT);
+        return differs("--object-size", &format_exact_size(geometry.object_bytes), &format_exact_size(bytes), RESIZE);
     }
     if shape.sparse && !geometry.sparse {
         return Err(format!("was created without --sparse; leave out --sparse, or {FORMAT}"));

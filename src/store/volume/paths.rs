@@ -34,6 +34,11 @@ impl StorePaths {
         Self(text.split(":/").map(|part| Path::new("/").join(part)).collect())
     }
 
+    /// `other` must keep the paths absolute and distinct.
+    pub(super) fn map(&self, other: impl Fn(&Path) -> PathBuf) -> Self {
+        Self(self.iter().map(other).collect())
+    }
+
     pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = &Path> {
         self.0.iter().map(PathBuf::as_path)
     }

@@ -3,6 +3,7 @@
 mod bell;
 mod chores;
 mod commands;
+mod import;
 mod reclaimer;
 mod repair;
 

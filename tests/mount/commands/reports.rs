@@ -23,7 +23,7 @@ fn info_and_stats_agree_with_the_mount() {
         assert_eq!(report["index_bytes"], stats.index_bytes, "{name}");
     }
     assert_eq!(row(&run(&mut command("info", cache.store())), "in use"), "yes");
-    assert_eq!(row(&run(&mut command("stats", cache.root())), "index_slots"), stats.index_slots.to_string());
+    assert_eq!(row(&run(&mut command("stats", cache.root())), "files"), format!("0 of {} (0.0%)", stats.index_slots));
 }
 
 #[test]

@@ -1,0 +1,99 @@
+//! The stats in Prometheus text format.
+
+use std::fmt::Write;
+
+use serde_json::{Map, Value};
+
+use super::latency::{self, BOUNDS_MICROS};
+use super::requests::Operation;
+
+const PREFIX: &str = "hashcachefs";
+
+/// Keys of the stats that only rise.
+const COUNTERS: &[(&str, &str)] = &[
+    ("hits", "First reads of a file since the kernel took it up. Hits that the kernel serves alone are not counted."),
+    ("misses", "Lookups of absent names."),
+    ("evictions", "Files removed to make room."),
+    ("expirations", "Files removed at the end of their lifetimes."),
+    ("invalidations", "Files removed by a purge or by a change to what they depend on."),
+    ("damaged_objects", "Files dropped because of damage."),
+    ("unrecognised_objects", "Files written without a head that --proxy knows."),
+    ("store_reads", "Reads of the store's files."),
+    ("store_read_bytes", "Bytes read from the store's files."),
+    ("store_writes", "Writes to the store's files."),
+    ("store_written_bytes", "Bytes written to the store's files."),
+    ("store_syncs", "Syncs of the store's files."),
+    ("store_errors", "Reads, writes and syncs that failed."),
+    ("copied_bytes", "Bytes copied forward in the log to keep them."),
+    ("log_written_bytes", "Room in the log that records have used up."),
+    ("memory_tier_hits", "Reads that RAM saved."),
+    ("transaction_log_records", "Records written to the transaction log."),
+    ("transaction_log_dropped", "Records that the transaction log could not take."),
+    ("fuse_requests", "Requests from the kernel."),
+];
+
+const GAUGES: &[(&str, &str)] = &[
+    ("objects", "Files in the cache."),
+    ("bytes", "The sum of their sizes."),
+    ("directories", "Directories in the cache."),
+    ("pinned_objects", "Files that are never evicted."),
+    ("pinned_bytes", "The room that pinned files take."),
+    ("capacity_bytes", "The room for objects."),
+    ("max_object_bytes", "The size of the largest file allowed."),
+    ("oldest_object_seconds", "Time since the oldest file that can be evicted was last changed."),
+    ("log_bytes", "The size of the log, and so of one lap."),
+    ("index_slots", "Files that the index can hold."),
+    ("index_bytes", "RAM that the index takes when it is full."),
+    ("catalog_bytes", "The room that the catalog takes on disk."),
+    ("memory_bytes", "The RAM allowed beside the index."),
+    ("ram_bytes", "The daemon's resident size."),
+    ("nodes", "Files and directories in use."),
+    ("drafts", "Files being written."),
+    ("dirty_bytes", "Bytes of those that are in RAM."),
+    ("held_bytes", "Room in the log held by files being written, or open without a name."),
+    ("pending_changes", "Invalidations that hold and are not yet swept."),
+    ("graph_edges", "Edges of the dependence graph."),
+    ("graph_files", "Files that others depend on."),
+    ("repairing", "1 while damage is being mended."),
+    ("uptime_seconds", "Time since the mount."),
+    ("tunables", "The values that the control command set changes."),
+];
+
+/// Writing to a `String` cannot fail.
+pub(super) fn render(stats: &Map<String, Value>) -> String {
+    let mut text = String::new();
+    for (key, value) in stats.iter().filter(|(_, value)| !value.is_string() && !value.is_null()) {
+        let help = |table: &[(&str, &'static str)]| table.iter().find(|(known, _)| known == key).map(|&(_, help)| help);
+        let (name, kind, help) = match (help(COUNTERS), help(GAUGES)) {
+            (Some(help), _) => (format!("{PREFIX}_{key}_total"), "counter", help),
+            (None, Some(help)) => (format!("{PREFIX}_{key}"), "gauge", help),
+            (None, None) => (format!("{PREFIX}_{key}"), "untyped", "As in .hashcache/stats."),
+        };
+        _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
+        let label = if key == "fuse_requests" { "operation" } else { "name" };
+        match value {
+            Value::Object(members) => {
+                members.iter().for_each(|(member, value)| _ = writeln!(text, "{name}{{{label}=\"{member}\"}} {value}"));
+            }
+            Value::Bool(is_so) => _ = writeln!(text, "{name} {}", u8::from(*is_so)),
+            number => _ = writeln!(text, "{name} {number}"),
+        }
+    }
+    add_latencies(&mut text);
+    text
+}
+
+fn add_latencies(text: &mut String) {
+    let name = format!("{PREFIX}_fuse_request_duration_seconds");
+    _ = writeln!(text, "# HELP {name} Time from reading a request to answering it.\n# TYPE {name} histogram");
+    for &operation in Operation::ALL.iter().filter(|&&operation| latency::is_timed(operation)) {
+        let ((counts, sum), label) = (latency::histogram(operation), format!("operation=\"{}\"", operation.name()));
+        let bounds = BOUNDS_MICROS.iter().map(|&micros| (micros as f64 / 1e6).to_string()).chain(["+Inf".into()]);
+        let mut total = 0;
+        for (bound, count) in bounds.zip(counts) {
+            total += count;
+            _ = writeln!(text, "{name}_bucket{{{label},le=\"{bound}\"}} {total}");
+        }
+        _ = writeln!(text, "{name}_sum{{{label}}} {}\n{name}_count{{{label}}} {total}", sum.as_secs_f64());
+    }
+}

@@ -1,0 +1,33 @@
+//! The age of the oldest file, from one number for each segment.
+
+use serde::{Deserialize, Deserializer};
+
+use super::Store;
+use super::ids::{Address, SegmentId};
+use super::meta::Meta;
+use crate::time::Time;
+
+/// A row that ends before this field does not say.
+pub(super) fn secs_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    Ok(u32::deserialize(deserializer).unwrap_or(0))
+}
+
+impl Store {
+    /// A head has been appended at `address`.
+    pub(super) fn note_age(&mut self, address: Address, meta: &Meta) {
+        let Some(secs) = u32::try_from(meta.ctime.secs).ok().filter(|_| !meta.is_pinned()) else { return };
+        self.backing.log.segments.update(address, |segment| {
+            let oldest_secs = &mut segment.filling.oldest_secs;
+            *oldest_secs = if *oldest_secs == 0 { secs } else { secs.min(*oldest_secs) };
+        });
+    }
+
+    /// The earliest change time among the files that can be evicted, or that shared a segment with one. A disk table
+    /// keeps none.
+    pub(crate) fn oldest_change(&self) -> Option<Time> {
+        let count = if self.layout().geometry.index.kind.has_table() { 0 } else { self.layout().segment_count() };
+        let fillings = (0..count).map(|id| self.segments().get(SegmentId(id)).filling);
+        let known = fillings.filter(|filling| filling.stored_bytes > filling.pinned_bytes && filling.oldest_secs > 0);
+        known.map(|filling| Time { secs: filling.oldest_secs.into(), nanos: 0 }).min()
+    }
+}

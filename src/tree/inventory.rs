@@ -1,0 +1,174 @@
+//! Saying what is cached. It takes up no node and counts no use, so it leaves the cache as it finds it.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::Tree;
+use super::validity::is_expired;
+use crate::cache::changes::Effect;
+use crate::error::{Error, Result};
+use crate::proxy::whole_url;
+use crate::store::Found;
+use crate::store::catalog::{List, Row, malformed};
+use crate::store::ids::{IdHash, Ino, Key, Stamp};
+use crate::store::listings::{dependents_row, url_row};
+use crate::store::meta::Meta;
+use crate::store::reader::gather;
+use crate::time::Time;
+
+/// The heads read in one hold of the lock.
+const FILES_AT_ONCE: usize = 32;
+/// Deeper than this, a chain of parents can only be a loop made by damage.
+const MAX_DEPTH: usize = 1 << 16;
+
+/// A file must meet all that is given.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Query {
+    pub tag: Option<Vec<u8>>,
+    /// A final `*` stands for any ending.
+    pub url: Option<Vec<u8>>,
+}
+
+impl Query {
+    fn matches(&self, meta: &Meta) -> bool {
+        let has_tag = |tag: &[u8]| meta.hints().depends.iter().any(|dependency| dependency.id == tag);
+        let has_url = |wanted: &[u8]| {
+            meta.hints().url.as_ref().is_some_and(|url| match wanted.strip_suffix(b"*") {
+                Some(prefix) => whole_url(url).starts_with(prefix),
+                None => **url == *wanted || whole_url(url) == wanted,
+            })
+        };
+        self.tag.as_deref().is_none_or(has_tag) && self.url.as_deref().is_none_or(has_url)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Item {
+    /// From the mount's root.
+    pub path: ByteBuf,
+    pub url: Option<ByteBuf>,
+    pub size_bytes: u64,
+    pub tags: Vec<ByteBuf>,
+    pub expires: Option<Time>,
+}
+
+/// How far an inventory has come.
+pub(crate) struct Inventory {
+    query: Query,
+    /// The files that had drafts at the start. They come first, since the catalog may not know them.
+    drafts: BTreeSet<Key>,
+    drafts_done: usize,
+    list: Row,
+    from: Row,
+}
+
+/// A directory and those above it.
+#[derive(Default)]
+pub(super) struct Lineage {
+    inos: Vec<Ino>,
+    /// With a slash before each name.
+    path: Vec<u8>,
+    has_residents: bool,
+}
+
+impl Lineage {
+    pub(super) fn path_of(&self, name: &[u8]) -> Vec<u8> {
+        [&self.path, &b"/"[..], name].concat()
+    }
+}
+
+impl Tree {
+    pub(crate) fn begin_inventory(&self, query: Query) -> Inventory {
+        let list = match (&query.tag, &query.url) {
+            (Some(tag), _) => dependents_row(IdHash::new(self.store.backing.disks.secret(), tag)),
+            (None, Some(url)) => {
+                url.strip_suffix(b"*").map_or_else(|| url_row(whole_url(url), true), |prefix| url_row(prefix, false))
+            }
+            (None, None) => List::Entry.row(),
+        };
+        let drafts = self.drafts.all.iter().filter_map(|ino| self.nodes.files.get(ino)?.key).collect();
+        Inventory { query, drafts, drafts_done: 0, from: list.clone(), list }
+    }
+
+    /// The next few files, which may be none. `None` at the end.
+    pub(crate) fn continue_inventory(&mut self, inventory: &mut Inventory) -> Result<Option<Vec<Item>>> {
+        self.store.backing.reader.is_browsing = true;
+        let Inventory { query, drafts, drafts_done, list, from } = inventory;
+        if *drafts_done < drafts.len() {
+            let items = self.items(drafts.iter().copied().skip(*drafts_done).take(FILES_AT_ONCE), query)?;
+            *drafts_done += FILES_AT_ONCE;
+            return Ok(Some(items));
+        }
+        let rows = self.store.backing.scan::<()>(list, from, FILES_AT_ONCE)?;
+        let Some((last, ())) = rows.last() else { return Ok(None) };
+        let key_of = |row: &Row| if *list == List::Entry.row() { row.after(list).key() } else { row.member_key() };
+        let keys: Vec<Key> = rows.iter().map(|(row, ())| key_of(row).ok_or_else(malformed)).collect::<Result<_>>()?;
+        let items = self.items(keys.into_iter().filter(|key| !drafts.contains(key)), query)?;
+        *from = last.clone().successor();
+        Ok(Some(items))
+    }
+
+    fn items(&mut self, keys: impl Iterator<Item = Key>, query: &Query) -> Result<Vec<Item>> {
+        let (mut items, mut known) = (Vec::new(), None::<Lineage>);
+        gather(keys, |key| {
+            if known.as_ref().is_none_or(|lineage| lineage.inos[0] != key.parent) {
+                known = self.lineage(key.parent)?;
+            }
+            let Some(lineage) = &known else { return Ok(()) };
+            let Some((meta, size_bytes, checked)) = self.glance(key, lineage.has_residents)? else { return Ok(()) };
+            let hints = meta.hints();
+            if query.matches(&meta)
+                && !is_expired(hints.expires, || self.now())
+                && !self.is_purged(&meta, lineage, checked)
+            {
+                items.push(Item {
+                    path: lineage.path_of(&meta.name).into(),
+                    url: hints.url.clone(),
+                    size_bytes,
+                    tags: hints.depends.iter().map(|dependency| dependency.id.clone()).collect(),
+                    expires: hints.expires,
+                });
+            }
+            Ok(())
+        })?;
+        Ok(items)
+    }
+
+    /// The attributes and the size of the file with this name, and how far it has been checked against changes.
+    fn glance(&mut self, key: Key, has_residents: bool) -> Result<Option<(Meta, u64, Stamp)>> {
+        if let Some(ino) = self.nodes.names.get(&key) {
+            let node = self.nodes.files.get(ino);
+            return Ok(node.map(|node| (node.head().meta.clone(), node.head().size_bytes, node.checked)));
+        }
+        Ok(match self.store.find(key, has_residents)? {
+            Some(Found::File(file)) => Some((file.head.meta, file.head.size_bytes, file.head.checked)),
+            _ => None,
+        })
+    }
+
+    /// `None` if the directory cannot be reached from the root. It loads no node.
+    pub(super) fn lineage(&mut self, mut ino: Ino) -> Result<Option<Lineage>> {
+        let (mut lineage, mut names) = (Lineage::default(), Vec::new());
+        for _ in 0..MAX_DEPTH {
+            let loaded = self.nodes.directories.get(&ino).map(|node| Ok(Some(node.record.clone())));
+            let Some(directory) = loaded.unwrap_or_else(|| self.store.directory(ino))? else { return Ok(None) };
+            lineage.has_residents |= lineage.inos.is_empty() && directory.has_residents;
+            lineage.inos.push(ino);
+            if ino == Ino::ROOT {
+                names.into_iter().rev().for_each(|name| lineage.path.extend([b'/'].into_iter().chain(name)));
+                return Ok(Some(lineage));
+            }
+            names.push(directory.meta.name.into_vec());
+            ino = directory.meta.parent;
+        }
+        Err(Error::plain(libc::ELOOP))
+    }
+
+    /// Whether a pending change hits a file in that directory.
+    pub(super) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
+        let secret = self.store.backing.disks.secret();
+        matches!(self.changes.effect(secret, meta, &lineage.inos, checked), Effect::Invalid(_))
+    }
+}
