@@ -15,6 +15,7 @@ pub(crate) struct Tunables {
     max_object_bytes: Option<u64>,
     group_width_secs: Option<u64>,
     pass_limit: Option<u64>,
+    prefetch_depth: Option<u64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

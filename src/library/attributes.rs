@@ -74,6 +74,11 @@ impl Attributes {
     pub fn group(self, group: impl AsRef<[u8]>) -> Self {
         self.with(Hint::Group, group.as_ref())
     }
+
+    /// Marks the value as continuous media that is played at this rate.
+    pub fn bitrate(self, bits_per_second: u64) -> Self {
+        self.with(Hint::Bitrate, bits_per_second.to_string())
+    }
 }
 
 impl Cache {

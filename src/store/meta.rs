@@ -96,6 +96,8 @@ pub(crate) struct Hints {
     pub wear: Wear,
     pub priority: Option<Priority>,
     pub group: Option<ByteBuf>,
+    /// Of continuous media, in bits a second. Never zero.
+    pub bitrate: Option<u64>,
     /// The key in the proxy's head.
     pub url: Option<ByteBuf>,
     /// When the proxy will have to revalidate it.

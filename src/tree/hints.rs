@@ -9,6 +9,7 @@ use crate::time::Time;
 
 pub(super) const PREFIX: &[u8] = b"user.cache.";
 const MAX_GROUP_BYTES: usize = 1024;
+const MAX_BITRATE: f64 = 1e12;
 const PRIORITIES: [(&str, Priority); 3] =
     [("low", Priority::Low), ("normal", Priority::Normal), ("high", Priority::High)];
 
@@ -21,6 +22,7 @@ pub(crate) enum Hint {
     Pin,
     Priority,
     Group,
+    Bitrate,
     Url,
     Location,
 }
@@ -29,7 +31,7 @@ pub(crate) enum Hint {
 pub(crate) type Texts = [(Hint, Vec<u8>)];
 
 impl Hint {
-    pub(crate) const ALL: [(&str, Self); 9] = [
+    pub(crate) const ALL: [(&str, Self); 10] = [
         ("ttl", Self::Ttl),
         ("expires", Self::Expires),
         ("depends", Self::Depends),
@@ -37,6 +39,7 @@ impl Hint {
         ("pin", Self::Pin),
         ("priority", Self::Priority),
         ("group", Self::Group),
+        ("bitrate", Self::Bitrate),
         ("url", Self::Url),
         ("location", Self::Location),
     ];
@@ -62,6 +65,7 @@ impl Hint {
             Self::Ttl => hints.ttl.or(hints.expires.map(|expires| expires.since(now)))?.as_secs().to_string(),
             Self::Expires => hints.expires?.secs.to_string(),
             Self::Threshold => words::weight_text(hints.wear.threshold?),
+            Self::Bitrate => hints.bitrate?.to_string(),
             Self::Pin => meta.is_pinned().then_some("1")?.to_owned(),
             Self::Priority => PRIORITIES.iter().find(|(_, known)| hints.priority == Some(*known))?.0.to_owned(),
             Self::Depends => return Some(words::dependencies_text(&hints.depends)).filter(|text| !text.is_empty()),
@@ -82,7 +86,7 @@ impl Hint {
             (Self::Pin, None | Some(b"0")) => meta.pin = Pin::No,
             (Self::Pin, _) => return Err(Error::invalid("user.cache.pin takes 1 or 0")),
             (Self::Expires | Self::Threshold, _) if is_directory => {
-                return Err(Error::invalid("a directory takes only ttl, depends, pin, priority and group"));
+                return Err(Error::invalid("a directory takes only ttl, depends, pin, priority, group and bitrate"));
             }
             _ => return meta.edit_hints(|hints| self.set_in(hints, value, is_directory, now)),
         }
@@ -107,6 +111,7 @@ impl Hint {
                 return Err(Error::invalid(format!("user.cache.group takes 1 to {MAX_GROUP_BYTES} bytes")));
             }
             Self::Group => hints.group = value.map(ByteBuf::from),
+            Self::Bitrate => hints.bitrate = value.map(bitrate).transpose()?,
             Self::Pin | Self::Url | Self::Location => {
                 return Err(Error::invalid("that user.cache attribute is read only"));
             }
@@ -120,6 +125,17 @@ fn priority(text: &[u8]) -> Result<Priority> {
     found.map(|(_, priority)| priority).ok_or(Error::invalid("user.cache.priority takes low, normal or high"))
 }
 
+/// Rates of bits count in thousands, as encoders write them.
+fn bitrate(text: &[u8]) -> Result<u64> {
+    let text = String::from_utf8_lossy(text).to_ascii_lowercase();
+    let mut units = [('k', 1e3), ('m', 1e6), ('g', 1e9)].into_iter();
+    let (number, scale) =
+        units.find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, scale))).unwrap_or((&text, 1.0));
+    let rate = number.parse().map(|number: f64| number * scale).ok().filter(|rate| (1.0..=MAX_BITRATE).contains(rate));
+    let refusal = || Error::invalid("user.cache.bitrate takes bits a second from 1 to 1000G, such as 128000 or 4.5M");
+    rate.map(|rate| rate.round() as u64).ok_or_else(refusal)
+}
+
 /// Gives a new file the defaults of a directory above it. Those of nearer directories come first and win; dependencies
 /// add up. A pin needs no trust in the directory's owner, who cannot have set it.
 pub(super) fn inherit(meta: &mut Meta, above: &Meta, is_trusted: bool) {
@@ -130,6 +146,7 @@ pub(super) fn inherit(meta: &mut Meta, above: &Meta, is_trusted: bool) {
     meta.edit_hints(|hints| {
         hints.expires = hints.expires.or(defaults.ttl.map(|ttl| now.plus(ttl)));
         hints.priority = hints.priority.or(defaults.priority);
+        hints.bitrate = hints.bitrate.or(defaults.bitrate);
         hints.group = hints.group.take().or_else(|| defaults.group.clone());
         for dependency in &defaults.depends {
             if hints.depends.len() <= MAX_IDS_PER_FILE && hints.depends.iter().all(|known| known.id != dependency.id) {

@@ -9,7 +9,7 @@ use crate::support::sys::{get_xattr, get_xattr_into, list_xattrs, remove_xattr, 
 use crate::support::{Content, Index, KIB, MIB, Mount, assert_errno, default_index, each_index, run};
 
 each_index!(attributes_last_through_rename_rewrite_and_laps, too_many_bytes_of_attributes_change_nothing);
-default_index!(flags_and_buffers_get_the_usual_errors, cp_copies_attributes);
+default_index!(flags_and_buffers_get_the_usual_errors, cp_copies_attributes, bitrates_are_checked_and_inherited);
 
 fn attributes_last_through_rename_rewrite_and_laps(index: Index) {
     let mut mount = Mount::lossless(index);
@@ -69,6 +69,25 @@ fn too_many_bytes_of_attributes_change_nothing(index: Index) {
     assert_eq!(list_xattrs(&file).unwrap(), ["user.first"]);
     assert!(get_xattr(&file, "user.first").unwrap() == value);
     content.assert_at(&file);
+}
+
+fn bitrates_are_checked_and_inherited(index: Index) {
+    const NAME: &str = "user.cache.bitrate";
+    let mount = Mount::new(index);
+    let file = mount.path("film");
+    set_xattr(mount.root(), NAME, "64000").unwrap();
+    fs::write(&file, "").unwrap();
+    assert_eq!(get_xattr(&file, NAME).unwrap(), b"64000");
+    for (text, rate) in [("1", "1"), ("128k", "128000"), ("1g\n", "1000000000"), ("4.1M", "4100000")] {
+        set_xattr(&file, NAME, text).unwrap();
+        assert_eq!(get_xattr(&file, NAME).unwrap(), rate.as_bytes());
+    }
+    for text in ["", "0", "-5", "fast", "nan", "inf", "M", "1001G"] {
+        assert_errno(set_xattr(&file, NAME, text), Errno::EINVAL);
+    }
+    assert_eq!(get_xattr(&file, NAME).unwrap(), b"4100000");
+    remove_xattr(&file, NAME).unwrap();
+    assert_errno(get_xattr(&file, NAME), Errno::ENODATA);
 }
 
 fn cp_copies_attributes(index: Index) {

@@ -25,11 +25,12 @@ const FILES: [(&str, u64); 9] = [
     ("a/late", 400),
     ("late-large", 300 * KIB),
 ];
-const ATTRIBUTES: [(&str, &str, &str); 8] = [
+const ATTRIBUTES: [(&str, &str, &str); 9] = [
     ("small", "user.colour", "teal"),
     ("small", "user.cache.expires", "9000000000"),
     ("a/b/medium", "user.cache.group", "page"),
     ("a/large", "user.cache.priority", "high"),
+    ("a/large", "user.cache.bitrate", "4500000"),
     ("pinned", "user.cache.pin", "1"),
     ("tagged", "user.cache.depends", "news"),
     ("linked", "user.cache.depends", "/tagged"),
