@@ -100,8 +100,11 @@ impl Tree {
         if self.kernel.notices.is_some() && self.kernel.fresh.back() != Some(&ino) {
             self.kernel.fresh.push_back(ino);
         }
-        if self.kernel.fresh.len() >= 2 * PROBE_BUNCH {
-            let oldest = self.kernel.fresh.drain(..PROBE_BUNCH).collect();
+        // A closed file that is spilled for lack of RAM is written twice, so then files are probed sooner.
+        let is_short = self.drafts.dirty_bytes > self.store.budget.dirty_bytes / 2;
+        let bunch = if is_short { PROBE_BUNCH / 8 } else { PROBE_BUNCH };
+        if self.kernel.fresh.len() >= 2 * bunch {
+            let oldest = self.kernel.fresh.drain(..self.kernel.fresh.len() - bunch).collect();
             self.probe_authored(oldest);
         }
     }
