@@ -17,6 +17,7 @@ use fuser::{
 use super::control::{self, Control, is_control};
 use super::lanes::Lane;
 use super::notifier;
+use super::pacing::{self, Pacer};
 use super::replies::{Answer, XattrReply, errno, file_type};
 use super::requests::Operation;
 use crate::error::{Error, Result};
@@ -30,6 +31,7 @@ const DIRENT_BYTES: usize = 32;
 pub(crate) struct Adapter {
     engine: Arc<Engine>,
     control: Arc<Control>,
+    pacer: Arc<Pacer>,
     /// For changes that wait for room. With two threads, one that waits in vain does not hold up a removal.
     slow: Lane,
     /// For `fsync`. Those that wait together share a commit.
@@ -39,10 +41,13 @@ pub(crate) struct Adapter {
 }
 
 /// What starts once the session exists.
-pub(crate) struct Services(Arc<Engine>);
+pub(crate) struct Services(Arc<Engine>, Arc<Pacer>);
 
 impl Services {
     pub(crate) fn start(self, kernel: fuser::Notifier, device: OwnedFd) {
+        // Without a descriptor of its own the pacer only never polls.
+        _ = device.try_clone().map(|device| self.1.device.set(device));
+        self.0.wait_for_disks_in(pacing::wait_for_disk);
         notifier::start(&self.0, kernel, device);
     }
 }
@@ -63,11 +68,14 @@ fn forbidden<T>() -> Result<T> {
 
 impl Adapter {
     pub(crate) fn new(engine: Arc<Engine>) -> (Self, Services) {
-        let (control, services) = (Arc::new(Control::new(Arc::clone(&engine))), Services(Arc::clone(&engine)));
+        let pacer = Pacer::new();
+        let (control, services) =
+            (Arc::new(Control::new(Arc::clone(&engine))), Services(Arc::clone(&engine), Arc::clone(&pacer)));
         (
             Self {
                 engine,
                 control,
+                pacer,
                 slow: Lane::new("slow", 2),
                 syncing: Lane::new("sync", 4),
                 controlling: Lane::new("control", 4),
@@ -78,6 +86,7 @@ impl Adapter {
 
     /// Counts a request, unless it is for a control file: reading the counts must not change them.
     fn begin(&self, operation: Operation, node: INodeNo) -> Ino {
+        self.pacer.enrol();
         let ino = Ino(node.0);
         if !is_control(ino) {
             self.control.requests.count(operation);

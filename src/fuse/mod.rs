@@ -7,6 +7,7 @@ mod latency;
 pub(crate) mod listing;
 mod metrics;
 mod notifier;
+mod pacing;
 mod replies;
 mod requests;
 pub(crate) mod session;

@@ -65,6 +65,7 @@ macro_rules! answers {
                     ($this, Ok($ok)) => $success,
                     (reply, Err(error)) => reply.error(errno(&error)),
                 }
+                super::pacing::rest();
             }
         }
     )*};
@@ -97,5 +98,6 @@ impl Answer<Vec<u8>> for XattrReply {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(&error)),
         }
+        super::pacing::rest();
     }
 }

@@ -7,8 +7,8 @@ mod import;
 mod reclaimer;
 mod repair;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bell::Progress;
@@ -51,6 +51,9 @@ pub(crate) enum Ending {
     Aborted,
 }
 
+/// Runs the reads of an operation, on the operation's thread.
+type DiskWaiter = fn(&mut dyn FnMut());
+
 pub(crate) struct Engine {
     tree: Mutex<Tree>,
     disks: Arc<Disks>,
@@ -63,6 +66,7 @@ pub(crate) struct Engine {
     verdict: Mutex<Error>,
     /// Reclaiming is futile, so it is tried again only for someone who waits.
     is_stuck: AtomicBool,
+    disk_waiter: OnceLock<DiskWaiter>,
 }
 
 impl Engine {
@@ -103,6 +107,7 @@ impl Engine {
             verdicts: AtomicU64::new(0),
             verdict: Mutex::new(store_full()),
             is_stuck: AtomicBool::new(false),
+            disk_waiter: OnceLock::new(),
         }
     }
 
@@ -118,6 +123,11 @@ impl Engine {
     /// Sends what the kernel must be told to `notices`.
     pub(crate) fn connect(&self, notices: Sender<Notice>) {
         self.tree.lock().kernel.notices = Some(notices);
+    }
+
+    /// Lets the caller's threads know when they wait for a disk.
+    pub(crate) fn wait_for_disks_in(&self, waiter: DiskWaiter) {
+        _ = self.disk_waiter.set(waiter);
     }
 
     /// Runs an operation that cannot fail.
@@ -148,7 +158,11 @@ impl Engine {
                 Err(error) if error.is_deferred() => {
                     // Work that goes on from round to round is done with what it read long ago.
                     loans.drain(..loans.len().saturating_sub(MAX_OLD_LOANS));
-                    loans.extend(wanted.into_iter().map(|fetch| fetch.perform(&self.disks)))
+                    let mut read = || loans.extend(wanted.iter().map(|fetch| fetch.perform(&self.disks)));
+                    match self.disk_waiter.get() {
+                        Some(waiter) => waiter(&mut read),
+                        None => read(),
+                    }
                 }
                 outcome => return outcome,
             }
