@@ -16,7 +16,7 @@ use crate::store::ids::IdHash;
 use crate::store::listings::dependents_row;
 use crate::store::meta::{Hints, Wear, Weight};
 
-/// The most ids that one `changed` may reach.
+/// The most ids that one `changed` may reach through links.
 pub(crate) const MAX_REACH: usize = 100_000;
 /// A source with more sources than this behind it is kept without looking further.
 const MAX_SEARCH: usize = 256;
@@ -203,16 +203,18 @@ impl Graph<'_> {
     /// Follows a change to `id`. Each id changes once, so cycles end. Nothing is changed yet.
     pub(crate) fn reach(&mut self, id: &[u8], most_ids: usize) -> Result<Reach> {
         let mut reach = Reach { ids: BTreeSet::from([self.hash(id)]), ..Reach::default() };
-        let mut next = vec![ByteBuf::from(id)];
+        // Only links count toward the limit. Any user can make files depend on one another.
+        let (mut next, mut linked_ids) = (vec![ByteBuf::from(id)], 1);
         while let Some(id) = next.pop() {
             for edge in self.edges(List::Outbound, &id)? {
                 let to = self.hash(&edge.to);
                 if !reach.ids.contains(&to) && (!is_path(&edge.to) || self.wears_out(&edge, &mut reach)?) {
                     reach.ids.insert(to);
+                    linked_ids += usize::from(edge.origin == Origin::Link);
                     next.push(edge.to);
                 }
             }
-            if reach.ids.len() > most_ids {
+            if linked_ids > most_ids {
                 return Err(Error::invalid(format!(
                     "that change reaches over {most_ids} ids; change nearer ones, or use `clear`"
                 )));

@@ -67,6 +67,8 @@ pub(crate) struct Backing {
     pub unexplained: u64,
     /// Whether a slot was emptied behind the back of whoever remembers its head.
     pub has_lost_heads: bool,
+    /// Whether a rebuild is going through the sets, and would miss a head that moved to one that it has passed.
+    pub slots_stay: bool,
 }
 
 impl Backing {

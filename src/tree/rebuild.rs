@@ -76,6 +76,7 @@ impl Tree {
                 Rebuild::Start
             }
         };
+        self.store.backing.slots_stay = matches!(self.sweeps.rebuild, Rebuild::Set(_));
         Ok(true)
     }
 

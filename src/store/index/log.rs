@@ -141,8 +141,8 @@ impl LogIndex {
     }
 
     /// A slot of `key` whose file has room in its other set, and that room.
-    fn detour(&self, key: Key) -> Option<(u64, u64)> {
-        self.slots_of(key).filter(|&slot| self.positions.get(slot).is_some()).find_map(|slot| {
+    fn detour(&self, backing: &Backing, key: Key) -> Option<(u64, u64)> {
+        self.slots_of(key).filter(|&slot| !backing.slots_stay && self.positions.get(slot).is_some()).find_map(|slot| {
             let tag = self.mark(slot).tag;
             Some((slot, self.vacancy_in(self.sets.other(slot / self.sets.ways, tag), tag)?.1))
         })
@@ -170,7 +170,10 @@ impl Index for LogIndex {
 
     fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
         // In an index that is at most half full, the catalog takes the rare name that finds no slot.
-        if self.vacancy(key).is_some() || self.detour(key).is_some() || self.occupied <= self.sets.slot_count() / 2 {
+        if self.vacancy(key).is_some()
+            || self.detour(backing, key).is_some()
+            || self.occupied <= self.sets.slot_count() / 2
+        {
             return Ok(Vec::new());
         }
         let age = |slot| self.positions.get(slot).map(|at| at.address(backing)).map(|at| (at.lap, at.offset));
@@ -212,7 +215,7 @@ impl Index for LogIndex {
 
     fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place> {
         let slot = self.vacancy(key).or_else(|| {
-            let (from, to) = self.detour(key)?;
+            let (from, to) = self.detour(backing, key)?;
             self.take(backing, to, self.mark(from), self.positions.get(from)?);
             self.vacate(backing, from, Mark::default());
             Some(from)

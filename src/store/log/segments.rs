@@ -211,7 +211,9 @@ impl Segments {
         let other = self.roomiest(Some(disk));
         // Damage comes in stretches, so on one disk the copies lie as far apart as the free segments allow.
         let free = &mut self.free[other];
-        if let Some(farthest) = (0..free.len()).filter(|_| other == disk).max_by_key(|&nth| free[nth].0.abs_diff(first.0)) {
+        if let Some(farthest) =
+            (0..free.len()).filter(|_| other == disk).max_by_key(|&nth| free[nth].0.abs_diff(first.0))
+        {
             free.swap(0, farthest);
         }
         let second = self.take(other, segment).inspect_err(|_| self.free(first))?;
