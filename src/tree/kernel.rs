@@ -100,9 +100,15 @@ impl Tree {
         if self.kernel.notices.is_some() && self.kernel.fresh.back() != Some(&ino) {
             self.kernel.fresh.push_back(ino);
         }
-        // A closed file that is spilled for lack of RAM is written twice, so then files are probed sooner.
-        let is_short = self.drafts.dirty_bytes > self.store.budget.dirty_bytes / 2;
-        let bunch = if is_short { PROBE_BUNCH / 8 } else { PROBE_BUNCH };
+        // A file not yet known to be closed cannot be evicted, so better ones would go in its place. And one that is
+        // spilled for lack of RAM is written twice. In both cases files are probed sooner.
+        let bunch = if self.store.segments().held_bytes > self.store.layout().log_capacity_bytes() / 32 {
+            1
+        } else if self.drafts.dirty_bytes > self.store.budget.dirty_bytes / 2 {
+            PROBE_BUNCH / 8
+        } else {
+            PROBE_BUNCH
+        };
         if self.kernel.fresh.len() >= 2 * bunch {
             let oldest = self.kernel.fresh.drain(..self.kernel.fresh.len() - bunch).collect();
             self.probe_authored(oldest);

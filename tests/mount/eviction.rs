@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::thread;
 
-use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_index, files};
+use crate::support::{Content, Index, KIB, MIB, Mount, Options, default_index, each_index, files};
 
 each_index!(
     a_flood_leaves_whole_files_and_a_true_listing,
@@ -13,6 +13,26 @@ each_index!(
     names_that_the_kernel_holds_are_whole_or_absent,
     readers_see_whole_files_while_writers_replace_and_evict,
 );
+
+default_index!(a_used_file_outlasts_a_burst_of_large_ones, the_smallest_store_is_four_fifths_data);
+
+fn a_used_file_outlasts_a_burst_of_large_ones(index: Index) {
+    let mut mount = Mount::new(index);
+    let (used, filler) = (Content::new(1, 256 * KIB), vec![0; MIB as usize]);
+    used.write(mount.path("used"));
+    mount.remount();
+    used.assert_at(mount.path("used"));
+    (0..40).for_each(|serial| fs::write(mount.path(serial.to_string()), &filler).unwrap());
+    used.assert_at(mount.path("used"));
+}
+
+fn the_smallest_store_is_four_fifths_data(index: Index) {
+    let mount = Options::new(index).size(32 * MIB).mount();
+    (0..600).for_each(|serial| fs::write(mount.path(serial.to_string()), [1; 64 << 10]).unwrap());
+    mount.sync();
+    let stats = mount.stats();
+    assert!(stats.evictions > 0 && stats.bytes >= 32 * MIB * 8 / 10, "{stats:?}");
+}
 
 fn a_flood_leaves_whole_files_and_a_true_listing(index: Index) {
     let mut mount = Mount::new(index);
