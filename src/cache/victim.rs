@@ -84,9 +84,11 @@ pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -
         return oldest.into_iter().flatten().min().map(|(_, id)| victim(id, Mercy::None));
     }
     let most_bytes = if space.is_roomy() { segment_bytes / 8 * 7 } else { segment_bytes / 2 };
-    if let Some((_, id)) = emptiest.filter(|&(bytes, _)| bytes <= most_bytes && space.is_low() | !space.is_crowded()) {
-        return Some(victim(id, Mercy::All));
-    }
     let chosen = retention.victim_queue(bytes).and_then(|queue| oldest[queue as usize]);
-    chosen.or(oldest.into_iter().flatten().min()).map(|(_, id)| victim(id, Mercy::Used))
+    let (_, due) = chosen.or(oldest.into_iter().flatten().min())?;
+    // Files whose turn has come anyway earn nothing by the death of their neighbours.
+    let is_worth_compacting = |&(bytes, id): &(u32, SegmentId)| {
+        bytes <= most_bytes && space.is_low() | !space.is_crowded() && (id != due || space.is_roomy())
+    };
+    Some(emptiest.filter(is_worth_compacting).map_or(victim(due, Mercy::Used), |(_, id)| victim(id, Mercy::All)))
 }
