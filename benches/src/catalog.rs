@@ -5,7 +5,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser};
 
 use crate::report::Figure;
 use crate::support::Bench;
-use crate::{hit_ratio, idle, invalidation, limited, nginx, reads, recovery, scaling, writes};
+use crate::{hit_ratio, idle, invalidation, limited, media, nginx, reads, recovery, scaling, writes};
 
 const ALL: &str = "all";
 const SLOW: &str = "scaling-10m";
@@ -30,6 +30,8 @@ const BENCHMARKS: &[Benchmark] = &[
     named("nginx-stores", nginx::stores, "nginx misses that store, with 1 and 4 workers"),
     named("device-writes", writes::device, "Bytes and writes that reach the device"),
     named("sequential", writes::sequential, "Write and cold read of 1 GiB"),
+    named("media-streams", media::streams, "Disk reads for staggered viewers, with runs and with the page cache alone"),
+    named("media-strides", media::strides, "Waits of readers that skip blocks, with prefetch and without"),
     named("evicting", writes::evicting, "Write latency of a full store and an empty one"),
     #[cfg(feature = "foyer")]
     named("library-memory", crate::library::memory, "Cache and foyer, in memory"),

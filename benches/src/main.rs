@@ -10,6 +10,7 @@ mod invalidation;
 #[cfg(feature = "foyer")]
 mod library;
 mod limited;
+mod media;
 mod nginx;
 mod reads;
 mod recovery;

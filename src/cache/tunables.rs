@@ -23,13 +23,15 @@ pub(crate) enum Tunable {
     MaxObjectSize,
     ExpiryGroupWidth,
     ExpiryPassLimit,
+    PrefetchDepth,
 }
 
 impl Tunable {
-    pub(crate) const ALL: [(&str, Self); 3] = [
+    pub(crate) const ALL: [(&str, Self); 4] = [
         ("max-object-size", Self::MaxObjectSize),
         ("expiry-group-width", Self::ExpiryGroupWidth),
         ("expiry-pass-limit", Self::ExpiryPassLimit),
+        ("prefetch-depth", Self::PrefetchDepth),
     ];
 
     pub(crate) fn parse(name: &[u8], value: &[u8], layout: &Layout) -> Result<(Self, Option<u64>)> {
@@ -48,9 +50,11 @@ impl Tunable {
             Self::MaxObjectSize => (parse_size(&text)?, layout.max_object_bytes(), "bytes"),
             Self::ExpiryGroupWidth => (words::duration(value)?.as_secs(), MAX_GROUP_WIDTH_SECS, "seconds"),
             Self::ExpiryPassLimit => (text.parse().unwrap_or(0), 1_000_000, "files"),
+            Self::PrefetchDepth => (text.parse().unwrap_or(u64::MAX), 32, "jumps"),
         };
-        let outside = || Error::invalid(format!("{name} takes 1 to {most} {unit}, or `default`"));
-        (1..=most).contains(&number).then_some((tunable, Some(number))).ok_or_else(outside)
+        let least = u64::from(tunable != Self::PrefetchDepth);
+        let outside = || Error::invalid(format!("{name} takes {least} to {most} {unit}, or `default`"));
+        (least..=most).contains(&number).then_some((tunable, Some(number))).ok_or_else(outside)
     }
 }
 
@@ -60,6 +64,7 @@ impl Tunables {
             Tunable::MaxObjectSize => self.max_object_bytes = value,
             Tunable::ExpiryGroupWidth => self.group_width_secs = value,
             Tunable::ExpiryPassLimit => self.pass_limit = value,
+            Tunable::PrefetchDepth => self.prefetch_depth = value,
         }
     }
 
@@ -70,6 +75,8 @@ impl Tunables {
             Tunable::ExpiryGroupWidth => self.group_width_secs.unwrap_or(1).clamp(1, MAX_GROUP_WIDTH_SECS),
             // Two passes a second at one read a file: about what a fast disk can spare.
             Tunable::ExpiryPassLimit => self.pass_limit.unwrap_or(4096),
+            // Enough to keep the prefetching threads busy for one reader.
+            Tunable::PrefetchDepth => self.prefetch_depth.unwrap_or(8).min(32),
         }
     }
 }

@@ -22,7 +22,9 @@ use super::replies::{Answer, XattrReply, errno, file_type};
 use super::requests::Operation;
 use crate::error::{Error, Result};
 use crate::store::ids::{Ino, Key};
-use crate::tree::{Allocation, Caller, Change, Engine, MAX_NAME_BYTES, NewFile, Replace, Sequel, SetMode, Stat, Tree};
+use crate::tree::{
+    Allocation, Caller, Change, Engine, MAX_NAME_BYTES, NewFile, Reading, Replace, Sequel, SetMode, Stat, Tree,
+};
 
 const STATFS_BLOCK_BYTES: u64 = 4096;
 /// The least that an entry takes of a listing's reply.
@@ -420,7 +422,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -431,7 +433,10 @@ impl Filesystem for Adapter {
     ) {
         reply.answer(match self.begin(Operation::Read, node) {
             ino if is_control(ino) => self.control.read(ino, offset, size as usize),
-            ino => self.engine.attempt(|tree| tree.read(ino, offset, size as usize)),
+            ino => {
+                let mut reading = Reading::new(ino, offset, size as usize, request.pid());
+                self.engine.attempt(|tree| tree.serve(&mut reading))
+            }
         });
     }
 

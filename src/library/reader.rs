@@ -6,8 +6,8 @@ use std::io::{self, Read, Seek, SeekFrom};
 use super::{Cache, Held};
 use crate::error::{Error, Result};
 use crate::store::record::PIECE_BYTES;
-use crate::tree::Stat;
 use crate::tree::objects::STEP_BYTES;
+use crate::tree::{Reading, Stat};
 
 /// An open value, from [`Cache::reader`]. It stays readable through replacement, removal and eviction, and keeps its
 /// room in the store until it is dropped.
@@ -45,7 +45,8 @@ impl<'a> Reader<'a> {
     }
 
     fn fetch(&self, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
-        self.held.cache.engine.run(|tree| tree.read(self.held.ino, offset, len_bytes))
+        let mut reading = Reading::new(self.held.ino, offset, len_bytes, 0);
+        self.held.cache.engine.run(|tree| tree.serve(&mut reading))
     }
 }
 

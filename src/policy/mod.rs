@@ -1,6 +1,8 @@
 //! Pure algorithms, with no I/O.
 
 pub(crate) mod advice;
+pub(crate) mod relevance;
 mod retention;
+pub(crate) mod streams;
 
 pub(crate) use retention::{Queue, Retention};

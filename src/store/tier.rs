@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use memmap2::MmapMut;
-
 use super::device::BLOCK_BYTES;
 use super::layout::Spot;
-use crate::error::{Error, Result};
-use crate::sys;
+use super::pages::Pages;
+use crate::error::Result;
 
-const WORD_BYTES: usize = 8;
+/// The ring gives up its room in steps of one such part, and always keeps `KEPT_PARTS`.
+const PARTS: usize = 16;
+const KEPT_PARTS: usize = 2;
 /// Ranges may overlap, so the one that starts last before a byte is not always the one that holds it.
 const MAX_OVERLAPS: usize = 4;
 
@@ -23,9 +23,9 @@ struct Stay {
 }
 
 pub(crate) struct Tier {
-    ring: MmapMut,
-    /// For each block, a word that is not zero, if it has one. A page that the kernel took back reads as zeros.
-    witnesses: Vec<Option<u16>>,
+    pub(super) pages: Pages,
+    /// The pages beyond these are on loan to the shelf.
+    ring_blocks: usize,
     ranges: BTreeMap<Versioned, Stay>,
     oldest_first: VecDeque<(Versioned, Stay)>,
     next_block: usize,
@@ -36,29 +36,45 @@ pub(crate) struct Tier {
 impl Tier {
     pub(crate) fn new(size_bytes: usize) -> Result<Self> {
         let blocks = (size_bytes / BLOCK_BYTES).max(1);
-        let ring = MmapMut::map_anon(blocks * BLOCK_BYTES)
-            .map_err(|error| Error::io("cannot map the memory tier; use a smaller --memory", &error))?;
-        let (ranges, oldest_first) = Default::default();
-        Ok(Self { ring, witnesses: vec![None; blocks], ranges, oldest_first, next_block: 0, touched: false, hits: 0 })
+        let (pages, (ranges, oldest_first)) = (Pages::new(blocks)?, Default::default());
+        Ok(Self { pages, ring_blocks: blocks, ranges, oldest_first, next_block: 0, touched: false, hits: 0 })
+    }
+
+    pub(crate) fn lendable_bytes(&self) -> usize {
+        self.pages.blocks() / PARTS * (PARTS - KEPT_PARTS) * BLOCK_BYTES
+    }
+
+    /// Takes at least the last `blocks` out of the ring.
+    pub(super) fn lend(&mut self, blocks: usize) {
+        let ring_blocks = self.pages.blocks() - blocks.next_multiple_of(self.pages.blocks() / PARTS);
+        if ring_blocks < self.ring_blocks {
+            let stays = |stay: &Stay| stay.first_block + stay.blocks <= ring_blocks;
+            self.ranges.retain(|_, stay| stays(stay));
+            self.oldest_first.retain(|(_, stay)| stays(stay));
+            self.pages.offer(ring_blocks..self.ring_blocks);
+            (self.ring_blocks, self.next_block) = (ring_blocks, self.next_block.min(ring_blocks));
+        }
+    }
+
+    pub(super) fn end_loan(&mut self) {
+        self.pages.offer(self.ring_blocks..self.pages.blocks());
+        self.ring_blocks = self.pages.blocks();
     }
 
     /// Keeps a copy of whole blocks, in place of the oldest.
     pub(crate) fn insert(&mut self, start: Versioned, bytes: &[u8]) {
         let blocks = bytes.len() / BLOCK_BYTES;
-        if blocks == 0 || blocks > self.witnesses.len() / 2 {
+        if blocks == 0 || blocks > self.ring_blocks / 2 {
             return;
         }
-        if self.next_block + blocks > self.witnesses.len() {
-            self.drop_until(self.witnesses.len());
+        if self.next_block + blocks > self.ring_blocks {
+            self.drop_until(self.ring_blocks);
             self.next_block = 0;
         }
         let stay = Stay { first_block: self.next_block, blocks };
         self.drop_until(stay.first_block + blocks);
         self.next_block += blocks;
-        self.ring[stay.first_block * BLOCK_BYTES..][..bytes.len()].copy_from_slice(bytes);
-        for (witness, block) in self.witnesses[stay.first_block..].iter_mut().zip(bytes.chunks(BLOCK_BYTES)) {
-            *witness = block.chunks(WORD_BYTES).position(|word| word != [0; WORD_BYTES]).map(|nth| nth as u16);
-        }
+        self.pages.write(stay.first_block, bytes);
         let end = (start.0, start.1.plus(bytes.len() as u64));
         while let Some((&inner, _)) = self.ranges.range(start..end).next() {
             self.ranges.remove(&inner);
@@ -98,17 +114,12 @@ impl Tier {
         let (start, mut range) = self.locate(from, least_bytes)?;
         range.end = range.end.min(range.start + most_bytes);
         self.touched = true;
-        for block in range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES) {
-            // Touching a page also keeps the kernel from taking it during the copy.
-            if let Some(word) = self.witnesses[block]
-                && sys::touch_page(&mut self.ring, block * BLOCK_BYTES + usize::from(word) * WORD_BYTES) == 0
-            {
-                self.ranges.remove(&start);
-                return None;
-            }
-        }
+        let Some(bytes) = self.pages.read(range) else {
+            self.ranges.remove(&start);
+            return None;
+        };
         self.hits += 1;
-        Some(&self.ring[range])
+        Some(bytes)
     }
 
     pub(crate) fn is_touched(&self) -> bool {
@@ -118,8 +129,7 @@ impl Tier {
     /// Lets the kernel take back the pages that were used since the last call.
     pub(crate) fn offer(&mut self) {
         if std::mem::take(&mut self.touched) {
-            let len_bytes = self.ring.len();
-            sys::advise_free(&mut self.ring, 0..len_bytes);
+            self.pages.offer(0..self.ring_blocks);
         }
     }
 }
@@ -145,13 +155,37 @@ mod tests {
     }
 
     #[test]
+    fn the_ring_keeps_out_of_what_it_has_lent() {
+        let mut tier = Tier::new(32 * BLOCK_BYTES).unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
+        for nth in 0..400 {
+            match rng.u8(..20) {
+                0 => tier.lend(rng.usize(1..=28)),
+                1 => tier.end_loan(),
+                _ => {}
+            }
+            tier.pages.map[tier.ring_blocks * BLOCK_BYTES..].fill(0xff);
+            tier.insert(at(nth * 4 * BLOCK_BYTES), &vec![(nth % 200) as u8 + 1; rng.usize(1..=2) * BLOCK_BYTES]);
+            assert!(
+                tier.pages.map[tier.ring_blocks * BLOCK_BYTES..].iter().step_by(BLOCK_BYTES).all(|&byte| byte == 0xff)
+            );
+            for old in nth.saturating_sub(40)..=nth {
+                let found = tier.get(at(old * 4 * BLOCK_BYTES), 1, usize::MAX / 2);
+                let is_right =
+                    |bytes: &[u8]| bytes.iter().step_by(BLOCK_BYTES).all(|&byte| byte == (old % 200) as u8 + 1);
+                assert!(found.map_or(old != nth, is_right), "{old} after {nth}");
+            }
+        }
+    }
+
+    #[test]
     fn a_page_that_the_kernel_took_is_a_miss() {
         let mut tier = Tier::new(8 * BLOCK_BYTES).unwrap();
         let mut bytes = vec![0; 3 * BLOCK_BYTES];
         bytes[2 * BLOCK_BYTES - 1] = 1;
         tier.insert(at(0), &bytes);
         assert_eq!(tier.get(at(0), bytes.len(), bytes.len()), Some(&bytes[..]));
-        tier.ring[BLOCK_BYTES..2 * BLOCK_BYTES].fill(0);
+        tier.pages.map[BLOCK_BYTES..2 * BLOCK_BYTES].fill(0);
         assert_eq!(tier.get(at(0), bytes.len(), bytes.len()), None);
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Tree;
 use super::drafts::Draft;
+use super::media::Reading;
 use super::names::Loss;
 use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
@@ -15,8 +16,8 @@ use crate::store::reader::Reuse;
 use crate::store::{Place, Store};
 use crate::transactions::Operation;
 
-/// Files up to this size pass through the memory tier. Larger ones would flush it.
-const SMALL_FILE_BYTES: u64 = 256 << 10;
+/// Files up to this size pass through the memory tier's ring. Larger ones would flush it.
+pub(super) const SMALL_FILE_BYTES: u64 = 256 << 10;
 /// A chunk's worth of a file that is in more pieces than this is written again as one.
 const MAX_FRAGMENTS: usize = 128;
 
@@ -28,6 +29,16 @@ pub(crate) struct Allocation {
 }
 
 impl Tree {
+    /// A client's read, which prefetch and streams learn from.
+    pub(crate) fn serve(&mut self, reading: &mut Reading) -> Result<Vec<u8>> {
+        self.note_reading(reading);
+        let outcome = self.read(reading.ino, reading.offset, reading.len_bytes);
+        if outcome.as_ref().is_err_and(Error::is_deferred) && !std::mem::replace(&mut reading.has_waited, true) {
+            self.counters.read_waits += 1;
+        }
+        outcome
+    }
+
     /// Up to `len_bytes` from `offset`.
     pub(crate) fn read(&mut self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
         let bytes = self.peek(ino, offset, len_bytes)?;
@@ -49,8 +60,11 @@ impl Tree {
                 if !node.was_read {
                     self.store.prefetch(stored)?;
                 }
-                let reuse = if size_bytes <= SMALL_FILE_BYTES { Reuse::Likely } else { Reuse::Unlikely };
-                self.store.read_stored(stored, offset, &mut bytes, reuse)
+                if size_bytes <= SMALL_FILE_BYTES || bytes.is_empty() {
+                    self.store.read_stored(stored, offset, &mut bytes, Reuse::Likely)
+                } else {
+                    self.media.read(&mut self.store, stored, offset, &mut bytes)
+                }
             }
             (None, None) => Ok(()),
         };

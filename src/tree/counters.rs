@@ -25,6 +25,7 @@ pub(super) struct Counters {
     pub invalidations: u64,
     pub unrecognised: u64,
     pub copied_bytes: u64,
+    pub read_waits: u64,
     /// The files that lost their names, or with `None` only their stored versions.
     #[cfg(test)]
     pub losses: Vec<(crate::store::ids::Ino, Option<Loss>)>,
@@ -83,6 +84,13 @@ pub(crate) struct Stats {
     pub memory_bytes: u64,
     pub catalog_bytes: u64,
     pub memory_tier_hits: u64,
+    pub read_waits: u64,
+    pub prefetched_blocks: u64,
+    pub block_hits: u64,
+    pub block_bytes: u64,
+    pub stream_intervals: u64,
+    pub stream_runs: u64,
+    pub stream_whole_files: u64,
     pub nodes: u64,
     pub drafts: u64,
     pub dirty_bytes: u64,
@@ -125,6 +133,7 @@ impl Tree {
         let (layout, traffic) = (store.layout(), &store.backing.disks.traffic);
         let catalog_segments = store.backing.catalog.runs().iter().flat_map(|run| run.segments()).count() as u64;
         let logged = self.transactions.counts();
+        let entities = self.media.blocks.streams().entities();
         Stats {
             objects,
             bytes,
@@ -162,6 +171,13 @@ impl Tree {
             memory_bytes: store.budget.memory_bytes,
             catalog_bytes: catalog_segments * u64::from(layout.segment_bytes()),
             memory_tier_hits: store.backing.reader.tier.hits,
+            read_waits: counters.read_waits,
+            prefetched_blocks: self.media.prefetched,
+            block_hits: self.media.hits,
+            block_bytes: self.media.shelf.size_bytes(),
+            stream_intervals: entities.intervals,
+            stream_runs: entities.runs,
+            stream_whole_files: entities.wholes,
             nodes: self.nodes.count() as u64,
             drafts: self.drafts.all.len() as u64,
             dirty_bytes: self.drafts.dirty_bytes as u64,

@@ -135,12 +135,14 @@ impl Tree {
     pub(super) fn tick(&mut self) -> bool {
         self.kernel.ticks += 1;
         self.begin_passes();
+        self.review_media();
         let fresh = self.kernel.fresh.drain(..).collect();
         self.probe_authored(fresh);
         let unfinished = self.unfinished();
         let is_busy = !unfinished.is_empty()
             || self.has_sweeping()
             || self.has_changes()
+            || self.media.needs_review
             || self.store.backing.reader.tier.is_touched();
         if !self.is_probing_behind() {
             self.probe(unfinished);

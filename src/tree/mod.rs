@@ -17,6 +17,7 @@ mod hints;
 mod inventory;
 mod kernel;
 mod listing;
+mod media;
 mod names;
 mod nodes;
 pub(crate) mod objects;
@@ -45,6 +46,7 @@ pub(crate) use engine::{Ending, Engine, Sequel};
 pub(crate) use hints::{Hint, Texts};
 pub(crate) use inventory::{Inventory, Item, Query};
 pub(crate) use kernel::{Notice, Notices};
+pub(crate) use media::Reading;
 pub(crate) use names::{MAX_NAME_BYTES, NewFile};
 pub(crate) use rename::Replace;
 pub(crate) use resize::{Pass, Resized, resize};
@@ -77,6 +79,7 @@ pub(crate) struct Tree {
     drafts: drafts::Drafts,
     bursts: clusters::Bursts,
     kernel: kernel::Kernel,
+    media: media::Media,
     /// Directories whose times have changed since they were saved, oldest first.
     unsaved: VecDeque<Ino>,
     pins: pins::Pins,
@@ -111,6 +114,7 @@ impl Tree {
             sources: sources::Sources::default(),
             sweeps: sweeps::Sweeps::default(),
             expires_soon: false,
+            media: media::Media::new(&store),
             store,
             nodes: nodes::Nodes::default(),
             drafts: drafts::Drafts::default(),

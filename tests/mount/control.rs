@@ -151,6 +151,8 @@ fn a_write_with_a_bad_line_runs_nothing() {
         "set max-object-size big",
         "set expiry-group-width 0",
         "set expiry-pass-limit 0",
+        "set prefetch-depth off",
+        "set prefetch-depth 33",
     ] {
         assert_eq!(
             mount.control(&format!("changed tag\n{bad}")).map_err(|error| error.raw_os_error()),

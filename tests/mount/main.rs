@@ -22,6 +22,7 @@ mod kernel_cache;
 mod large;
 mod library;
 mod limits;
+mod media;
 mod model;
 mod nginx;
 mod open_files;

@@ -30,19 +30,23 @@ pub(crate) enum Chore {
     Reclaim,
     Merge,
     Sweep,
+    /// There are several, so that a disk has more than one read to work on.
+    Prefetch(u8),
     Flush(DiskId),
 }
 
 impl Chore {
     const SINGLE: [Self; 5] = [Self::Tick, Self::Commit, Self::Reclaim, Self::Merge, Self::Sweep];
+    const PREFETCHERS: u8 = 3;
 
     pub(crate) fn all(disks: usize) -> impl Iterator<Item = Self> {
-        Self::SINGLE.into_iter().chain((0..disks).map(Self::Flush))
+        Self::SINGLE.into_iter().chain((0..Self::PREFETCHERS).map(Self::Prefetch)).chain((0..disks).map(Self::Flush))
     }
 
     fn number(self) -> usize {
         match self {
-            Self::Flush(disk) => Self::SINGLE.len() + disk,
+            Self::Prefetch(nth) => Self::SINGLE.len() + usize::from(nth),
+            Self::Flush(disk) => Self::SINGLE.len() + usize::from(Self::PREFETCHERS) + disk,
             single => Self::SINGLE.iter().position(|&chore| chore == single).unwrap_or(0),
         }
     }
@@ -120,6 +124,7 @@ impl Engine {
         let (space, backing) = (tree.space(), &tree.store.backing);
         let wanted = [
             (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || backing.reader.tier.is_touched()),
+            (Chore::Tick, tree.media.needs_review),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Merge, backing.catalog.merge_count(None) > 0),
@@ -128,7 +133,9 @@ impl Engine {
         let disks = 0..self.disks.devices.len();
         let waiting =
             disks.clone().fold(0_u64, |set, disk| set | u64::from(backing.log.next_batch(disk).is_some()) << disk);
+        let prefetchers = if tree.media.blocks.wants_prefetch() { Chore::PREFETCHERS } else { 0 };
         drop(tree);
+        (0..prefetchers).for_each(|nth| self.crew.ring(Chore::Prefetch(nth)));
         wanted.into_iter().filter(|&(_, is_wanted)| is_wanted).for_each(|(chore, _)| self.crew.ring(chore));
         disks.filter(|disk| waiting >> disk & 1 == 1).for_each(|disk| self.crew.ring(Chore::Flush(disk)));
     }
@@ -149,6 +156,7 @@ impl Engine {
     pub(crate) fn step(&self, chore: Chore) -> bool {
         let outcome = match chore {
             Chore::Tick => return self.tick(),
+            Chore::Prefetch(_) => return self.prefetch(),
             Chore::Commit => self.commit_if_due(),
             Chore::Reclaim => self.reclaim(),
             Chore::Merge => self.merge(),
@@ -181,6 +189,11 @@ impl Engine {
             self.crew.ring(Chore::Commit);
         }
         is_busy
+    }
+
+    fn prefetch(&self) -> bool {
+        let Some((ino, blocks)) = self.tree.lock().next_prefetch() else { return false };
+        self.attempt(|tree| tree.prefetch(ino, blocks.clone())).is_ok()
     }
 
     fn commit_if_due(&self) -> Result<bool> {

@@ -23,7 +23,14 @@ pub struct Stats {
     pub index_slots: u64,
     pub index_bytes: u64,
     pub store_reads: u64,
+    pub store_read_bytes: u64,
     pub store_writes: u64,
+    pub read_waits: u64,
+    pub prefetched_blocks: u64,
+    pub block_hits: u64,
+    pub block_bytes: u64,
+    pub stream_runs: u64,
+    pub stream_whole_files: u64,
     /// Files whose latest changes are not yet in the store.
     pub drafts: u64,
     /// Entries in the table of what the kernel holds.

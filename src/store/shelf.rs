@@ -1,0 +1,101 @@
+//! Verified blocks of large files, in slots that are borrowed from the end of the memory tier.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::Stored;
+use super::device::BLOCK_BYTES as PAGE_BYTES;
+use super::record::{self, Extent};
+use super::tier::Tier;
+use crate::policy::relevance::{BLOCK_BYTES, Block};
+
+const SLOT_PAGES: usize = BLOCK_BYTES as usize / PAGE_BYTES;
+
+/// Where a block's bytes came from. The log never changes within a lap, so equal origins mean equal bytes, and a block
+/// that was rewritten or moved matches nothing.
+#[derive(PartialEq)]
+struct Origin {
+    bytes: Range<u64>,
+    extents: SmallVec<[Extent; 2]>,
+}
+
+impl Origin {
+    /// A block with inline bytes has none, and nor has one in so many pieces that their list would weigh.
+    fn of(stored: &Stored, block: Block) -> Option<Self> {
+        const MAX_EXTENTS: usize = 17;
+        let bytes = block.bytes().start..block.bytes().end.min(stored.head.size_bytes);
+        if bytes.is_empty() || bytes.start < stored.inline_bytes.into() {
+            return None;
+        }
+        let extents: SmallVec<_> = record::slices(&stored.head.extents, bytes.clone()).take(MAX_EXTENTS + 1).collect();
+        (extents.len() <= MAX_EXTENTS).then_some(Self { bytes, extents })
+    }
+}
+
+#[derive(Default)]
+struct Slot {
+    origin: Option<Origin>,
+    /// Whether it has been used since the kernel was last offered its pages.
+    is_touched: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Shelf {
+    slots: Vec<Slot>,
+}
+
+fn first_page(tier: &Tier, slot: usize) -> usize {
+    tier.pages.blocks() - (slot + 1) * SLOT_PAGES
+}
+
+impl Shelf {
+    /// `bytes` are all that `stored` has of `block`.
+    pub(crate) fn put(&mut self, tier: &mut Tier, slot: usize, (stored, block): (&Stored, Block), bytes: &[u8]) {
+        if slot >= self.slots.len() {
+            self.slots.resize_with(slot + 1, Slot::default);
+            tier.lend(self.slots.len() * SLOT_PAGES);
+        }
+        tier.pages.write(first_page(tier, slot), bytes);
+        self.slots[slot] = Slot { origin: Origin::of(stored, block), is_touched: true };
+    }
+
+    /// The block, if the slot holds it as `stored` has it.
+    pub(crate) fn get<'a>(
+        &mut self,
+        tier: &'a mut Tier,
+        slot: usize,
+        (stored, block): (&Stored, Block),
+    ) -> Option<&'a [u8]> {
+        let origin = Origin::of(stored, block)?;
+        let held = self.slots.get_mut(slot).filter(|held| held.origin.as_ref() == Some(&origin))?;
+        held.is_touched = true;
+        let start = first_page(tier, slot) * PAGE_BYTES;
+        tier.pages.read(start..start + (origin.bytes.end - origin.bytes.start) as usize)
+    }
+
+    pub(crate) fn is_touched(&self) -> bool {
+        self.slots.iter().any(|slot| slot.is_touched)
+    }
+
+    pub(crate) fn size_bytes(&self) -> u64 {
+        self.slots.len() as u64 * BLOCK_BYTES
+    }
+
+    /// Lets the kernel take back all slots but the awaited. It would take those as readily as the page cache's pages,
+    /// which the very same streams push out.
+    pub(crate) fn offer(&mut self, tier: &mut Tier, is_awaited: impl Fn(usize) -> bool) {
+        for (nth, slot) in self.slots.iter_mut().enumerate().filter(|(nth, slot)| slot.is_touched && !is_awaited(*nth))
+        {
+            slot.is_touched = false;
+            let first = first_page(tier, nth);
+            tier.pages.offer(first..first + SLOT_PAGES);
+        }
+    }
+
+    /// Gives the tier its room back.
+    pub(crate) fn clear(&mut self, tier: &mut Tier) {
+        self.slots = Vec::new();
+        tier.end_loan();
+    }
+}

@@ -1,0 +1,169 @@
+//! Reads of large files, through the blocks that the policy prefetches or keeps for streams.
+
+use std::ops::Range;
+
+use super::Tree;
+use crate::cache::tunables::Tunable;
+use crate::error::Result;
+use crate::policy::relevance::{self, BLOCK_BYTES, Block, Blocks, Request};
+use crate::policy::streams::Limits;
+use crate::store::ids::Ino;
+use crate::store::reader::Reuse;
+use crate::store::shelf::Shelf;
+use crate::store::{Store, Stored};
+use crate::time::Time;
+
+/// About what one core copies, which is all that limits the memory tier's bandwidth.
+const TIER_BYTES_PER_SEC: f64 = 2e9;
+const MAX_PREFETCH_BYTES: u64 = 1 << 20;
+
+/// One read, over all the rounds that it takes.
+pub(crate) struct Reading {
+    pub(super) ino: Ino,
+    pub(super) offset: u64,
+    pub(super) len_bytes: usize,
+    reader: u32,
+    is_noted: bool,
+    pub(super) has_waited: bool,
+}
+
+impl Reading {
+    /// `reader` tells those apart who read one file at the same time.
+    pub(crate) fn new(ino: Ino, offset: u64, len_bytes: usize, reader: u32) -> Self {
+        Self { ino, offset, len_bytes, reader, is_noted: false, has_waited: false }
+    }
+}
+
+pub(super) struct Media {
+    pub blocks: Blocks,
+    pub shelf: Shelf,
+    /// The most blocks of one prefetch. Its buffers are small beside the tier.
+    prefetch_blocks: u64,
+    /// Whether the shelf has pages that the kernel has yet to be offered.
+    pub needs_review: bool,
+    pub prefetched: u64,
+    pub hits: u64,
+}
+
+impl Media {
+    pub(super) fn new(store: &Store) -> Self {
+        let space_bytes = store.backing.reader.tier.lendable_bytes() as u64 / BLOCK_BYTES * BLOCK_BYTES;
+        Self {
+            blocks: Blocks::new(Limits { space_bytes, bytes_per_sec: TIER_BYTES_PER_SEC, forms_runs: true }),
+            shelf: Shelf::default(),
+            prefetch_blocks: (space_bytes / 16).clamp(BLOCK_BYTES, MAX_PREFETCH_BYTES) / BLOCK_BYTES,
+            needs_review: false,
+            prefetched: 0,
+            hits: 0,
+        }
+    }
+
+    fn get<'a>(&mut self, store: &'a mut Store, stored: &Stored, number: u64) -> Option<&'a [u8]> {
+        let block = block_of(stored, number);
+        let slot = self.blocks.slot(block)?;
+        self.needs_review = true;
+        self.shelf.get(&mut store.backing.reader.tier, slot, (stored, block)).or_else(|| {
+            self.blocks.forget(block);
+            None
+        })
+    }
+
+    /// Reads whole blocks from the disk, and shelves those that `slot_for` gives a slot.
+    fn load(
+        &mut self,
+        (store, stored): (&mut Store, &Stored),
+        numbers: Range<u64>,
+        mut slot_for: impl FnMut(&mut Blocks, Block) -> Option<usize>,
+    ) -> Result<Vec<u8>> {
+        let (start, end) = (numbers.start * BLOCK_BYTES, stored.head.size_bytes.min(numbers.end * BLOCK_BYTES));
+        let mut bytes = vec![0; end.saturating_sub(start) as usize];
+        store.read_stored(stored, start, &mut bytes, Reuse::Unlikely)?;
+        for (block, bytes) in numbers.map(|number| block_of(stored, number)).zip(bytes.chunks(BLOCK_BYTES as usize)) {
+            if let Some(slot) = slot_for(&mut self.blocks, block) {
+                self.shelf.put(&mut store.backing.reader.tier, slot, (stored, block), bytes);
+                self.needs_review = true;
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Like `Store::read_stored`, which is all that it does unless a block is on the shelf or belongs there.
+    pub(super) fn read(&mut self, store: &mut Store, stored: &Stored, offset: u64, out: &mut [u8]) -> Result<()> {
+        let wanted = offset..offset + out.len() as u64;
+        let numbers = relevance::covering(&wanted);
+        // One read covers all that are missing, with any between them.
+        let mut is_missing = |&number: &u64| self.get(store, stored, number).is_none();
+        let first = numbers.clone().find(&mut is_missing).unwrap_or(numbers.end);
+        let missing = first..(first..numbers.end).rfind(is_missing).map_or(first, |last| last + 1);
+        for number in numbers.clone().filter(|number| !missing.contains(number)) {
+            let bytes = self.get(store, stored, number).expect("a block that was just touched stays");
+            copy_overlap((number * BLOCK_BYTES, bytes), (offset, out));
+        }
+        if missing.clone().any(|number| self.blocks.keeps(block_of(stored, number))) {
+            let keep = |blocks: &mut Blocks, block| blocks.keeps(block).then(|| blocks.place(block)).flatten();
+            copy_overlap((first * BLOCK_BYTES, &self.load((store, stored), missing.clone(), keep)?), (offset, out));
+        } else if !missing.is_empty() {
+            let (start, end) = (offset.max(first * BLOCK_BYTES), wanted.end.min(missing.end * BLOCK_BYTES));
+            let part = &mut out[(start - offset) as usize..(end - offset) as usize];
+            store.read_stored(stored, start, part, Reuse::Unlikely)?;
+        }
+        self.hits += (numbers.end - numbers.start) - (missing.end - missing.start);
+        numbers.for_each(|number| self.blocks.pass(block_of(stored, number)));
+        Ok(())
+    }
+}
+
+fn block_of(stored: &Stored, number: u64) -> Block {
+    Block { file: stored.head.ino.0, number }
+}
+
+/// Both are stretches of one file, each with its offset, and they overlap.
+fn copy_overlap((from_offset, from): (u64, &[u8]), (to_offset, to): (u64, &mut [u8])) {
+    let start = from_offset.max(to_offset);
+    let (from, to) = (&from[(start - from_offset) as usize..], &mut to[(start - to_offset) as usize..]);
+    let len_bytes = from.len().min(to.len());
+    to[..len_bytes].copy_from_slice(&from[..len_bytes]);
+}
+
+impl Tree {
+    /// Tells the policy of a read, once.
+    pub(super) fn note_reading(&mut self, reading: &mut Reading) {
+        let Some(node) = self.nodes.files.get(&reading.ino).filter(|node| node.draft.is_none()) else { return };
+        let (head, Reading { offset, reader, .. }) = (node.head(), &*reading);
+        let bytes = *offset..head.size_bytes.min(offset.saturating_add(reading.len_bytes as u64));
+        if reading.is_noted || bytes.is_empty() || head.size_bytes <= super::contents::SMALL_FILE_BYTES {
+            return;
+        }
+        let (size_bytes, bitrate) = (head.size_bytes, head.meta.hints().bitrate);
+        let now = self.clock.now().since(Time::default());
+        let request = Request { file: reading.ino.0, reader: *reader, bytes, size_bytes, bitrate, now };
+        self.media.blocks.note(&request, self.tunable(Tunable::PrefetchDepth));
+        reading.is_noted = true;
+    }
+
+    pub(super) fn next_prefetch(&mut self) -> Option<(Ino, Range<u64>)> {
+        self.media.blocks.next_prefetch(self.media.prefetch_blocks).map(|(file, numbers)| (Ino(file), numbers))
+    }
+
+    /// Damage is left for a reader to find: it may never come to these blocks.
+    pub(super) fn prefetch(&mut self, ino: Ino, numbers: Range<u64>) -> Result<()> {
+        let node = self.nodes.files.get(&ino).filter(|node| node.draft.is_none() && !node.damaged);
+        let Some(stored) = node.and_then(|node| node.stored.as_ref()) else { return Ok(()) };
+        match self.media.load((&mut self.store, stored), numbers, |blocks, block| blocks.slot(block)) {
+            Ok(bytes) => self.media.prefetched += (bytes.len() as u64).div_ceil(BLOCK_BYTES),
+            Err(error) if error.is_deferred() => return Err(error),
+            Err(_) => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn review_media(&mut self) {
+        let (Media { blocks, shelf, needs_review, .. }, tier) = (&mut self.media, &mut self.store.backing.reader.tier);
+        blocks.review(self.clock.now().since(Time::default()));
+        if blocks.clear_if_unwanted() {
+            shelf.clear(tier);
+        }
+        shelf.offer(tier, |slot| blocks.is_awaited(slot));
+        *needs_review = shelf.is_touched();
+    }
+}
