@@ -14,6 +14,7 @@ mod access_log;
 mod cache;
 mod cli;
 mod error;
+mod fleet;
 mod fuse;
 mod library;
 mod paths;

@@ -14,6 +14,7 @@ mod manuals;
 mod mount;
 mod mountpoint;
 mod output;
+mod plan;
 mod purge;
 mod resize;
 mod stats;
@@ -48,6 +49,7 @@ enum Command {
     List(list::List),
     Purge(purge::Purge),
     Advise(advise::Advise),
+    Plan(plan::Plan),
     Manuals(manuals::Manuals),
 }
 
@@ -75,6 +77,7 @@ fn execute(command: Command) -> ExitCode {
         Command::List(command) => command.run(),
         Command::Purge(command) => command.run(),
         Command::Advise(command) => command.run(),
+        Command::Plan(command) => command.run(),
         Command::Manuals(command) => command.run(),
     };
     conclude(outcome, FAILURE)

@@ -29,6 +29,7 @@ mod open_files;
 mod ordeals;
 mod permissions;
 mod pins;
+mod placement;
 mod posix;
 mod proxies;
 mod purge;

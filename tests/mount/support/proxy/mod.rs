@@ -8,6 +8,7 @@ mod squid;
 
 pub use apache::Apache;
 pub use nginx::Nginx;
+pub use server::Server;
 pub use squid::Squid;
 
 use super::http::{self, Response};

@@ -18,14 +18,18 @@ use crate::support::{Network, eventually};
 pub(super) const ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
 
 /// A program that stays in the foreground and stops on SIGTERM, which dropping sends.
-pub(super) struct Server {
+pub struct Server {
     child: Child,
     log: PathBuf,
 }
 
 impl Server {
     /// Returns once the program listens at `ADDRESS`. Its output goes to `log`.
-    pub fn start(_: &Network, program: &str, args: &[&OsStr], log: &Path) -> Self {
+    pub fn start(network: &Network, program: &str, args: &[&OsStr], log: &Path) -> Self {
+        Self::start_at(network, ADDRESS, program, args, log)
+    }
+
+    pub fn start_at(_: &Network, address: SocketAddr, program: &str, args: &[&OsStr], log: &Path) -> Self {
         assert!(Path::new(program).exists(), "{program} is missing; tests/run installs what the tests need");
         let output = File::create(log).unwrap();
         // Some proxies signal their whole process group, so each gets its own. Ctrl-C does not reach that group, so
@@ -36,7 +40,7 @@ impl Server {
         let mut server = Self { child: command.spawn().expect("cannot run setpriv"), log: log.to_owned() };
         eventually("the proxy listens", || {
             assert!(server.is_running(), "{program} ended while starting");
-            TcpStream::connect(ADDRESS).is_ok()
+            TcpStream::connect(address).is_ok()
         });
         server
     }

@@ -1,0 +1,3 @@
+//! Several machines as one cache.
+
+pub(crate) mod placement;
