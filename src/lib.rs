@@ -9,7 +9,6 @@
 //! # Ok::<(), hashcachefs::Error>(())
 //! ```
 
-#[allow(dead_code)]
 mod access_log;
 mod cache;
 mod cli;
@@ -20,6 +19,7 @@ mod library;
 mod paths;
 mod policy;
 mod proxy;
+mod replay;
 #[cfg(test)]
 mod simulation;
 mod store;

@@ -5,7 +5,7 @@
 
 use super::victim;
 use crate::store::Store;
-use crate::store::layout::DiskId;
+use crate::store::layout::{DiskId, Layout};
 
 const CLEANING_SEGMENTS: usize = 3;
 const MERGE_SEGMENTS: usize = 2;
@@ -35,8 +35,7 @@ impl Space<'_> {
     pub(crate) const URGENT_PERCENT: u64 = 51;
 
     fn segments_for(&self, bytes: usize) -> usize {
-        // A head does not cross into the next segment, which can waste a quarter of the smallest.
-        (bytes + bytes / 3).div_ceil(self.store.layout().segment_bytes() as usize)
+        segments_for(self.store.layout(), bytes)
     }
 
     fn for_commits(&self) -> usize {
@@ -85,19 +84,13 @@ impl Space<'_> {
         self.free() >= self.for_cleaning()
     }
 
-    /// The segments that one round of reclaiming frees. Each round costs a commit.
-    fn round(&self) -> usize {
-        let layout = self.store.layout();
-        (layout.segment_count() as usize / 128).min((32 << 20) / layout.segment_bytes() as usize).max(2)
-    }
-
     /// Reclaiming starts a round ahead of the writers, so that they do not wait for it.
     fn low_mark(&self) -> usize {
-        self.needed(Need::Data(self.store.layout().max_write_bytes())) + self.round() / 2
+        self.needed(Need::Data(self.store.layout().max_write_bytes())) + round(self.store.layout()) / 2
     }
 
     pub(crate) fn high_mark(&self) -> usize {
-        self.low_mark() + self.round()
+        self.low_mark() + round(self.store.layout())
     }
 
     pub(crate) fn is_low(&self) -> bool {
@@ -115,9 +108,8 @@ impl Space<'_> {
 
     /// Whether the index is so full that new names would soon collide, with enough segments to evict by age instead.
     pub(crate) fn is_crowded(&self) -> bool {
-        let layout = self.store.layout();
-        self.store.index.occupied().is_some_and(|occupied| occupied > layout.slots() / 32 * 31)
-            && self.store.segments().stored_bytes > 32 * u64::from(layout.segment_bytes())
+        let stored_bytes = self.store.segments().stored_bytes;
+        self.store.index.occupied().is_some_and(|occupied| is_crowded(self.store.layout(), occupied, stored_bytes))
     }
 
     /// Whether RAM or the log holds so much that is uncommitted that a commit should not wait for its time.
@@ -152,9 +144,33 @@ impl Space<'_> {
         self.fixed_bytes() + bytes <= self.store.layout().log_capacity_bytes() / 16 * 15
     }
 
-    /// Whether cleaning can keep every file. Two thirds of the log are over half of the store.
+    /// Whether cleaning can keep every file.
     pub(crate) fn is_roomy(&self) -> bool {
-        let segments = self.store.segments();
-        !self.is_crowded() && segments.stored_bytes < self.store.layout().log_capacity_bytes() / 3 * 2
+        !self.is_crowded() && has_spare_bytes(self.store.layout(), self.store.segments().stored_bytes)
     }
+}
+
+fn segments_for(layout: &Layout, bytes: usize) -> usize {
+    // A head does not cross into the next segment, which can waste a quarter of the smallest.
+    (bytes + bytes / 3).div_ceil(layout.segment_bytes() as usize)
+}
+
+/// The segments that one round of reclaiming frees. Each round costs a commit.
+fn round(layout: &Layout) -> usize {
+    (layout.segment_count() as usize / 128).min((32 << 20) / layout.segment_bytes() as usize).max(2)
+}
+
+pub(crate) fn is_crowded(layout: &Layout, occupied_slots: u64, stored_bytes: u64) -> bool {
+    occupied_slots > layout.slots() / 32 * 31 && stored_bytes > 32 * u64::from(layout.segment_bytes())
+}
+
+/// Two thirds of the log are over half of the store.
+pub(crate) fn has_spare_bytes(layout: &Layout, stored_bytes: u64) -> bool {
+    stored_bytes < layout.log_capacity_bytes() / 3 * 2
+}
+
+/// The segments that are free in a full store, midway between the marks and with nothing promised.
+pub(crate) fn usual_free_segments(layout: &Layout) -> usize {
+    let for_commits = 2 + layout.disks.len();
+    for_commits + CLEANING_SEGMENTS + MERGE_SEGMENTS + segments_for(layout, layout.max_write_bytes()) + round(layout)
 }

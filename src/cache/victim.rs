@@ -7,6 +7,9 @@ use crate::store::ids::{Address, SegmentId};
 use crate::store::layout::DiskId;
 use crate::store::log::{Role, Segment};
 
+/// After this many segments have been cleaned without freeing one, nothing is kept that need not be.
+pub(crate) const MAX_MERCIFUL: u32 = 16;
+
 /// Which of the files that it could evict cleaning keeps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mercy {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::paths::resolve;
 use crate::store::geometry::{IndexKind, Shape};
 use crate::store::index_option::IndexOption;
@@ -68,6 +68,10 @@ impl ShapeArguments {
             sparse: self.sparse,
         }
     }
+}
+
+pub(super) fn parse_positive_size(text: &str) -> Result<u64> {
+    Some(parse_size(text)?).filter(|&bytes| bytes > 0).ok_or(Error::invalid("it must be more than 0"))
 }
 
 pub(super) fn index_parser() -> impl TypedValueParser<Value = IndexKind> {

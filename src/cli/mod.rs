@@ -17,6 +17,7 @@ mod output;
 mod plan;
 mod purge;
 mod resize;
+mod simulate;
 mod stats;
 mod top;
 mod transactions;
@@ -50,6 +51,7 @@ enum Command {
     Purge(purge::Purge),
     Advise(advise::Advise),
     Plan(plan::Plan),
+    Simulate(simulate::Simulate),
     Manuals(manuals::Manuals),
 }
 
@@ -78,6 +80,7 @@ fn execute(command: Command) -> ExitCode {
         Command::Purge(command) => command.run(),
         Command::Advise(command) => command.run(),
         Command::Plan(command) => command.run(),
+        Command::Simulate(command) => command.run(),
         Command::Manuals(command) => command.run(),
     };
     conclude(outcome, FAILURE)

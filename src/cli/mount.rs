@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use nix::unistd::geteuid;
 
-use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument};
+use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument, parse_positive_size};
 use super::daemon::{self, Launcher};
 use super::device::DeviceNumber;
 use super::logging;
@@ -14,6 +14,7 @@ use super::transactions::TransactionArguments;
 use crate::error::{Error, Result};
 use crate::fuse::session::{self, MountTable, StopSignals, Target};
 use crate::policy::Retention;
+use crate::policy::resource::Objective;
 use crate::proxy::Proxy;
 use crate::store::volume::Volume;
 use crate::transactions::{Destination, Writer};
@@ -51,9 +52,15 @@ pub(super) struct Mount {
     /// Recognise this proxy's files, so that they can be purged by URL and by tag
     #[arg(long, value_name = "NAME")]
     proxy: Option<Proxy>,
-    /// Which files stay when room is needed
-    #[arg(long, value_name = "POLICY", value_enum, default_value_t)]
-    retention: Retention,
+    /// Which files stay when room is needed [default: s3-fifo]
+    #[arg(long, value_name = "POLICY", value_enum)]
+    retention: Option<Retention>,
+    /// What to serve most of; implies --retention resource [default: hits]
+    #[arg(long, value_enum)]
+    objective: Option<Objective>,
+    /// The disks' bytes a second, which files with a bitrate may not exceed; implies --retention resource
+    #[arg(long, value_name = "SIZE", value_parser = parse_positive_size)]
+    disk_bandwidth: Option<u64>,
     #[command(flatten)]
     shape: ShapeArguments,
     #[command(flatten)]
@@ -113,9 +120,23 @@ impl Mount {
         self.log_file.as_ref().map(|path| Destination::named("log file", path, &target.mountpoint, store())).transpose()
     }
 
+    fn retention(&self) -> Result<Retention> {
+        match self.retention {
+            chosen if self.objective.is_none() && self.disk_bandwidth.is_none() => Ok(chosen.unwrap_or_default()),
+            None | Some(Retention::Resource) => Ok(Retention::Resource),
+            Some(_) => Err(Error::invalid("--objective and --disk-bandwidth work only with --retention resource")),
+        }
+    }
+
     fn settings(&self) -> Result<Settings> {
-        let mut settings =
-            Settings { pins: self.pins.clone(), proxy: self.proxy, retention: self.retention, ..Settings::default() };
+        let mut settings = Settings {
+            pins: self.pins.clone(),
+            proxy: self.proxy,
+            retention: self.retention()?,
+            objective: self.objective.unwrap_or_default(),
+            disk_bytes_per_sec: self.disk_bandwidth,
+            ..Settings::default()
+        };
         settings.memory_bytes = self.memory.unwrap_or(settings.memory_bytes);
         settings.validate()?;
         Ok(settings)

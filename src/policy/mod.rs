@@ -2,6 +2,7 @@
 
 pub(crate) mod advice;
 pub(crate) mod relevance;
+pub(crate) mod resource;
 mod retention;
 pub(crate) mod streams;
 

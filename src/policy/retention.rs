@@ -27,6 +27,8 @@ pub(crate) enum Retention {
     Fifo,
     /// The least used of a set goes, and what was used since the log last came round stays
     Lru,
+    /// What gains most from the space and the bandwidth that it takes stays; see --objective
+    Resource,
 }
 
 impl Retention {
@@ -35,8 +37,8 @@ impl Retention {
         match self {
             // Even a low priority leaves an object time for a first hit.
             _ if low_bytes * 49 >= probation_bytes + main_bytes => Some(Queue::Low),
-            Self::S3Fifo if probation_bytes * 9 >= main_bytes => Some(Queue::Probation),
-            Self::S3Fifo => Some(Queue::Main),
+            Self::S3Fifo | Self::Resource if probation_bytes * 9 >= main_bytes => Some(Queue::Probation),
+            Self::S3Fifo | Self::Resource => Some(Queue::Main),
             Self::Fifo | Self::Lru => None,
         }
     }
@@ -48,10 +50,11 @@ impl Retention {
 
     /// Whether an object that is evicted from `queue` skips probation if it comes back soon.
     pub(crate) fn remembers(self, queue: Queue) -> bool {
-        self == Self::S3Fifo && queue == Queue::Probation
+        self == Self::Resource && queue != Queue::Low || self == Self::S3Fifo && queue == Queue::Probation
     }
 
     /// The uses with which an object at the end of `queue` is copied to the main queue, or `None` to evict it.
+    /// `Resource` asks its `Keeper` instead.
     pub(crate) fn reprieve(self, queue: Queue, uses: u8) -> Option<u8> {
         uses.checked_sub(1).map(|left| if self == Self::S3Fifo && queue == Queue::Main { left } else { 0 })
     }

@@ -84,7 +84,15 @@ fn head() -> impl Strategy<Value = Head> {
         };
         let (meta, extents) =
             (Meta::new(Ino::ROOT, &name, 0, (0, 0), Time::default()), extents.into_iter().map(extent));
-        Head { ino: Ino(2), meta, size_bytes, extents: extents.collect(), cluster: None, checked: Stamp(0) }
+        Head {
+            ino: Ino(2),
+            meta,
+            size_bytes,
+            extents: extents.collect(),
+            cluster: None,
+            checked: Stamp(0),
+            reaccess: None,
+        }
     })
 }
 

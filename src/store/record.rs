@@ -13,6 +13,7 @@ use super::checksum::{CHECKSUM_BYTES, Seal};
 use super::disks::Disks;
 use super::ids::{Address, Ino, Stamp};
 use super::meta::Meta;
+use crate::policy::resource::Reaccess;
 
 pub(crate) const HEADER_BYTES: usize = CHECKSUM_BYTES + 5;
 const CHUNK_HEADER_BYTES: usize = HEADER_BYTES + 8;
@@ -37,6 +38,8 @@ pub(crate) struct Head {
     pub cluster: Option<Cluster>,
     /// The invalidations up to this one have been applied to it.
     pub checked: Stamp,
+    /// In laps. Only `--retention resource` keeps it.
+    pub reaccess: Option<Reaccess>,
 }
 
 /// Where related files lie around a head. It is only a hint: a wrong one costs a useless read.

@@ -1,11 +1,12 @@
 //! Emptying a segment: each file with a record in it is evicted or copied forward.
 
-use super::Tree;
 use super::names::Loss;
 use super::nodes::FileNode;
+use super::{Tree, worth};
 use crate::cache::victim::{Mercy, Victim};
 use crate::error::Result;
 use crate::policy::Queue;
+use crate::policy::resource::{Candidate, Reaccess};
 use crate::store::ids::Ino;
 use crate::store::log::Claim;
 use crate::store::log::walk::Record;
@@ -59,15 +60,17 @@ impl Tree {
             .is_some_and(|segment| segment.filling.stored_bytes | segment.held_bytes != 0)
     }
 
+    /// What the proxy must revalidate anyway, or its owner values little, has to earn its place twice.
+    fn is_little_valued(&self, node: &FileNode) -> bool {
+        let hints = node.head().meta.hints();
+        hints.priority == Some(Priority::Low) || hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs)
+    }
+
     fn uses(&self, node: &FileNode) -> u8 {
         let counted = node.stored.as_ref().map_or(0, |stored| self.store.standing(stored).uses);
-        let hints = node.head().meta.hints();
-        // What the proxy must revalidate anyway, or its owner values little, has to earn its place twice.
-        let is_cheap =
-            hints.priority == Some(Priority::Low) || hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs);
         counted
             .max((node.was_read && !node.authored && self.retention.counts_uses()).into())
-            .saturating_sub(is_cheap.into())
+            .saturating_sub(self.is_little_valued(node).into())
     }
 
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
@@ -78,7 +81,7 @@ impl Tree {
             self.nodes.files.get(ino).is_some_and(|node| {
                 let is_known_open = node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.kernel.ticks);
                 let is_kept = node.key.is_none() || node.draft.is_some() || node.head().meta.pin == Pin::ByAttribute;
-                node.lookups > 0 && !is_known_open && !is_kept && self.reprieve(victim, self.uses(node)).is_none()
+                node.lookups > 0 && !is_known_open && !is_kept && self.reprieve(victim, node).is_none()
             })
         });
         inos
@@ -96,13 +99,30 @@ impl Tree {
         count
     }
 
+    /// A file as `--retention resource` sees it, if that decides.
+    fn candidate(&self, victim: &Victim, node: &FileNode) -> Option<Candidate> {
+        let keeper = self.keeper.as_ref().filter(|_| victim.mercy == Mercy::Used)?;
+        let queue = if self.is_little_valued(node) { Queue::Low } else { victim.queue };
+        Some(Candidate { file: worth::describe(keeper, node, self.moment()), queue, uses: self.uses(node) })
+    }
+
     /// The uses with which a file that could be evicted is kept.
-    fn reprieve(&self, victim: &Victim, uses: u8) -> Option<u8> {
+    fn reprieve(&self, victim: &Victim, node: &FileNode) -> Option<u8> {
+        if let Some((keeper, candidate)) = self.keeper.as_ref().zip(self.candidate(victim, node)) {
+            return keeper.keeps(&candidate, self.moment()).then_some(0);
+        }
         match victim.mercy {
-            Mercy::All => Some(uses),
-            Mercy::Used => self.retention.reprieve(victim.queue, uses),
+            Mercy::All => Some(self.uses(node)),
+            Mercy::Used => self.retention.reprieve(victim.queue, self.uses(node)),
             Mercy::None => None,
         }
+    }
+
+    /// Counts a file toward the goodness that others must have, and returns its estimate with its uses included.
+    fn note_judged(&mut self, victim: &Victim, ino: Ino) -> Option<Reaccess> {
+        let (candidate, now) = (self.candidate(victim, &self.nodes.files[&ino])?, self.moment());
+        self.keeper.as_mut()?.note_judged(&candidate, now);
+        Some(candidate.reaccess(now))
     }
 
     /// The node of the file that `record` is or was a part of, and whether the record is its present head.
@@ -160,7 +180,8 @@ impl Tree {
                 .as_ref()
                 .is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
         let must_keep = !node.is_idle() || pin != Pin::No || is_cheap;
-        let Some(left) = self.reprieve(victim, uses).or(must_keep.then_some(0)) else {
+        let Some(left) = self.reprieve(victim, node).or(must_keep.then_some(0)) else {
+            self.note_judged(victim, ino);
             self.drop_file(ino, Loss::Evicted);
             return Ok(());
         };
@@ -174,11 +195,14 @@ impl Tree {
         }
         // A large file lies in many segments, and spends a use on its last only.
         let ends_here = node.head().extents.last().is_none_or(|last| victim.holds(last.chunk));
-        let standing = Standing { queue: Queue::Main, uses: if ends_here && !is_cheap { left } else { uses } };
-        if node.stored.as_ref().is_some_and(|stored| matches!(stored.place, Place::Loose(_))) {
+        let spends = ends_here && !is_cheap;
+        let standing = Standing { queue: Queue::Main, uses: if spends { left } else { uses } };
+        let is_loose = node.stored.as_ref().is_some_and(|stored| matches!(stored.place, Place::Loose(_)));
+        let reaccess = (spends && pin == Pin::No).then(|| self.note_judged(victim, ino)).flatten();
+        if is_loose {
             self.open_draft(ino)?;
         }
-        self.copy_stored(victim, ino, has_head, (standing, pin))?;
+        self.copy_stored(victim, ino, has_head, (standing, pin, reaccess))?;
         self.copy_draft(victim, ino)
     }
 
@@ -187,7 +211,7 @@ impl Tree {
         victim: &Victim,
         ino: Ino,
         has_head: bool,
-        (standing, pin): (Standing, Pin),
+        (standing, pin, reaccess): (Standing, Pin, Option<Reaccess>),
     ) -> Result<()> {
         let (node, store) = (self.nodes.file(ino)?, &mut self.store);
         let Some(old) = &node.stored else { return Ok(()) };
@@ -198,6 +222,7 @@ impl Tree {
         let (runs, inline) = (read_runs(store, &moved), store.read_inline(old));
         let (runs, inline) = (runs?, inline?);
         let mut head = Head { meta: Meta { pin, ..old.head.meta.clone() }, checked: node.checked, ..old.head.clone() };
+        head.reaccess = reaccess.or(head.reaccess);
         let mut copies = Vec::new();
         let written = runs.iter().try_for_each(|(offset, bytes)| {
             store.write_chunks(&head, *offset, bytes, Queue::Main).map(|extents| copies.extend(extents))

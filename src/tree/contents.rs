@@ -80,6 +80,7 @@ impl Tree {
         }
         self.counters.hits += 1;
         self.log_file(Operation::Hit, ino);
+        self.note_stream(ino);
         let node = self.nodes.file(ino)?;
         if node.authored || !self.retention.counts_uses() {
             return Ok(());

@@ -65,7 +65,7 @@ impl Draft {
 
     /// At least the room that its head takes, without an inline body.
     pub(super) fn head_bytes(&self) -> usize {
-        160 + self.head.meta.name.len() + self.head.meta.hint_bytes() + 32 * self.body.piece_count()
+        176 + self.head.meta.name.len() + self.head.meta.hint_bytes() + 32 * self.body.piece_count()
     }
 
     /// Moves what it has in RAM from `offset` on to the log.
@@ -236,6 +236,7 @@ impl Tree {
         if self.can_seal(ino) {
             self.make_vacancy(ino)?;
             self.choose_queue(ino)?;
+            self.weigh_admission(ino)?;
             self.write_draft(ino, |_, _| {})?;
         }
         Ok(())

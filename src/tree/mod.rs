@@ -32,6 +32,7 @@ mod stat;
 mod sweeps;
 mod transactions;
 mod validity;
+mod worth;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -58,6 +59,7 @@ use crate::cache::space::{Need, Space};
 use crate::cache::tunables::Tunables;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
+use crate::policy::resource::Keeper;
 use crate::proxy::Proxy;
 use crate::store::Store;
 use crate::store::catalog::List;
@@ -84,6 +86,8 @@ pub(crate) struct Tree {
     unsaved: VecDeque<Ino>,
     pins: pins::Pins,
     retention: Retention,
+    /// Only with `Retention::Resource`.
+    keeper: Option<Keeper>,
     clock: Arc<dyn Clock>,
     counters: counters::Counters,
     transactions: TransactionLog,
@@ -108,6 +112,7 @@ impl Tree {
         Ok(Self {
             transactions: settings.transactions.clone(),
             proxy: settings.proxy,
+            keeper: worth::keeper(&store, settings),
             tunables: store.backing.get(&List::Tunables.row())?.unwrap_or_default(),
             changes: Changes::load(&mut store)?,
             announced: store.totals.stamp,

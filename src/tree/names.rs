@@ -151,8 +151,15 @@ impl Tree {
         self.note_expiry(meta.hints().expires);
         self.note_dependent(&meta);
         let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
-        let head =
-            Head { ino, meta, size_bytes: file.target.len() as u64, extents: Vec::new(), cluster: None, checked };
+        let head = Head {
+            ino,
+            meta,
+            size_bytes: file.target.len() as u64,
+            extents: Vec::new(),
+            cluster: None,
+            checked,
+            reaccess: None,
+        };
         let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), Standing::default());
         (draft.written, draft.burst) = (true, burst);
         let node = self.nodes.add_file(ino, None, None);

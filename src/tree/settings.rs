@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::pins::Pins;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
+use crate::policy::resource::Objective;
 use crate::proxy::Proxy;
 use crate::time::{Clock, SystemClock};
 use crate::transactions::TransactionLog;
@@ -22,6 +23,9 @@ pub(crate) struct Settings {
     pub pins: Vec<String>,
     pub proxy: Option<Proxy>,
     pub retention: Retention,
+    /// These two are for `Retention::Resource`.
+    pub objective: Objective,
+    pub disk_bytes_per_sec: Option<u64>,
     pub transactions: TransactionLog,
     pub clock: Arc<dyn Clock>,
     /// Without threads, background work is done by whoever waits for it.
@@ -35,6 +39,8 @@ impl Default for Settings {
             pins: Vec::new(),
             proxy: None,
             retention: Retention::default(),
+            objective: Objective::default(),
+            disk_bytes_per_sec: None,
             transactions: TransactionLog::default(),
             clock: Arc::new(SystemClock),
             threads: true,

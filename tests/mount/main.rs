@@ -33,6 +33,7 @@ mod placement;
 mod posix;
 mod proxies;
 mod purge;
+mod retention;
 mod space;
 mod strangers;
 mod suites;

@@ -5,14 +5,12 @@ use std::time::Duration;
 
 use super::Engine;
 use crate::cache::space::Need;
-use crate::cache::victim::{self, Mercy, Victim};
+use crate::cache::victim::{self, MAX_MERCIFUL, Mercy, Victim};
 use crate::error::Result;
 use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
 use crate::tree::{Tree, store_full};
 
-/// After this many segments have been cleaned without freeing one, nothing is kept that need not be.
-const MAX_MERCIFUL: u32 = 16;
 /// Copying a closed file by mistake costs little, so the wait for the kernel to forget one is short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);
 /// The most steps of sweeping that writers wait for before each segment is cleaned.

@@ -14,6 +14,7 @@ mod reports;
 mod resize;
 mod resize_interrupted;
 mod shapes;
+mod simulate;
 mod system;
 mod users;
 mod watching;

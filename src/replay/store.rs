@@ -1,0 +1,267 @@
+//! A model of a mounted `log` store. The layout and every decision of policy come from the mount's own code.
+
+use std::collections::VecDeque;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+
+use super::segments::{Piece, Segments};
+use super::slots::Slots;
+use super::{Id, Model};
+use crate::cache::space;
+use crate::cache::victim::{MAX_MERCIFUL, Mercy};
+use crate::error::Result;
+use crate::policy::resource::{Candidate, File, Keeper, Moment, Objective, Reaccess};
+use crate::policy::{Queue, Retention};
+use crate::store::checksum::Secret;
+use crate::store::geometry::{Geometry, MIN_SIZE_BYTES, Shape};
+use crate::store::index::MAX_USES;
+use crate::store::layout::Layout;
+use crate::store::record::{MAX_INLINE_BYTES, chunk_record_bytes};
+
+/// A head with a name of 32 bytes.
+const HEAD_BYTES: u64 = 112;
+/// An object's rows in one copy of the catalog, with their outdated versions.
+const ROW_BYTES: u64 = 64;
+/// A busy mount probes a file about this many files after writing it. Until then it sees none of its hits.
+const UNPROBED_FILES: usize = 48;
+/// The files that the kernel may hold with the default `--memory`.
+const HELD_FILES: usize = 25_000;
+/// The end of a segment takes no smaller chunk.
+const MIN_CHUNK_BYTES: u64 = 4096;
+
+/// Why the kernel holds a file, and so serves its hits unseen.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Hold {
+    Written,
+    Read,
+}
+
+struct Object {
+    size_bytes: u64,
+    head: Piece,
+    extents: SmallVec<[Piece; 1]>,
+    uses: u8,
+    hold: Option<Hold>,
+    reaccess: Option<Reaccess>,
+}
+
+pub(super) struct StoreModel {
+    layout: Layout,
+    /// Below the smallest store, objects grow instead.
+    scale: f64,
+    retention: Retention,
+    keeper: Option<Keeper>,
+    objects: HashMap<Id, Object>,
+    segments: Segments,
+    slots: Slots,
+    written: VecDeque<Id>,
+    read: VecDeque<Id>,
+}
+
+impl StoreModel {
+    pub(super) fn new(retention: Retention, objective: Objective, size_bytes: u64, object_bytes: u64) -> Result<Self> {
+        let scale = (MIN_SIZE_BYTES as f64 / size_bytes as f64).max(1.0);
+        let scaled_bytes = ((object_bytes as f64 * scale) as u64).min(MIN_SIZE_BYTES / 32);
+        let object_bytes = Some(if scale > 1.0 { scaled_bytes } else { object_bytes });
+        let shape = Shape { size_bytes: vec![size_bytes.max(MIN_SIZE_BYTES)], object_bytes, ..Shape::default() };
+        let layout = Layout::new(Geometry::new(&shape, 1, Secret([0; 16]))?);
+        let (log, start) = ((layout.segment_count(), layout.segment_bytes()), Moment { lap: 0, secs: 0.0 });
+        Ok(Self {
+            scale,
+            retention,
+            keeper: (retention == Retention::Resource).then(|| Keeper::new(objective, None, log, start)),
+            objects: HashMap::default(),
+            segments: Segments::new(layout.segment_bytes().into()),
+            slots: Slots::new(layout.slots()),
+            written: VecDeque::new(),
+            read: VecDeque::new(),
+            layout,
+        })
+    }
+
+    fn segment_bytes(&self) -> u64 {
+        self.layout.segment_bytes().into()
+    }
+
+    fn now(&self) -> Moment {
+        Moment { lap: self.segments.next_lap, secs: 0.0 }
+    }
+
+    fn is_crowded(&self) -> bool {
+        space::is_crowded(&self.layout, self.objects.len() as u64, self.segments.stored_bytes)
+    }
+
+    fn is_roomy(&self) -> bool {
+        !self.is_crowded() && space::has_spare_bytes(&self.layout, self.segments.stored_bytes)
+    }
+
+    /// Notes that the kernel has taken a file up, and probes the one whose turn has come.
+    fn take_up(&mut self, id: Id, hold: Hold) {
+        let (queue, limit) =
+            if hold == Hold::Written { (&mut self.written, UNPROBED_FILES) } else { (&mut self.read, HELD_FILES) };
+        queue.push_back(id);
+        if queue.len() > limit
+            && let Some(object) = queue.pop_front().and_then(|oldest| self.objects.get_mut(&oldest))
+        {
+            object.hold.take_if(|held| *held == hold);
+        }
+    }
+
+    fn write_head(&mut self, id: Id, size_bytes: u64, queue: Queue) -> Piece {
+        let inline_bytes = if size_bytes <= MAX_INLINE_BYTES as u64 { size_bytes } else { 0 };
+        let len_bytes = (HEAD_BYTES + inline_bytes).next_multiple_of(self.layout.geometry.align_bytes.into());
+        let len_bytes = len_bytes.min(self.segment_bytes());
+        self.segments.append(queue, id, len_bytes, len_bytes)
+    }
+
+    fn write_chunks(&mut self, id: Id, mut left_bytes: u64, queue: Queue) -> SmallVec<[Piece; 1]> {
+        let mut pieces = SmallVec::new();
+        while left_bytes > 0 {
+            let piece = self.segments.append(queue, id, left_bytes.min(MIN_CHUNK_BYTES), left_bytes);
+            left_bytes -= piece.len_bytes;
+            pieces.push(piece);
+        }
+        pieces
+    }
+
+    fn store(&mut self, id: Id, size_bytes: u64) {
+        let is_remembered = self.slots.remembers(id);
+        self.make_room(size_bytes);
+        let (now, has_space) = (self.now(), self.is_roomy());
+        let first_queue = if is_remembered { Queue::Main } else { Queue::Probation };
+        let reaccess = self.keeper.as_ref().map(|keeper| keeper.first_estimate(now.lap, is_remembered));
+        let queue = self.keeper.as_mut().zip(reaccess).map_or(first_queue, |(keeper, reaccess)| {
+            keeper.admit(&File { id: id.0, size_bytes, bits_per_sec: None, reaccess }, has_space, now)
+        });
+        // A large file is in the log before its size is known.
+        let is_spilled = size_bytes >= self.layout.chunk_bytes() as u64;
+        let chunk_bytes =
+            if size_bytes > MAX_INLINE_BYTES as u64 { chunk_record_bytes(size_bytes as usize) } else { 0 };
+        let extents = self.write_chunks(id, chunk_bytes as u64, if is_spilled { first_queue } else { queue });
+        let head = self.write_head(id, size_bytes, queue);
+        if !self.slots.insert(id) {
+            let worth = |rival: &Id| (self.objects[rival].uses, self.objects[rival].head.lap);
+            self.slots.rivals(id).min_by_key(worth).into_iter().for_each(|rival| self.evict(rival));
+            self.slots.insert(id);
+        }
+        let uses = (is_remembered && is_spilled).into();
+        self.objects.insert(id, Object { size_bytes, head, extents, uses, hold: Some(Hold::Written), reaccess });
+        self.take_up(id, Hold::Written);
+    }
+
+    fn evict(&mut self, id: Id) {
+        let Some(Object { head, extents, .. }) = self.objects.remove(&id) else { return };
+        let queue = self.segments.used[&extents.first().unwrap_or(&head).lap].queue;
+        self.slots.remove(id, self.retention.remembers(queue));
+        extents.into_iter().chain([head]).for_each(|piece| self.segments.release(piece));
+    }
+
+    fn make_room(&mut self, size_bytes: u64) {
+        let (segment_bytes, mut barren, mut before_bytes) = (self.segment_bytes(), 0, self.segments.consumed_bytes);
+        loop {
+            let catalog = 2 * (self.objects.len() as u64 * ROW_BYTES).div_ceil(segment_bytes);
+            let taken = self.segments.used.len() as u64 + catalog + size_bytes / segment_bytes;
+            let is_low = taken + space::usual_free_segments(&self.layout) as u64 > self.layout.segment_count().into();
+            let victim = (is_low || self.is_crowded()).then(|| self.choose(is_low, barren > MAX_MERCIFUL));
+            let Some((lap, mercy)) = victim.flatten() else { return };
+            let segment = &self.segments.used[&lap];
+            let queue = segment.queue;
+            segment.owners.clone().into_iter().for_each(|id| self.judge(id, (lap, queue, mercy)));
+            barren += 1;
+            if u64::from(barren - 1) * segment_bytes >= self.segments.consumed_bytes - before_bytes {
+                (barren, before_bytes) = (0, self.segments.consumed_bytes);
+            }
+        }
+    }
+
+    /// As `victim::choose`.
+    fn choose(&self, is_low: bool, is_desperate: bool) -> Option<(u64, Mercy)> {
+        let Segments { queues, queue_bytes, by_fullness, .. } = &self.segments;
+        let oldest = *queues.iter().filter_map(|queue| queue.first()).min()?;
+        if is_desperate {
+            return Some((oldest, Mercy::None));
+        }
+        let most_bytes = self.segment_bytes() / 8 * if self.is_roomy() { 7 } else { 4 };
+        let chosen = self.retention.victim_queue(*queue_bytes).and_then(|queue| queues[queue as usize].first());
+        let due = chosen.copied().unwrap_or(oldest);
+        let is_worth_compacting =
+            |&&(bytes, lap): &&(u64, u64)| is_low && bytes <= most_bytes && (lap != due || self.is_roomy());
+        Some(by_fullness.first().filter(is_worth_compacting).map_or((due, Mercy::Used), |&(_, lap)| (lap, Mercy::All)))
+    }
+
+    /// As `Tree::judge`.
+    fn judge(&mut self, id: Id, (lap, queue, mercy): (u64, Queue, Mercy)) {
+        let now = self.now();
+        let Some(object) = self.objects.get_mut(&id) else { return };
+        let has_extents = object.extents.iter().any(|extent| extent.lap == lap);
+        if !has_extents && object.head.lap != lap {
+            return;
+        }
+        let uses = object.uses.max((object.hold == Some(Hold::Read) && self.retention.counts_uses()).into());
+        let is_cheap = !has_extents && !object.extents.is_empty();
+        let file = object.reaccess.map(|reaccess| File {
+            id: id.0,
+            size_bytes: object.size_bytes,
+            bits_per_sec: None,
+            reaccess,
+        });
+        let candidate = file.map(|file| Candidate { file, queue, uses }).filter(|_| mercy == Mercy::Used && !is_cheap);
+        let left = match (mercy, self.keeper.as_ref().zip(candidate)) {
+            (Mercy::All, _) => Some(uses),
+            (Mercy::Used, Some((keeper, candidate))) => keeper.keeps(&candidate, now).then_some(0),
+            (Mercy::Used, None) => self.retention.reprieve(queue, uses),
+            (Mercy::None, _) => None,
+        };
+        let spends = !is_cheap && object.extents.last().is_none_or(|last| last.lap == lap);
+        if let Some((keeper, candidate)) = self.keeper.as_mut().zip(candidate).filter(|_| spends || left.is_none()) {
+            keeper.note_judged(&candidate, now);
+            object.reaccess = Some(candidate.reaccess(now));
+        }
+        let Some(left) = left.or(is_cheap.then_some(0)) else { return self.evict(id) };
+        object.uses = if spends { left } else { uses };
+        object.hold.take_if(|hold| *hold == Hold::Read && mercy != Mercy::All);
+        self.copy(id, lap);
+    }
+
+    /// Copies forward the head of an object, and what it has in the segment of `lap`.
+    fn copy(&mut self, id: Id, lap: u64) {
+        let Some(mut object) = self.objects.remove(&id) else { return };
+        for extent in std::mem::take(&mut object.extents) {
+            if extent.lap == lap {
+                object.extents.extend(self.write_chunks(id, extent.len_bytes, Queue::Main));
+                self.segments.release(extent);
+            } else {
+                object.extents.push(extent);
+            }
+        }
+        object.extents.dedup_by(|next, before| {
+            let is_beside = next.lap == before.lap;
+            before.len_bytes += if is_beside { next.len_bytes } else { 0 };
+            is_beside
+        });
+        self.segments.release(object.head);
+        object.head = self.write_head(id, object.size_bytes, Queue::Main);
+        self.slots.remove(id, false);
+        self.slots.insert(id);
+        self.objects.insert(id, object);
+    }
+}
+
+impl Model for StoreModel {
+    fn request(&mut self, id: Id, size_bytes: u64) -> bool {
+        let Some(object) = self.objects.get_mut(&id) else {
+            let size_bytes = (size_bytes as f64 * self.scale) as u64;
+            if size_bytes <= self.layout.max_object_bytes() {
+                self.store(id, size_bytes);
+            }
+            return false;
+        };
+        if object.hold.is_none() {
+            object.hold = Some(Hold::Read);
+            object.uses = (object.uses + u8::from(self.retention.counts_uses())).min(MAX_USES);
+            self.take_up(id, Hold::Read);
+        }
+        true
+    }
+}
