@@ -54,7 +54,8 @@ fn quotas(demand: &mut Demand, replicas: usize, node_counts: &[usize]) -> Vec<(R
         (region, count)
     };
     let mut quotas: Vec<_> = demand.iter().map(quota).collect();
-    for _ in 0..left {
+    let most_rounds = left;
+    for _ in 0..most_rounds {
         for (_, count) in quotas.iter_mut().filter(|(region, count)| *count < node_counts[*region]).take(left) {
             *count += 1;
             left -= 1;
