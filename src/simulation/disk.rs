@@ -11,6 +11,8 @@ use crate::store::device::{BLOCK_BYTES, Device};
 use crate::store::layout::{DiskId, Layout};
 use crate::store::volume::Volume;
 
+/// Each holds a copy of the disks until its step has ended.
+const MAX_CUTS: usize = 20_000;
 const SECTOR_BYTES: usize = 512;
 const GROUP_BLOCKS: usize = 64;
 
@@ -206,6 +208,7 @@ impl Device for Disk {
         }
         platter.unsynced.push((first, blocks));
         if rack.cut_odds.is_some_and(|odds| rack.rng.u32(..odds) == 0) {
+            assert!(rack.cuts.len() < MAX_CUTS, "one step writes without end");
             rack.cuts.push(rack.platters.clone());
         }
         if fails { Err(io_error()) } else { Ok(()) }

@@ -59,7 +59,8 @@ impl Reclaimer {
 
     fn note_cleaned(&mut self, spent_bytes: u64, segment_bytes: u64) {
         self.barren += 1;
-        self.spent_bytes += spent_bytes;
+        // The commit that frees the segment pads the copies. Left out, that would pass for a gain, lap after lap.
+        self.spent_bytes += spent_bytes + segment_bytes / 16;
         if u64::from(self.barren - 1) * segment_bytes >= self.spent_bytes {
             (self.barren, self.spent_bytes) = (0, 0);
         }
@@ -173,5 +174,19 @@ impl Engine {
         // Their next hits must be seen, or they would look unused when the log comes round again.
         self.tree.lock().probe(kept);
         Ok(spent_bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_gain_that_padding_takes_back_is_none() {
+        let mut reclaimer = Reclaimer::default();
+        (0..100).for_each(|_| reclaimer.note_cleaned(124 << 10, 128 << 10));
+        assert_eq!(reclaimer.barren, 100);
+        (0..10).for_each(|_| reclaimer.note_cleaned(0, 128 << 10));
+        assert!(reclaimer.barren < 10);
     }
 }
