@@ -2,6 +2,7 @@
 
 mod chart;
 mod report;
+mod scenes;
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -14,8 +15,8 @@ use super::logging::PROGRAM;
 use super::output;
 use crate::access_log::Reader;
 use crate::error::{Error, Result};
-use crate::policy::Retention;
 use crate::policy::resource::Objective;
+use crate::policy::{Retention, relevance, streams};
 use crate::replay::{Id, Replay, media};
 use crate::store::geometry::{DEFAULT_SIZE_BYTES, MIN_SIZE_BYTES};
 
@@ -29,6 +30,10 @@ enum Workload {
     Media,
     /// The same, with four requests for pages to each for a film
     Mixed,
+    /// Peers that each read every few blocks, through the memory tier
+    Peers,
+    /// Viewers who follow one another through films, in the memory tier
+    Viewers,
 }
 
 /// Predict hit ratios from an access log
@@ -77,7 +82,12 @@ fn warn(message: &str) {
 impl Simulate {
     pub(super) fn run(self) -> Result<()> {
         self.plot.as_deref().map_or(Ok(()), check_plot)?;
-        let report = self.workload.map_or_else(|| self.replay(), |workload| Ok(self.play_media(workload)))?;
+        let report = match self.workload {
+            None => self.replay()?,
+            Some(Workload::Peers) => return self.play_scenes(relevance::workload::strided_peers),
+            Some(Workload::Viewers) => return self.play_scenes(streams::workload::staggered_viewers),
+            Some(kind) => self.play_media(kind),
+        };
         output::print(if self.json { report.json() } else { report.table() })?;
         let Some(path) = &self.plot else { return Ok(()) };
         std::fs::write(path, chart::svg(&report.rows))
@@ -132,6 +142,14 @@ impl Simulate {
             report.rows.push(Row::new(size_bytes, value.get_name(), &replay.tally));
         }
         Ok(report)
+    }
+
+    fn play_scenes(&self, play: fn(u64) -> Vec<streams::workload::Row>) -> Result<()> {
+        if !self.size.is_empty() || self.objective.is_some() || self.disk_bandwidth.is_some() || self.plot.is_some() {
+            return Err(Error::invalid("this workload has fixed scenes; give it only --seed and --json"));
+        }
+        let rows = play(self.seed);
+        output::print(if self.json { scenes::json(&rows) } else { scenes::table(&rows) })
     }
 
     fn play_media(&self, kind: Workload) -> Report {
