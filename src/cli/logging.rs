@@ -12,6 +12,7 @@ use env_logger::{Builder, Env};
 use log::{Level, Log, Metadata, Record};
 
 use crate::error::Result;
+use crate::fleet::stream::hide_passwords;
 use crate::transactions::Destination;
 
 pub(super) const PROGRAM: &str = "hashcachefs";
@@ -81,9 +82,9 @@ fn append(file: &Destination, level: Level, message: impl Display) -> bool {
     matches!(file.open(), Ok(Some(file)) if (&file).write_all(line.as_bytes()).is_ok())
 }
 
-/// Messages can hold names that came from the network.
+/// Messages can hold names that came from the network, and arguments.
 fn one_line(message: impl Display) -> String {
-    message.to_string().replace(char::is_control, " ")
+    hide_passwords(message.to_string().replace(char::is_control, " "))
 }
 
 /// Unlike `syslog(3)`, drops a line rather than let a stalled log stall the mount.

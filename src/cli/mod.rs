@@ -5,6 +5,7 @@ mod arguments;
 mod check;
 mod daemon;
 mod device;
+mod fleet;
 mod format;
 mod helpers;
 mod info;

@@ -8,17 +8,19 @@ use nix::unistd::geteuid;
 use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument, parse_positive_size};
 use super::daemon::{self, Launcher};
 use super::device::DeviceNumber;
+use super::fleet::NodeArguments;
 use super::logging;
 use super::mountpoint::NewDirectories;
 use super::transactions::TransactionArguments;
 use crate::error::{Error, Result};
+use crate::fleet::stream::Node;
 use crate::fuse::session::{self, MountTable, StopSignals, Target};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
 use crate::proxy::Proxy;
 use crate::store::volume::Volume;
 use crate::transactions::{Destination, Writer};
-use crate::tree::{Engine, Settings};
+use crate::tree::{Ending, Engine, Settings};
 use crate::units::parse_size;
 
 /// Mount a cache, creating the store and the mount point if they are missing
@@ -65,6 +67,8 @@ pub(super) struct Mount {
     shape: ShapeArguments,
     #[command(flatten)]
     transactions: TransactionArguments,
+    #[command(flatten)]
+    fleet: NodeArguments,
 }
 
 impl Mount {
@@ -72,6 +76,7 @@ impl Mount {
         let (settings, mut target) = (self.settings()?, self.target()?);
         let (log, destination) = (self.transactions.log(), self.transactions.destination(&target)?);
         let log_file = self.log_file(&target)?;
+        let fleet = self.fleet.resolve(&target.mountpoint)?;
         let launcher = if self.foreground { None } else { Some(Launcher::fork()?) };
         daemon::prepare();
         let signals = StopSignals::block(destination.is_some().then(|| log.clone()));
@@ -82,13 +87,15 @@ impl Mount {
         let (volume, new_store) = Volume::open_or_create(&target.store, &self.shape.shape(), Engine::format)?;
         let writer = destination.map(|destination| Writer::open(&log, destination)).transpose()?;
         let engine = Engine::open(volume, Settings { transactions: log, ..settings })?;
+        let node = fleet.map(|(server, name)| Node::join(server, name, &engine)).transpose();
+        let node = node.inspect_err(|_| _ = engine.close(Ending::Unmounted))?;
         let device = DeviceNumber::recall(&engine, self.proxy);
         target.minors.extend(device.iter().flat_map(DeviceNumber::wishes));
         // Declared after the engine, so the last records are written before the store is unlocked.
         let mut _logging = None;
         // After a failure these go once the mount has gone, and the store first, as it may lie in a new directory.
         let mut created = Some((new_store, directories));
-        session::serve(&engine, &target, signals, || {
+        let outcome = session::serve(&engine, node.clone(), &target, signals, || {
             device.map_or(Ok(()), |device| device.record(&engine, &target))?;
             launcher.map_or(Ok(()), Launcher::release)?;
             if let Some((new_store, directories)) = created.take() {
@@ -100,12 +107,17 @@ impl Mount {
                 daemon::notify_ready();
             }
             Ok(())
-        })
+        });
+        if let Some(node) = node {
+            node.leave();
+        }
+        outcome
     }
 
     /// Finds the mistakes that show without touching anything.
     pub(super) fn validate(&self) -> Result<()> {
         let target = self.settings().and(self.target())?;
+        self.fleet.resolve(&target.mountpoint)?;
         self.transactions.destination(&target).and(self.log_file(&target)).map(drop)
     }
 

@@ -5,11 +5,12 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Args};
 
-use super::arguments::MountpointArgument;
+use super::fleet::{self, FleetArguments};
 use super::output;
 use crate::cache::command::{MAX_LINE_BYTES, line_too_long};
 use crate::cache::words;
@@ -17,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::fuse::session::{CONTROL_FILE, MountTable};
 use crate::paths::resolve;
 use crate::sys;
+use crate::units::parse_duration;
 
 /// On a descriptor of the control file: how many files its commands removed, once they all have.
 const REMOVED_ATTRIBUTE: &CStr = c"user.cache.removed";
@@ -24,12 +26,15 @@ const REMOVED_ATTRIBUTE: &CStr = c"user.cache.removed";
 /// Remove files from a mounted cache, and say how many there were
 ///
 /// Once it returns, no open finds them, even after a power cut. Programs that have one open can finish with it.
+/// With --fleet it publishes the purge to every node instead, and --wait says which have applied it.
 #[derive(Args)]
 #[command(group(ArgGroup::new("what").required(true).multiple(true)))]
-#[command(after_help = "Example:\n  hashcachefs purge /var/cache/web --tag product-42 --tag prices")]
+#[command(after_help = "Example:\n  hashcachefs purge /var/cache/web --tag product-42 --tag prices\n  \
+    hashcachefs purge --fleet redis://10.0.0.5/web --tag prices --wait")]
 pub(super) struct Purge {
-    #[command(flatten)]
-    mountpoint: MountpointArgument,
+    /// The directory where the cache appears
+    #[arg(required_unless_present = "fleet", conflicts_with_all = ["fleet", "fleet_password_file", "fleet_ca", "wait"])]
+    mountpoint: Option<PathBuf>,
     /// Every file that depends on ID, directly or not; may be repeated
     #[arg(long = "tag", value_name = "ID", group = "what", value_parser = not_empty())]
     tags: Vec<OsString>,
@@ -43,16 +48,25 @@ pub(super) struct Purge {
     /// Every file that is not pinned
     #[arg(long, group = "what", conflicts_with_all = ["tags", "urls", "paths"])]
     all: bool,
-    /// Print the count as JSON
+    /// Print the outcome as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    stream: FleetArguments,
+    /// Report which nodes have applied it, and fail if one that may be serving has not within TIME [default: 10s]
+    #[arg(long, value_name = "TIME", requires = "fleet", value_parser = parse_duration)]
+    #[arg(num_args = 0..=1, default_missing_value = "10s")]
+    wait: Option<Duration>,
 }
 
 impl Purge {
     pub(super) fn run(self) -> Result<()> {
-        let mountpoint = self.mountpoint.resolve()?;
+        if let Some(server) = self.stream.server()? {
+            return fleet::publish(&server, &self.commands(from_every_root)?, self.wait, self.json);
+        }
+        let mountpoint = resolve(self.mountpoint.as_deref().expect("it is required without --fleet"))?;
         MountTable::read()?.require_cache_at(&mountpoint)?;
-        let lines = self.commands(&mountpoint)?;
+        let lines = self.commands(|path| from_root(path, &mountpoint))?;
         let removed = send(&mountpoint, &lines).map_err(|error| explain(&mountpoint, &error))?;
         output::print(match removed {
             _ if self.json => format!("{}\n", serde_json::json!({ "removed": removed })),
@@ -62,7 +76,7 @@ impl Purge {
     }
 
     /// What the daemon would refuse is refused here, where the reason can be shown.
-    fn commands(&self, mountpoint: &Path) -> Result<Vec<u8>> {
+    fn commands(&self, locate: impl Fn(&Path) -> Result<PathBuf>) -> Result<Vec<u8>> {
         let mut lines = if self.all { b"clear\n".to_vec() } else { Vec::new() };
         for tag in &self.tags {
             lines.extend(line("changed", &words::id(tag.as_bytes())?)?);
@@ -71,7 +85,7 @@ impl Purge {
             lines.extend(line("purge-url", url.as_bytes())?);
         }
         for path in &self.paths {
-            lines.extend(line("purge", from_root(path, mountpoint)?.as_os_str().as_bytes())?);
+            lines.extend(line("purge", locate(path)?.as_os_str().as_bytes())?);
         }
         Ok(lines)
     }
@@ -104,6 +118,15 @@ fn from_root(path: &Path, mountpoint: &Path) -> Result<PathBuf> {
         )));
     }
     Ok(Path::new("/").join(inside).components().collect())
+}
+
+/// The nodes of a fleet have mount points of their own, so a path can only be from the root.
+fn from_every_root(path: &Path) -> Result<PathBuf> {
+    if path.components().any(|part| matches!(part, Component::CurDir | Component::ParentDir)) {
+        let path = path.display();
+        return Err(Error::invalid(format!("{path} is not a path from the mounts' root; give one like /images/a.png")));
+    }
+    Ok(Path::new("/").join(path).components().collect())
 }
 
 fn send(mountpoint: &Path, lines: &[u8]) -> io::Result<u64> {

@@ -76,7 +76,9 @@ impl Counters {
         let found =
             counts.iter().filter(|(key, _)| self.get(key) > 0).map(|(key, what)| format!("{} {what}", self.get(key)));
         let repairing = (self.0.get("repairing") == Some(&Value::Bool(true))).then(|| "repairing".to_owned());
-        Some(found.chain(repairing).collect::<Vec<_>>().join(", ")).filter(|text| !text.is_empty())
+        let cut_off = (self.0.get("fleet_connected") == Some(&Value::Bool(false)))
+            .then(|| format!("cut off from its fleet for {}", self.duration("fleet_lag_seconds")));
+        Some(found.chain(repairing).chain(cut_off).collect::<Vec<_>>().join(", ")).filter(|text| !text.is_empty())
     }
 }
 
@@ -109,6 +111,10 @@ fn rows(counters: &Counters) -> Vec<(&'static str, String)> {
     let rare = [
         ("unrecognised", "unrecognised_objects"),
         ("changes to sweep", "pending_changes"),
+        ("fleet entries applied", "fleet_applied_entries"),
+        ("fleet entries to apply", "fleet_lag_entries"),
+        ("fleet entries skipped", "fleet_bad_entries"),
+        ("fleet gaps", "fleet_gaps"),
         ("log records lost", "transaction_log_dropped"),
     ];
     rows.extend(

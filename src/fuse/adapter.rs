@@ -21,6 +21,7 @@ use super::pacing::{self, Pacer};
 use super::replies::{Answer, XattrReply, errno, file_type};
 use super::requests::Operation;
 use crate::error::{Error, Result};
+use crate::fleet::stream::Node;
 use crate::store::ids::{Ino, Key};
 use crate::tree::{
     Allocation, Caller, Change, Engine, MAX_NAME_BYTES, NewFile, Reading, Replace, Sequel, SetMode, Stat, Tree,
@@ -69,10 +70,10 @@ fn forbidden<T>() -> Result<T> {
 }
 
 impl Adapter {
-    pub(crate) fn new(engine: Arc<Engine>) -> (Self, Services) {
+    pub(crate) fn new(engine: Arc<Engine>, node: Option<Node>) -> (Self, Services) {
         let pacer = Pacer::new();
         let (control, services) =
-            (Arc::new(Control::new(Arc::clone(&engine))), Services(Arc::clone(&engine), Arc::clone(&pacer)));
+            (Arc::new(Control::new(Arc::clone(&engine), node)), Services(Arc::clone(&engine), Arc::clone(&pacer)));
         (
             Self {
                 engine,
@@ -156,7 +157,7 @@ impl Adapter {
         self.change(reply, move |tree| tree.set_attribute(ino, &name, value.as_deref(), mode, caller));
     }
 
-    fn in_control_lane(&self, job: impl FnOnce(&Control) + Send + 'static) {
+    fn in_control_lane(&self, job: impl FnOnce(&Arc<Control>) + Send + 'static) {
         let control = Arc::clone(&self.control);
         self.controlling.send(move || job(&control));
     }
@@ -455,7 +456,9 @@ impl Filesystem for Adapter {
         let ino = self.begin(Operation::Write, node);
         if is_control(ino) {
             let data = data.to_vec();
-            return self.in_control_lane(move |control| reply.answer(control.write(ino, &data).map(|()| data.len())));
+            let len_bytes = data.len();
+            let answer = move |outcome: Result<()>| reply.answer(outcome.map(|()| len_bytes));
+            return self.in_control_lane(move |control| control.write(ino, &data, answer));
         }
         // The data is copied only if the write has to wait.
         let reply = WriteReply(reply, Arc::clone(&self.engine), ino);

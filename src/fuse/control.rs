@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::lanes::Lane;
 use super::listing::{self, LISTING_ATTRIBUTE, Listing};
 use super::metrics;
 use super::requests::Requests;
 use crate::cache::changes::Tally;
-use crate::cache::command::{Command, MAX_LINE_BYTES, line_too_long};
+use crate::cache::command::{MAX_LINE_BYTES, line_too_long};
 use crate::error::{Error, Result};
+use crate::fleet::stream::{FleetStats, Node, Script};
 use crate::store::ids::Ino;
 use crate::time::Time;
 use crate::tree::{Engine, Stat, Stats};
@@ -52,6 +54,8 @@ struct File {
 struct Report {
     #[serde(flatten)]
     stats: Stats,
+    #[serde(flatten)]
+    fleet: Option<FleetStats>,
     uptime_seconds: u64,
     ram_bytes: Option<u64>,
     fuse_requests: BTreeMap<String, u64>,
@@ -60,6 +64,8 @@ struct Report {
 
 pub(super) struct Control {
     engine: Arc<Engine>,
+    /// With the lane for lines that wait for Redis, so that no other request waits behind them.
+    fleet: Option<(Node, Lane)>,
     pub requests: Requests,
     /// With the number of the last one.
     files: Mutex<(BTreeMap<Ino, File>, Ino)>,
@@ -85,15 +91,20 @@ fn not_found() -> Error {
 }
 
 impl Control {
-    pub(super) fn new(engine: Arc<Engine>) -> Self {
+    pub(super) fn new(engine: Arc<Engine>, node: Option<Node>) -> Self {
         let mounted_at = engine.with(|tree| tree.now());
         Self {
             engine,
+            fleet: node.map(|node| (node, Lane::new("fleet", 4))),
             requests: Requests::default(),
             files: Mutex::new((BTreeMap::new(), DIRECTORY)),
             mounted_at,
             started: Instant::now(),
         }
+    }
+
+    fn node(&self) -> Option<&Node> {
+        self.fleet.as_ref().map(|(node, _)| node)
     }
 
     pub(super) fn names() -> impl Iterator<Item = &'static str> {
@@ -128,6 +139,7 @@ impl Control {
     fn report(&self, kind: Kind) -> Vec<u8> {
         let report = Report {
             stats: self.engine.with(|tree| tree.stats()),
+            fleet: self.node().map(Node::stats),
             uptime_seconds: self.started.elapsed().as_secs(),
             ram_bytes: resident_bytes(),
             fuse_requests: self.requests.by_name(),
@@ -184,7 +196,29 @@ impl Control {
     }
 
     /// Runs the lines that `data` completes. If one is bad none runs, and nothing of `data` is kept.
-    pub(super) fn write(&self, ino: Ino, data: &[u8]) -> Result<()> {
+    pub(super) fn write(self: &Arc<Self>, ino: Ino, data: &[u8], answer: impl FnOnce(Result<()>) + Send + 'static) {
+        match self.take_lines(ino, data) {
+            Ok((script, tally)) => self.run(script, tally, move |control, outcome| {
+                if outcome.is_err() {
+                    _ = control.with_control_file(ino, |file| Ok(std::mem::replace(&mut file.has_failed, true)));
+                }
+                answer(outcome);
+            }),
+            Err(error) => answer(Err(error)),
+        }
+    }
+
+    fn run(self: &Arc<Self>, script: Script, tally: Tally, then: impl FnOnce(&Self, Result<()>) + Send + 'static) {
+        let lane = self.fleet.as_ref().filter(|_| script.uses_network());
+        let (control, asked_at) = (Arc::clone(self), Instant::now());
+        let job = move || then(&control, script.run(&control.engine, &tally, asked_at));
+        match lane {
+            Some((_, lane)) => lane.send(job),
+            None => job(),
+        }
+    }
+
+    fn take_lines(&self, ino: Ino, data: &[u8]) -> Result<(Script, Tally)> {
         debug_assert!(data != b"panic\n", "a test has asked for a panic");
         let (commands, tally, has_rest) = self.with_control_file(ino, |file| {
             let mut lines = [&file.bytes, data].concat();
@@ -192,9 +226,9 @@ impl Control {
             let parsed = match listing::parse_query(&lines) {
                 Some(query) => query.map(|query| {
                     file.listing = Some(Arc::new(Mutex::new(Listing::new(&self.engine, query))));
-                    Vec::new()
+                    Script::default()
                 }),
-                None => Command::parse_all(&lines, self.engine.layout()),
+                None => Script::parse(&lines, self.engine.layout(), self.node()),
             };
             let commands = parsed
                 .and_then(|commands| (rest.len() <= MAX_LINE_BYTES).then_some(commands).ok_or_else(line_too_long));
@@ -207,12 +241,7 @@ impl Control {
             // Without its name the node is forgotten as soon as it is closed.
             self.engine.tell_gone(DIRECTORY, b"control");
         }
-        if commands.is_empty() {
-            return Ok(());
-        }
-        let outcome = self.engine.execute(&commands, &tally);
-        outcome
-            .inspect_err(|_| _ = self.with_control_file(ino, |file| Ok(std::mem::replace(&mut file.has_failed, true))))
+        Ok((commands, tally))
     }
 
     /// One of those that `is_attribute` knows. It may wait.
@@ -237,10 +266,11 @@ impl Control {
         (file.kind == Kind::Control && !file.has_failed && !file.bytes.is_empty()).then_some(file.bytes)
     }
 
-    pub(super) fn run_last_line(&self, line: &[u8]) {
-        let commands = Command::parse_all(line, self.engine.layout());
-        if let Err(error) = commands.and_then(|commands| self.engine.execute(&commands, &Tally::default())) {
-            log::warn!("{error}");
+    pub(super) fn run_last_line(self: &Arc<Self>, line: &[u8]) {
+        let complain = |outcome: Result<()>| outcome.unwrap_or_else(|error| log::warn!("{error}"));
+        match Script::parse(line, self.engine.layout(), self.node()) {
+            Ok(script) => self.run(script, Tally::default(), move |_, outcome| complain(outcome)),
+            Err(error) => complain(Err(error)),
         }
     }
 }

@@ -32,6 +32,10 @@ const COUNTERS: &[(&str, &str)] = &[
     ("block_hits", "Blocks of large files served from RAM."),
     ("transaction_log_records", "Records written to the transaction log."),
     ("transaction_log_dropped", "Records that the transaction log could not take."),
+    ("fleet_applied_entries", "Entries of the fleet's stream that this node has applied."),
+    ("fleet_bad_entries", "Entries of which something was skipped, being malformed or refused by this store."),
+    ("fleet_gaps", "Times that every file was dropped because a purge may have been missed."),
+    ("fleet_failures", "Attempts to follow the fleet's stream that failed."),
     ("fuse_requests", "Requests from the kernel."),
 ];
 
@@ -62,6 +66,9 @@ const GAUGES: &[(&str, &str)] = &[
     ("graph_edges", "Edges of the dependence graph."),
     ("graph_files", "Files that others depend on."),
     ("repairing", "1 while damage is being mended."),
+    ("fleet_connected", "1 while the fleet's stream is being followed."),
+    ("fleet_lag_seconds", "Time since this node last knew that it had applied the whole stream; 0 while it has."),
+    ("fleet_lag_entries", "Entries that this node knows of and has yet to apply."),
     ("uptime_seconds", "Time since the mount."),
     ("tunables", "The values that the control command set changes."),
 ];

@@ -87,6 +87,7 @@ impl Tree {
         self.sweeps.change = None;
         self.changes.save(&mut self.store);
         self.store.backing.catalog.put(&List::Tunables.row(), &self.tunables);
+        self.doubt_membership();
         for (&ino, node) in self.nodes.directories.iter().filter(|(_, node)| !node.removed) {
             self.store.add_directory(ino, &node.record);
         }

@@ -15,6 +15,7 @@ mod disks;
 mod eviction;
 mod expiry;
 mod fixtures;
+mod fleet_stream;
 mod gone;
 mod groups;
 mod indexes;

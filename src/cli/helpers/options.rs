@@ -32,7 +32,13 @@ impl Translation {
     pub(super) fn of(lists: &[OsString], is_sloppy: bool) -> Result<Self> {
         let (definition, mut translation) = (definition(), Self::default());
         for list in lists {
-            for option in split(list.as_bytes())? {
+            let options = split(list.as_bytes())?;
+            if splits_password(&options) {
+                return Err(Error::invalid(
+                    "a comma cuts the URL of fleet; write it as %2C, or use fleet-password-file",
+                ));
+            }
+            for option in options {
                 translation.add(&option, &definition, is_sloppy)?;
             }
         }
@@ -83,6 +89,13 @@ fn spelling(flag: &Arg) -> String {
         Some([value, ..]) if choices.is_empty() => format!("{name}={value}"),
         _ => format!("{name}={}", choices.join("|")),
     }
+}
+
+/// Whether the end of a password would be taken for an option, and quoted as an unknown one.
+fn splits_password(options: &[Vec<u8>]) -> bool {
+    let mut rest = options.iter().skip_while(|option| !option.starts_with(b"fleet="));
+    let is_cut = |url: &Vec<u8>| !url.contains(&b'@') && url.iter().filter(|&&byte| byte == b'/').count() < 3;
+    rest.next().is_some_and(is_cut) && rest.any(|option| option.contains(&b'@'))
 }
 
 fn why_refused(name: &str) -> Option<&'static str> {

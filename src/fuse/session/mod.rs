@@ -22,6 +22,7 @@ pub(crate) use table::{MountEntry, MountTable};
 
 use super::Adapter;
 use crate::error::{Error, Result};
+use crate::fleet::stream::Node;
 use crate::tree::{Ending, Engine};
 
 /// How long programs that still use a detached mount are served. With the close, it fits the next mount's wait.
@@ -32,11 +33,12 @@ const BUSY_GRACE: Duration = Duration::from_secs(2);
 /// The process must exit afterwards: only that cuts off programs that still use a busy mount.
 pub(crate) fn serve(
     engine: &Arc<Engine>,
+    node: Option<Node>,
     target: &Target,
     signals: StopSignals,
     ready: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let (ending, outcome) = match Running::start(engine, target, signals) {
+    let (ending, outcome) = match Running::start(engine, node, target, signals) {
         Ok(running) => match running.check().and_then(|()| ready()) {
             Ok(()) => running.wait(),
             Err(error) => (running.stop(), Err(error)),
@@ -59,10 +61,10 @@ struct Running {
 }
 
 impl Running {
-    fn start(engine: &Arc<Engine>, target: &Target, signals: StopSignals) -> Result<Self> {
+    fn start(engine: &Arc<Engine>, node: Option<Node>, target: &Target, signals: StopSignals) -> Result<Self> {
         let failed = |error: io::Error| Error::io("cannot start serving", &error);
         let signalled = signals.listen().map_err(failed)?;
-        let (adapter, services) = Adapter::new(Arc::clone(engine));
+        let (adapter, services) = Adapter::new(Arc::clone(engine), node);
         let session = target.attach(adapter)?;
         let entry = MountTable::read()?.cache_at(&target.mountpoint).cloned();
         entry.as_ref().inspect(|entry| entry.widen_read_ahead(engine.layout().max_write_bytes()));

@@ -28,6 +28,7 @@ pub(crate) enum List {
     Vacancy = 17,
     Tunables = 18,
     Device = 19,
+    Fleet = 20,
 }
 
 /// A set of lists.

@@ -9,7 +9,7 @@ mod installing;
 mod list;
 mod logs;
 mod namespace;
-mod place;
+pub mod place;
 mod reports;
 mod resize;
 mod resize_interrupted;

@@ -11,6 +11,7 @@ pub mod labels;
 mod mount;
 mod network;
 pub mod proxy;
+mod redis;
 mod stats;
 pub mod sys;
 mod watchdog;
@@ -21,6 +22,7 @@ pub use index::Index;
 pub(crate) use index::{default_index, each_index, each_placement};
 pub use mount::{Mount, Options};
 pub use network::Network;
+pub use redis::Redis;
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;

@@ -1,6 +1,7 @@
 //! nginx as a reverse proxy.
 
 use std::fs;
+use std::net::SocketAddr;
 
 use super::recipe;
 use super::server::{ADDRESS, Server};
@@ -11,6 +12,7 @@ use crate::support::{KIB, Mount, Network};
 /// Two workers that run as www-data and cache in the mount's root. Drop it before unmounting.
 pub struct Nginx {
     server: Server,
+    address: SocketAddr,
 }
 
 impl Nginx {
@@ -18,17 +20,23 @@ impl Nginx {
     pub const SLICE_BYTES: u64 = 256 * KIB;
 
     pub fn start(network: &Network, mount: &Mount, origin: &Origin) -> Self {
+        Self::start_on(network, mount, origin, ADDRESS.port())
+    }
+
+    /// For one of several.
+    pub fn start_on(network: &Network, mount: &Mount, origin: &Origin, port: u16) -> Self {
+        let address = SocketAddr::new(ADDRESS.ip(), port);
         let prefix = mount.outside("nginx");
         fs::create_dir_all(&prefix).unwrap();
         let file = prefix.join("nginx.conf");
-        fs::write(&file, configuration(mount, origin)).unwrap();
+        fs::write(&file, configuration(mount, origin, port)).unwrap();
         let args = ["-e".as_ref(), "stderr".as_ref(), "-p".as_ref(), prefix.as_ref(), "-c".as_ref(), file.as_ref()];
-        Self { server: Server::start(network, "/usr/sbin/nginx", &args, &prefix.join("log")) }
+        Self { server: Server::start_at(network, address, "/usr/sbin/nginx", &args, &prefix.join("log")), address }
     }
 
     /// For when nginx may hang up.
     pub fn try_get(&self, path: &str, headers: &[&str]) -> std::io::Result<Response> {
-        crate::support::http::get(ADDRESS, path, headers)
+        crate::support::http::get(self.address, path, headers)
     }
 
     /// Stops nginx, and fails the test if it logged a warning or worse.
@@ -39,6 +47,10 @@ impl Nginx {
 }
 
 impl Proxy for Nginx {
+    fn get(&self, path: &str, headers: &[&str]) -> Response {
+        self.try_get(path, headers).unwrap_or_else(|error| panic!("fetching {path}: {error}"))
+    }
+
     fn outcome(&self, response: &Response) -> Outcome {
         match response.header("Cache-Outcome") {
             Some("HIT") => Outcome::Hit,
@@ -63,9 +75,10 @@ impl Proxy for Nginx {
     }
 }
 
-fn configuration(mount: &Mount, origin: &Origin) -> String {
+fn configuration(mount: &Mount, origin: &Origin, port: u16) -> String {
     let slice = format!("slice {}", Nginx::SLICE_BYTES);
-    let changes = [("slice 1m", slice.as_str()), (":8080;", ":8080 reuseport;")];
+    let listen = format!(":{port} reuseport;");
+    let changes = [("slice 1m", slice.as_str()), (":8080;", listen.as_str())];
     let recipe = recipe::adapt(include_str!("../../../../docs/recipes/nginx.conf"), &mount.root(), origin, &changes);
     // Relative paths are under the prefix. Left alone, these would be the system's directories.
     let temporary =

@@ -1,0 +1,92 @@
+//! The arguments that name a fleet, and `purge --fleet`.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
+
+use super::output;
+use crate::error::{Error, Result};
+use crate::fleet::stream::{Server, Standing, await_nodes};
+
+#[derive(Args)]
+#[command(next_help_heading = "Fleet")]
+pub(super) struct FleetArguments {
+    /// The Redis stream that carries the fleet's purges: redis://HOST:PORT/NAME, or rediss:// for TLS
+    #[arg(long, value_name = "URL")]
+    fleet: Option<String>,
+    /// Read the password from FILE, which keeps it out of the list of processes
+    #[arg(long, value_name = "FILE", requires = "fleet")]
+    fleet_password_file: Option<PathBuf>,
+    /// Trust the certificates in this PEM file instead of the system's
+    #[arg(long, value_name = "FILE", requires = "fleet")]
+    fleet_ca: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct NodeArguments {
+    #[command(flatten)]
+    stream: FleetArguments,
+    /// What `purge --wait` calls this node; no two may share a name [default: HOST:MOUNTPOINT]
+    #[arg(long, value_name = "NAME", requires = "fleet", value_parser = NonEmptyStringValueParser::new())]
+    fleet_node: Option<String>,
+}
+
+impl FleetArguments {
+    pub(super) fn server(&self) -> Result<Option<Server>> {
+        let server = |url| Server::new(url, self.fleet_password_file.as_deref(), self.fleet_ca.as_deref());
+        self.fleet.as_deref().map(server).transpose()
+    }
+}
+
+impl NodeArguments {
+    /// The stream, and the name of this node.
+    pub(super) fn resolve(&self, mountpoint: &Path) -> Result<Option<(Server, String)>> {
+        let default_name = || {
+            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+            format!("{}:{}", host.trim(), mountpoint.display())
+        };
+        Ok(self.stream.server()?.map(|server| (server, self.fleet_node.clone().unwrap_or_else(default_name))))
+    }
+}
+
+/// With `wait`, it fails unless no node can still serve what the lines remove.
+pub(super) fn publish(server: &Server, lines: &[u8], wait: Option<Duration>, json: bool) -> Result<()> {
+    let mut connection = server.connect()?;
+    let receipt = connection.publish(lines)?;
+    let standings = match wait {
+        Some(limit) => await_nodes(&mut connection, receipt, limit),
+        None => connection.standings(receipt),
+    };
+    let unknown = |error: Error| Error::new(error.errno(), format!("published, but the nodes are unknown: {error}"));
+    let nodes: BTreeMap<_, _> =
+        standings.map_err(unknown)?.into_iter().map(|(name, standing)| (output::printable(&name), standing)).collect();
+    let id = receipt.id.to_string();
+    output::print(match (json, wait) {
+        (true, _) => format!("{}\n", serde_json::json!({ "id": id, "nodes": nodes })),
+        (false, None) => format!("published {id} for {}\n", count(nodes.len())),
+        (false, Some(_)) => format!("published {id} for {}\n{}", count(nodes.len()), table(&nodes)),
+    })?;
+    let cause = match nodes.values().filter(|&&standing| standing == Standing::Pending).count() {
+        _ if wait.is_none() => return Ok(()),
+        0 if nodes.is_empty() => format!("no node follows {server}; check its name"),
+        0 => return Ok(()),
+        pending => format!("{} did not apply the purge in time; it stays in the stream for them", count(pending)),
+    };
+    Err(Error::new(libc::ETIMEDOUT, cause))
+}
+
+fn count(nodes: usize) -> String {
+    format!("{nodes} node{}", if nodes == 1 { "" } else { "s" })
+}
+
+fn table(nodes: &BTreeMap<String, Standing>) -> String {
+    let said = |standing| match standing {
+        Standing::Applied => "applied",
+        Standing::Unmounted => "unmounted; catches up before it serves",
+        Standing::Pending => "pending",
+    };
+    output::table(&nodes.iter().map(|(name, &standing)| (name, said(standing).to_owned())).collect::<Vec<_>>())
+}

@@ -1,0 +1,140 @@
+//! What the stream does to the store.
+
+use std::sync::Arc;
+
+use super::entries::{Content, Entry};
+use super::script;
+use super::status::Status;
+use crate::cache::changes::Tally;
+use crate::cache::command::Command;
+use crate::error::{Error, Result};
+use crate::tree::{Engine, Membership, Position};
+
+pub(super) struct Applier {
+    engine: Arc<Engine>,
+    status: Arc<Status>,
+    url: String,
+    /// As the store has it.
+    membership: Option<Membership>,
+}
+
+/// Whether dropping every file does all that the command would.
+fn only_removes(command: &Command) -> bool {
+    !matches!(command, Command::Link { .. } | Command::Unlink { .. } | Command::Forget(_) | Command::Set(..))
+}
+
+pub(super) fn is_closed(error: &Error) -> bool {
+    error.errno() == libc::EROFS
+}
+
+impl Applier {
+    pub(super) fn new(engine: Arc<Engine>, status: Arc<Status>, url: String) -> Self {
+        // A row that cannot be read is a position in no stream.
+        let membership = engine.attempt(|tree| tree.membership()).unwrap_or_else(|_| Some(Membership::default()));
+        status.update(|state| state.position = membership.as_ref().map(|known| known.position).unwrap_or_default());
+        Self { engine, status, url, membership }
+    }
+
+    /// Nothing for a store that has never been in a fleet.
+    pub(super) fn position(&self) -> Option<Position> {
+        self.membership.as_ref().map(|membership| membership.position)
+    }
+
+    pub(super) fn knows_url(&self) -> bool {
+        self.membership.as_ref().is_some_and(|membership| membership.url == self.url)
+    }
+
+    pub(super) fn has_files(&self) -> bool {
+        let stats = self.engine.with(|tree| tree.stats());
+        stats.objects > 0 || stats.repairing
+    }
+
+    /// Call it only once all up to `position` is durable. A crash then repeats entries, and never skips one.
+    pub(super) fn record(&mut self, position: Position) -> Result<()> {
+        let membership = Membership { url: self.url.clone(), position };
+        if self.membership.as_ref() != Some(&membership) {
+            self.engine.run(|tree| tree.set_membership(&membership))?;
+            self.engine.commit()?;
+            self.membership = Some(membership);
+            self.status.update(|state| state.position = position);
+        }
+        Ok(())
+    }
+
+    /// A purge that was missed can have named any file, even a pinned one.
+    pub(super) fn drop_files(&self, why: impl std::fmt::Display) -> Result<()> {
+        if self.has_files() {
+            log::warn!("{why}; dropping every file, as any could be stale");
+            self.status.update(|state| state.stats.fleet_gaps += 1);
+        }
+        self.execute(&[Command::Purge(b"/".to_vec())])
+    }
+
+    pub(super) fn apply(&self, entries: &[Entry]) -> Result<()> {
+        self.run(&self.commands(entries))?;
+        if let Some(entry) = entries.iter().find(|entry| matches!(entry.content, Content::LaterFormat)) {
+            self.drop_files(format_args!("entry {} of {} needs a later release", entry.id, self.url))?;
+        }
+        self.status.update(|state| state.stats.fleet_applied_entries += entries.len() as u64);
+        Ok(())
+    }
+
+    /// Runs only what changes links and tunables. Returns whether there was any.
+    pub(super) fn apply_settings(&self, entries: &[Entry]) -> Result<bool> {
+        let mut commands = self.commands(entries);
+        commands.retain(|command| !only_removes(command));
+        self.run(&commands).map(|()| !commands.is_empty())
+    }
+
+    /// A bad line is left out, and the other lines of its entry count.
+    fn commands(&self, entries: &[Entry]) -> Vec<Command> {
+        let mut commands = Vec::new();
+        for Entry { id, content } in entries {
+            let mut fault = None;
+            match content {
+                Content::Commands(text) => {
+                    for line in script::lines(text) {
+                        match Command::parse_all(line, self.engine.layout()) {
+                            Ok(parsed) => commands.extend(parsed),
+                            Err(error) => fault = fault.or(Some(error)),
+                        }
+                    }
+                }
+                Content::Malformed => fault = Some(Error::invalid("it has no field `commands`; put them there")),
+                Content::LaterFormat => {}
+            }
+            if let Some(fault) = fault {
+                log::warn!("skipping what is bad in entry {id} of {}: {fault}", self.url);
+                self.status.update(|state| state.stats.fleet_bad_entries += 1);
+            }
+        }
+        commands
+    }
+
+    /// A command that this store cannot carry out must not hold up those behind it.
+    fn run(&self, commands: &[Command]) -> Result<()> {
+        if commands.is_empty() || self.execute(commands).is_ok() {
+            return Ok(());
+        }
+        for command in commands {
+            match self.execute(std::slice::from_ref(command)) {
+                Ok(()) => {}
+                Err(error) if is_closed(&error) || error.errno() == libc::EIO && !only_removes(command) => {
+                    return Err(error);
+                }
+                Err(error) if only_removes(command) => {
+                    self.drop_files(format_args!("a purge from {} failed: {error}", self.url))?;
+                }
+                Err(error) => {
+                    log::error!("skipping a command from {}: {error}", self.url);
+                    self.status.update(|state| state.stats.fleet_bad_entries += 1);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn execute(&self, commands: &[Command]) -> Result<()> {
+        self.engine.execute(commands, &Tally::default())
+    }
+}

@@ -1,0 +1,100 @@
+//! The roll: a hash beside the stream, in which each node says how far it has come.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant, SystemTime};
+
+use redis::cmd;
+use serde::{Deserialize, Serialize};
+
+use super::connection::Connection;
+use super::entries::Receipt;
+use super::follower::LOOK_INTERVAL;
+use crate::error::Result;
+use crate::tree::Position;
+
+/// A node that has not signed for this long is taken off the roll.
+const LONGEST_SILENCE: Duration = Duration::from_secs(24 * 3600);
+/// The roll may have been lost with an earlier stream. By this age of the new one, the nodes have signed again.
+const MUSTER: Duration = LOOK_INTERVAL.saturating_add(Duration::from_secs(1));
+const FIRST_POLL: Duration = Duration::from_millis(5);
+const SLOWEST_POLL: Duration = Duration::from_millis(200);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Presence {
+    Mounted,
+    Unmounted,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Signature {
+    position: Position,
+    presence: Presence,
+    unix_secs: u64,
+}
+
+/// Where a node stands with one entry.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Standing {
+    Applied,
+    /// It applies the entry before it serves again.
+    Unmounted,
+    /// It is slow, cut off or dead, and so may be serving what the entry removes.
+    Pending,
+}
+
+fn unix_secs() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}
+
+impl Connection {
+    fn roll_key(&self) -> String {
+        format!("{}:nodes", self.server.name)
+    }
+
+    pub(super) fn sign(&mut self, node: &str, position: Position, presence: Presence) -> Result<()> {
+        let signature = Signature { position, presence, unix_secs: unix_secs() };
+        let text = serde_json::to_string(&signature).expect("a signature serialises");
+        self.call(cmd("HSET").arg(self.roll_key()).arg(node).arg(text))
+    }
+
+    /// By the names of the nodes.
+    pub(crate) fn standings(&mut self, receipt: Receipt) -> Result<BTreeMap<Vec<u8>, Standing>> {
+        let roll: BTreeMap<Vec<u8>, Vec<u8>> = self.call(cmd("HGETALL").arg(self.roll_key()))?;
+        let mut standings = BTreeMap::new();
+        for (node, text) in roll {
+            let standing = match serde_json::from_slice::<Signature>(&text) {
+                Ok(signed) if signed.position.covers(receipt.epoch, receipt.id) => Standing::Applied,
+                Ok(signed) if unix_secs().saturating_sub(signed.unix_secs) > LONGEST_SILENCE.as_secs() => {
+                    self.call::<()>(cmd("HDEL").arg(self.roll_key()).arg(&node))?;
+                    continue;
+                }
+                Ok(signed) if signed.presence == Presence::Unmounted => Standing::Unmounted,
+                _ => Standing::Pending,
+            };
+            standings.insert(node, standing);
+        }
+        Ok(standings)
+    }
+}
+
+/// Returns when there are nodes and none is pending, or after `limit`.
+pub(crate) fn await_nodes(
+    connection: &mut Connection,
+    receipt: Receipt,
+    limit: Duration,
+) -> Result<BTreeMap<Vec<u8>, Standing>> {
+    let (start, mut pause) = (Instant::now(), FIRST_POLL);
+    let age = connection.unix_time()?.saturating_sub(Duration::from_millis(receipt.epoch.0.unix_millis));
+    loop {
+        let waited = start.elapsed();
+        let standings = connection.standings(receipt)?;
+        let is_whole = !standings.is_empty() && age + waited >= MUSTER;
+        if waited >= limit || is_whole && standings.values().all(|&standing| standing != Standing::Pending) {
+            return Ok(standings);
+        }
+        std::thread::sleep(pause.min(limit - waited));
+        pause = (pause * 2).min(SLOWEST_POLL);
+    }
+}

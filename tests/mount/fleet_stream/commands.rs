@@ -1,0 +1,107 @@
+//! `purge --fleet`, the prefix `fleet`, and entries that others add.
+
+use std::fs;
+
+use nix::errno::Errno;
+
+use super::{await_stat, fill, log, node, purge};
+use crate::commands::place::assert_fails;
+use crate::support::{Index, Mount, Network, Redis, assert_errno, eventually, run};
+
+#[test]
+fn a_fleet_line_runs_once_on_every_node() {
+    let network = Network::loopback_only();
+    let redis = Redis::running(&network);
+    let (mut here, there) = (node("here"), node("there"));
+    here.put("worn", &[("threshold", "2"), ("depends", "w")]);
+    here.order("changed a\n fleet\tlink x b\r\nfleet changed x\nfleet changed w");
+    here.expect("pinned worn", "a b");
+    await_stat(&there, "fleet_applied_entries", 1);
+    there.expect("a pinned", "b");
+    here.sync();
+    here.crash();
+    here.expect("pinned worn", "a b");
+
+    for bad in
+        ["fleet", "fleet # a", "fleet fleet clear", "fleet clear\nnonsense", "clear\nfleet changed", "fleetclear"]
+    {
+        assert_errno(here.control(bad), Errno::EINVAL);
+    }
+    assert_eq!(redis.call(&["XLEN", "web"]), "1");
+    fs::write(here.path(".hashcache/control"), "fleet purge /pinned").unwrap();
+    eventually("a last line without a newline runs", || !there.has("pinned"));
+    assert!(here.has("worn"));
+
+    let alone = Mount::new(Index::Log);
+    assert_errno(alone.control("fleet clear"), Errno::EINVAL);
+    assert!(log(&alone).contains("--fleet"));
+}
+
+#[test]
+fn bad_entries_hold_up_nothing() {
+    let network = Network::loopback_only();
+    let redis = Redis::running(&network);
+    let node = node("one");
+    redis.call(&["XADD", "web", "*", "colour", "blue"]);
+    redis.call(&["XADD", "web", "*", "commands", "chnged b\nchanged a\nset max-object-size 1T"]);
+    node.order("fleet sync");
+    node.expect("b pinned", "a");
+    assert_eq!(node.stat("/fleet_bad_entries"), 2);
+    assert!(log(&node).contains("chnged b"));
+
+    redis.call(&["XADD", "web", "*", "format", "2", "something", "new"]);
+    node.order("fleet sync");
+    node.expect("", "a b pinned");
+}
+
+#[test]
+fn wait_tells_the_nodes_apart() {
+    let network = Network::loopback_only();
+    let redis = Redis::running(&network);
+    let failing = |limit| {
+        let output = purge(&["--tag", "b", "--wait", limit]).output().unwrap();
+        assert_eq!(output.status.code(), Some(1));
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    assert!(failing("0").contains("no node follows"));
+
+    let (live, mut dead, mut stopped) = (node("live"), node("dead"), node("stopped"));
+    dead.kill();
+    // A daemon does not wait long to sign off, so on a busy machine it may take another try.
+    eventually("a node signs off", || {
+        stopped.unmount();
+        let has_signed = redis.call(&["HGET", "web:nodes", "stopped"]).contains("unmounted");
+        has_signed || (stopped.start(), false).1
+    });
+    let report = failing("1s");
+    for part in ["for 3 nodes\n", "dead     pending\n", "stopped  unmounted", "did not apply"] {
+        assert!(report.contains(part), "{report}");
+    }
+
+    dead.start();
+    dead.expect("a pinned", "b");
+    fill(&live);
+    // Too much for one entry.
+    let tags: Vec<_> = (0..80).map(|nth| format!("--tag={nth:01000}")).collect();
+    let report =
+        run(purge(&["--wait", "30s", "--path", "pinned", "--url", "http://x/*"]).args(tags).args(["--tag", "a"]));
+    assert!(report.contains("dead     applied\nlive     applied\n"), "{report}");
+    live.expect("b", "a pinned");
+    dead.expect("", "a b pinned");
+    run(&mut purge(&["--all", "--wait"]));
+    live.expect("", "b");
+}
+
+#[test]
+fn mistakes_publish_nothing() {
+    let network = Network::loopback_only();
+    let redis = Redis::running(&network);
+    assert_fails(&mut purge(&["--path", "."]), &["root"]);
+    assert_fails(&mut purge(&["--all", "/mnt"]), &["--fleet", "MOUNTPOINT"]);
+    assert_fails(&mut purge(&[]), &["--tag"]);
+    assert_fails(Mount::command().args(["purge", "/mnt", "--all", "--wait"]), &["--wait"]);
+    assert_eq!(redis.call(&["DBSIZE"]), "0");
+    redis.call(&["SET", "web", "taken"]);
+    assert_fails(&mut purge(&["--all"]), &["another name"]);
+    assert_eq!(redis.call(&["GET", "web"]), "taken");
+}
