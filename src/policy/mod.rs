@@ -1,6 +1,7 @@
 //! Pure algorithms, with no I/O.
 
 pub(crate) mod advice;
+mod balance;
 pub(crate) mod relevance;
 pub(crate) mod resource;
 mod retention;

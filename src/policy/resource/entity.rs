@@ -1,9 +1,9 @@
 //! Gain, goodness, and the two choices that follow from them: what part of a stream to cache, and what to replace.
 
+use crate::policy::balance::Usage;
+
 /// The share of the disk's bandwidth that continuous media cannot reserve, so that other files are never starved.
 const ORDINARY_SHARE: f64 = 0.2;
-/// Utilisations that are closer than this count as equal.
-const EPSILON: f64 = 0.1;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Objective {
@@ -104,14 +104,8 @@ pub(crate) struct Granule {
 
 /// Which of `granules` takes least of whichever resource is used more. The utilisations are from 0 to 1.
 pub(crate) fn select(granules: &[Granule], space_used: f64, bandwidth_used: f64) -> Option<usize> {
-    let merit = |granule: &Granule| {
-        let read_share = granule.readers / (granule.readers + 1.0);
-        match bandwidth_used - space_used {
-            lead if lead > EPSILON => read_share,
-            lead if lead < -EPSILON => -granule.space_bytes,
-            _ => read_share / granule.space_bytes,
-        }
-    };
+    let used = Usage { space: space_used, bandwidth: bandwidth_used };
+    let merit = |granule: &Granule| -used.cost(granule.space_bytes, granule.readers / (granule.readers + 1.0));
     (0..granules.len()).max_by(|&a, &b| merit(&granules[a]).total_cmp(&merit(&granules[b])))
 }
 

@@ -8,26 +8,13 @@ use std::time::Duration;
 
 use super::Limits;
 use super::film::Film;
+pub(super) use crate::policy::balance::Usage;
 use crate::policy::relevance::BLOCK_BYTES;
 
-/// Space and bandwidth count as equally used within this.
-const EPSILON: f64 = 0.1;
 /// A new interval saves nothing until it has filled, so one that is chosen gives way only to a much better one.
 const INCUMBENT_FACTOR: f64 = 0.5;
 /// New entities leave some space, because intervals stretch and shrink with each request.
 const NEW_SHARE: f64 = 0.9;
-
-#[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Usage {
-    pub space: f64,
-    pub bandwidth: f64,
-}
-
-impl Usage {
-    fn is_bandwidth_ahead(self) -> bool {
-        self.bandwidth > self.space + EPSILON
-    }
-}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Entity {
@@ -37,23 +24,8 @@ pub(super) struct Entity {
     pub writers: f64,
 }
 
-impl Entity {
-    fn write_overhead(&self) -> f64 {
-        self.writers / (self.readers + self.writers)
-    }
-}
-
-/// Section 2.2 of the paper.
 pub(super) fn select(entities: impl Iterator<Item = Entity>, used: Usage) -> Option<Entity> {
-    let cost = |entity: &Entity| {
-        if used.is_bandwidth_ahead() {
-            entity.write_overhead()
-        } else if used.space > used.bandwidth + EPSILON {
-            entity.space_bytes
-        } else {
-            entity.space_bytes / (1.0 - entity.write_overhead())
-        }
-    };
+    let cost = |entity: &Entity| used.cost(entity.space_bytes, entity.readers / (entity.readers + entity.writers));
     entities.min_by(|a, b| cost(a).total_cmp(&cost(b)))
 }
 
