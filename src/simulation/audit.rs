@@ -89,7 +89,11 @@ impl Audit<'_> {
 
     /// `None` if it turns out to be damaged.
     fn examine(&mut self, name: &Name, ino: Ino) -> Option<File> {
-        let file = self.model.files.get(&ino).unwrap_or_else(|| panic!("{ino:?} is back at {name:?}"));
+        // A damaged file's name leaves its listing at the next commit, so a crash can bring back that alone.
+        let Some(file) = self.model.files.get(&ino) else {
+            assert!(self.look_up(name).is_none(), "{ino:?} is back at {name:?}");
+            return None;
+        };
         assert!(file.name.values().flatten().any(|known| known == name), "{ino:?} is back at {name:?}");
         let Some(stat) = self.look_up(name) else {
             assert!(file.is_fragile || file.is_exposed || self.spare_losses > 0, "{name:?} is listed and missing");
@@ -185,7 +189,11 @@ pub(super) fn recount(engine: &Engine) {
                 continue;
             };
             let (head, is_pinned) = (&stored.head, stored.head.meta.is_pinned());
-            assert_eq!((entry.ino, entry.size_bytes, entry.is_pinned), (head.ino, head.size_bytes, is_pinned));
+            assert_eq!(
+                (entry.ino, entry.size_bytes, entry.is_pinned),
+                (head.ino, head.size_bytes, is_pinned),
+                "a listing is wrong"
+            );
             (files, file_bytes) = (files + 1, file_bytes + head.size_bytes);
             pinned_files += u64::from(is_pinned);
             let own = stored.place.span().map(|span| (span.address, store.backing.footprint_bytes(span)));

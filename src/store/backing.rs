@@ -65,8 +65,8 @@ pub(crate) struct Backing {
     pub catalog: Catalog,
     /// Heads lost to damage whose names may still be listed.
     pub unexplained: u64,
-    /// Whether a slot was emptied behind the back of whoever remembers its head.
-    pub has_lost_heads: bool,
+    /// How often a slot has been emptied behind the back of whoever remembers its head.
+    pub lost_heads: u64,
     /// Whether a rebuild is going through the sets, and would miss a head that moved to one that it has passed.
     pub slots_stay: bool,
 }
@@ -123,7 +123,7 @@ impl Backing {
         if self.unexplained == 0 {
             log::error!("a record of the store is damaged; its file is dropped");
         }
-        self.has_lost_heads = true;
+        self.lost_heads += 1;
         self.unexplained = self.unexplained.saturating_add(1);
     }
 }

@@ -184,7 +184,7 @@ impl Store {
         match stored.place {
             Place::Log(_) | Place::Bin(_) => {
                 // After damage the slot may have gone to another file.
-                let found = if self.backing.has_lost_heads {
+                let found = if self.backing.lost_heads > 0 {
                     self.index.find(&mut self.backing, stored.key).ok()
                 } else {
                     None

@@ -66,15 +66,8 @@ impl Store {
         let segments = Segments::new(Arc::clone(disks), budget, fillings, in_catalog, next_lap);
         let log = Log::new(Arc::clone(disks), segments, budget.batch_bytes);
         let unexplained = if lost.is_empty() { saved_totals.unexplained } else { u64::MAX };
-        let mut backing = Backing {
-            disks: Arc::clone(disks),
-            reader,
-            log,
-            catalog,
-            unexplained,
-            has_lost_heads: false,
-            slots_stay: false,
-        };
+        let mut backing =
+            Backing { disks: Arc::clone(disks), reader, log, catalog, unexplained, lost_heads: 0, slots_stay: false };
         let index = index::open(&mut backing)?;
         let next_ino = saved_totals.next_ino + if saved_totals.closed { 0 } else { INO_LEASE };
         // Commits that were lost may have given out any number of inode numbers and stamps.

@@ -85,10 +85,15 @@ impl Tree {
         self.seal_kin(ino, kin)
     }
 
-    /// A commit cannot leave a due draft out, so one that cannot be sealed is lost.
+    /// A commit cannot leave a due draft out, so one that cannot be sealed is lost. A pinned one waits for room.
     fn sealing_failed(&mut self, ino: Ino, error: Error) -> Result<()> {
         if error.is_deferred() {
             return Err(error);
+        }
+        if error.errno() == libc::ENOSPC && self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
+            self.cancel_due(ino);
+            self.drafts.has_postponed = true;
+            return Ok(());
         }
         log::error!("a file could not be stored, and is dropped: {error}");
         self.drop_file(ino, Loss::Evicted);

@@ -81,6 +81,8 @@ pub(super) struct Drafts {
     pub due: Vec<Ino>,
     due_bytes: usize,
     pub dirty_bytes: usize,
+    /// Whether a pinned draft was left out of a commit for lack of room.
+    pub has_postponed: bool,
 }
 
 impl Drafts {
@@ -178,10 +180,16 @@ impl Tree {
         }
     }
 
+    /// Whether drafts keep a part of the log that matters from being cleaned.
+    pub(super) fn holds_much(&self) -> bool {
+        self.store.segments().held_bytes > self.store.layout().log_capacity_bytes() / 16
+    }
+
     /// Brings drafts back within their RAM.
     pub(super) fn relieve(&mut self) -> Result<()> {
         let limit_bytes = self.store.budget.dirty_bytes;
-        if self.drafts.due.len() > MAX_DUE {
+        // Until it is sealed a file cannot be evicted, so better ones would go in its place.
+        if self.drafts.due.len() > MAX_DUE || self.holds_much() {
             self.seal_due(SEALED_AT_ONCE)?;
         }
         while self.drafts.promised_bytes() > limit_bytes && !self.drafts.due.is_empty() {

@@ -102,7 +102,7 @@ impl Tree {
         }
         // A file not yet known to be closed cannot be evicted, so better ones would go in its place. And one that is
         // spilled for lack of RAM is written twice. In both cases files are probed sooner.
-        let bunch = if self.store.segments().held_bytes > self.store.layout().log_capacity_bytes() / 32 {
+        let bunch = if self.holds_much() {
             1
         } else if self.drafts.dirty_bytes > self.store.budget.dirty_bytes / 2 {
             PROBE_BUNCH / 8
@@ -156,6 +156,7 @@ impl Tree {
 
     /// Hands the store what is saved only from time to time: pinned files as they are now, and directories' times.
     pub(super) fn catch_up(&mut self, all: bool) {
+        self.drafts.has_postponed = false;
         for ino in self.unfinished() {
             if self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
                 self.make_due(ino);

@@ -56,6 +56,7 @@ impl Tree {
         gather(entries, |(key, entry)| {
             let found = if entry.is_directory() { Some(entry.ino) } else { self.load(key)? };
             match found {
+                Some(ino) if self.has_lost_its_head(ino)? => {}
                 Some(ino) => {
                     self.release_if_idle(ino);
                     kept.push((key, entry));
@@ -65,6 +66,17 @@ impl Tree {
             Ok(())
         })?;
         Ok(kept)
+    }
+
+    /// A node outlives the loss of its head, and its name would stay listed once it has gone. So it is dropped now.
+    fn has_lost_its_head(&mut self, ino: Ino) -> Result<bool> {
+        let stored =
+            self.nodes.files.get(&ino).and_then(|node| node.stored.as_ref()).filter(|_| self.store.is_suspect());
+        match stored.map(|stored| self.store.head_record(stored)) {
+            Some(Err(error)) if error.is_deferred() => Err(error),
+            Some(Err(error)) => Ok(self.read_failed(ino, error).errno() == libc::EIO),
+            _ => Ok(false),
+        }
     }
 
     pub(super) fn require_empty(&mut self, directory: Ino) -> Result<()> {

@@ -72,6 +72,7 @@ impl Tree {
             }
             Rebuild::Set(_) => {
                 self.store.recount()?;
+                self.sweeps.audit = None;
                 log::warn!("the catalog has been rebuilt");
                 Rebuild::Start
             }

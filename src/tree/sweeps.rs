@@ -29,8 +29,8 @@ pub(super) struct Sweeps {
     pub expiry_allowance: u64,
     /// Doubts before this row wait for drafts, and are looked at again at the next tick.
     pub doubts_from: Option<Row>,
-    /// Where the audit of the listings goes on, and how much damage it accounts for.
-    audit: Option<(Key, u64)>,
+    /// Where the audit of the listings goes on, and the count of lost heads when it began.
+    pub audit: Option<(Key, u64)>,
     pub rebuild: Rebuild,
 }
 
@@ -200,20 +200,20 @@ impl Tree {
 
     /// After damage, looks through all listings for names that have lost their files.
     fn sweep_listings(&mut self) -> Result<bool> {
-        let unexplained = self.store.backing.unexplained;
-        if unexplained == 0 {
-            self.sweeps.audit = None;
+        if !self.store.is_suspect() {
             return Ok(false);
         }
-        let (from, at_start) = self.sweeps.audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, unexplained));
+        let (from, at_start) =
+            self.sweeps.audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, self.store.backing.lost_heads));
         let entries = self.store.all_entries(from, FILES_AT_ONCE)?;
         let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
         for (key, entry) in self.existing(entries)?.into_iter().filter(|(_, entry)| entry.is_directory()) {
             self.store.drop_entry_if_orphaned(key, entry.ino)?;
         }
-        self.sweeps.audit = next.map(|next| (next, at_start.min(unexplained)));
-        if next.is_none() {
-            self.store.backing.unexplained = self.store.backing.unexplained.saturating_sub(at_start);
+        self.sweeps.audit = next.map(|next| (next, at_start));
+        // A head that was lost meanwhile may be of a name that had been passed.
+        if next.is_none() && self.store.backing.lost_heads == at_start {
+            self.store.backing.unexplained = 0;
         }
         Ok(true)
     }

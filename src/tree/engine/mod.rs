@@ -249,7 +249,8 @@ impl Engine {
     pub(crate) fn sync(&self) -> Result<()> {
         self.find_closed();
         self.with(|tree| tree.catch_up(true));
-        self.commit().and_then(|()| self.writer.check_writes())
+        self.commit()?;
+        if self.tree.lock().drafts.has_postponed { Err(store_full()) } else { self.writer.check_writes() }
     }
 
     /// For names that are not the tree's.
