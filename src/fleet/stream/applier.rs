@@ -67,6 +67,10 @@ impl Applier {
             log::warn!("{why}; dropping every file, as any could be stale");
             self.status.update(|state| state.stats.fleet_gaps += 1);
         }
+        self.purge_all()
+    }
+
+    pub(super) fn purge_all(&self) -> Result<()> {
         self.execute(&[Command::Purge(b"/".to_vec())])
     }
 

@@ -165,8 +165,7 @@ impl Follower {
 
     /// Brings the store to `end` by dropping its files, and taking links and tunables from the entries that are left.
     fn start_afresh(&mut self, connection: &mut Connection, end: Position, cause: &str) -> Result<Position> {
-        let why = format!("{} {cause}", self.server);
-        self.applier.drop_files(&why)?;
+        self.applier.drop_files(format_args!("{} {cause}", self.server))?;
         let (mut after, mut has_changed) = (EntryId::default(), false);
         while after < end.id {
             let mut page = connection.snapshot(after)?.page;
@@ -176,7 +175,7 @@ impl Follower {
         }
         // An old `forget` may have taken a dependency from a file that was written meanwhile.
         if has_changed {
-            self.applier.drop_files(&why)?;
+            self.applier.purge_all()?;
         }
         Ok(end)
     }

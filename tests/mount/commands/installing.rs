@@ -14,7 +14,7 @@ use super::system::{Layers, SOURCE, System};
 use crate::support::{Mount, files, run};
 
 /// The tests' own dependencies change the features of these, so an installation cannot use the tests' builds of them.
-const REBUILT: &str = "clap_builder clap_complete clap_mangen globset regex-automata regex-syntax rustix";
+const REBUILT: &str = "hashcachefs clap_builder clap_complete clap_mangen globset regex-automata regex-syntax rustix";
 
 #[test]
 fn the_debian_package_works() {
@@ -82,7 +82,7 @@ fn cargo_installs_from_git() {
             let mut cargo = Command::new(env!("CARGO"));
             cargo.args(["install", "--debug", "--locked", "--git", &format!("file://{}", repository.display())]);
             cargo.arg(package).arg("--root").arg(layers.scratch("installed")).arg("--target-dir").arg(target);
-            cargo.env("CARGO_HOME", home).env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").env("CARGO_INCREMENTAL", "0");
+            cargo.env("CARGO_HOME", home).env("CARGO_INCREMENTAL", "0");
             cargo.args(REBUILT.split(' ').map(|name| format!("--config=profile.dev.package.{name}.opt-level=0")));
             let compiler = Path::new(env!("CARGO")).with_file_name("rustc");
             cargo.envs(files::exists(&compiler).then_some(("RUSTC", compiler))).current_dir("/");

@@ -44,7 +44,8 @@ fn empty_directories_go(directory: &str) {
     site.mount.flood(1);
     assert!(site.files().iter().filter(|file| file.extension() == Some("header".as_ref())).count() < count as usize);
     eventually("the evicted directories go", || {
-        let found = Command::new("find").arg(&site.cache).args(["-type", "d", "-empty"]).output().unwrap();
+        let found =
+            Command::new("find").arg(&site.cache).args(["-mindepth", "1", "-type", "d", "-empty"]).output().unwrap();
         found.status.success() && found.stdout.is_empty()
     });
     store_all();
