@@ -89,7 +89,7 @@ impl Audit<'_> {
 
     /// `None` if it turns out to be damaged.
     fn examine(&mut self, name: &Name, ino: Ino) -> Option<File> {
-        // A damaged file's name leaves its listing at the next commit, so a crash can bring back that alone.
+        // A name that is only listed is let through, if the lookup takes it away. See docs/testing.md.
         let Some(file) = self.model.files.get(&ino) else {
             assert!(self.look_up(name).is_none(), "{ino:?} is back at {name:?}");
             return None;
