@@ -46,6 +46,11 @@ impl Target {
         }
     }
 
+    /// Whether its sweep goes through directories, and would miss one that moved behind it.
+    fn walks_directories(&self) -> bool {
+        matches!(self, Self::Beneath(_) | Self::Unpinned)
+    }
+
     fn ram_bytes(&self) -> usize {
         192 + if let Self::Url(url) | Self::UrlPrefix(url) = self { url.len() } else { 0 }
     }
@@ -148,7 +153,7 @@ impl Changes {
         };
         self.pending += 1;
         self.pending_broad += usize::from(change.target.id().is_none());
-        self.pending_beneath += usize::from(matches!(change.target, Target::Beneath(_)));
+        self.pending_beneath += usize::from(change.target.walks_directories());
         self.all.insert(stamp, change);
     }
 
@@ -188,7 +193,7 @@ impl Changes {
         self.swept = stamp;
         self.pending -= 1;
         self.pending_broad -= usize::from(target.id().is_none());
-        self.pending_beneath -= usize::from(matches!(target, Target::Beneath(_)));
+        self.pending_beneath -= usize::from(target.walks_directories());
         self.history_bytes += target.ram_bytes();
         while self.history_bytes > HISTORY_BYTES
             && let Some((stamp, change)) = self.all.pop_first()
