@@ -40,15 +40,28 @@ impl Audit<'_> {
                 assert!(found.insert(ino, file).is_none(), "{ino:?} has two names");
             }
         }
-        let mut possible = 0..Moment::MAX;
+        // The file that shows the latest change, and the one that lacks the earliest.
+        let (mut newest, mut oldest) = ((0, Ino::ROOT), (Moment::MAX, Ino::ROOT));
         for (&ino, file) in &self.model.files {
             let period = match found.get(&ino) {
                 Some(found) => file.name.period(|name| name == found.name.last()).expect("its name was checked"),
                 None => self.excuse_absence(ino, file),
             };
-            possible = possible.start.max(period.start)..possible.end.min(period.end);
-            assert!(!possible.is_empty(), "the names were never all as they are now; see {ino:?}");
+            (newest, oldest) = (newest.max((period.start, ino)), oldest.min((period.end, ino)));
         }
+        let tell = |ino: Ino| {
+            format!(
+                "{ino:?} is {:?} of {:?}",
+                found.get(&ino).map(|file| file.name.last()),
+                self.model.files[&ino].name
+            )
+        };
+        assert!(
+            newest.0 < oldest.0,
+            "the names were never all as they are now: {}; {}",
+            tell(newest.1),
+            tell(oldest.1)
+        );
         found
     }
 
@@ -89,11 +102,7 @@ impl Audit<'_> {
 
     /// `None` if it turns out to be damaged.
     fn examine(&mut self, name: &Name, ino: Ino) -> Option<File> {
-        // A name that is only listed is let through, if the lookup takes it away. See docs/testing.md.
-        let Some(file) = self.model.files.get(&ino) else {
-            assert!(self.look_up(name).is_none(), "{ino:?} is back at {name:?}");
-            return None;
-        };
+        let file = self.model.files.get(&ino).unwrap_or_else(|| panic!("{ino:?} is back at {name:?}"));
         assert!(file.name.values().flatten().any(|known| known == name), "{ino:?} is back at {name:?}");
         let Some(stat) = self.look_up(name) else {
             assert!(file.is_fragile || file.is_exposed || self.spare_losses > 0, "{name:?} is listed and missing");

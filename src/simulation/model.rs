@@ -16,6 +16,7 @@ pub(super) const PINNED_NAME: &str = "swap.state";
 pub(super) const IDS: [&str; 5] = ["a", "b", "c", "d", "/f0"];
 pub(super) const PATH_ID: usize = IDS.len() - 1;
 
+#[derive(Debug)]
 struct State<T> {
     since: Moment,
     /// Whether a commit must make it durable, or only may.
@@ -24,6 +25,7 @@ struct State<T> {
 }
 
 /// The values since the last one that is known to be durable.
+#[derive(Debug)]
 pub(super) struct History<T>(Vec<State<T>>);
 
 impl<T> History<T> {
@@ -176,12 +178,20 @@ impl Model {
         reached
     }
 
+    /// A moment for what the engine does of its own accord. That of the last operation would tie the two together, though
+    /// a commit may come between them.
+    pub(super) fn next_moment(&mut self) -> Moment {
+        self.now += 1;
+        self.now
+    }
+
     /// Follows the engine where it may drop a file, and fails where it may not.
     pub(super) fn note_losses(&mut self, losses: Vec<(Ino, Option<Loss>)>, now_secs: i64) {
-        for (ino, loss) in losses {
+        for (ino, loss) in losses.into_iter().filter(|&(_, loss)| loss != Some(Loss::Removed)) {
+            let now = self.next_moment();
             let Some(file) = self.files.get_mut(&ino) else { continue };
             let is_allowed = match loss {
-                Some(Loss::Removed) => continue,
+                Some(Loss::Removed) => true,
                 None | Some(Loss::Evicted) => !(file.was_pinned && file.is_pinned()),
                 Some(Loss::Expired) => file.has_expired(now_secs) || file.name.last().is_none(),
                 Some(Loss::Invalidated) => file.is_exposed || file.name.last().is_none(),
@@ -189,8 +199,8 @@ impl Model {
             };
             assert!(is_allowed, "{ino:?} at {:?} was wrongly dropped: {loss:?}", file.name.last());
             match loss {
-                Some(_) => file.drop_name(self.now),
-                None => file.versions.allow(self.now, None),
+                Some(_) => file.drop_name(now),
+                None => file.versions.allow(now, None),
             }
         }
         self.files.values_mut().for_each(|file| file.was_pinned = file.is_pinned());

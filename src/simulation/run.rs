@@ -121,7 +121,7 @@ impl Run<'_> {
         let user = &mut *self.user.lock();
         user.crash_at_cuts(self.coverage);
         durable.inspect(|&through| user.model.make_durable(through));
-        let (now, now_secs, can_commit) = (user.model.now, user.clock.secs(), user.can_commit());
+        let (now, now_secs, can_commit) = (user.model.next_moment(), user.clock.secs(), user.can_commit());
         for file in user.model.files.values_mut().filter(|file| file.has_expired(now_secs)) {
             user.expired.extend(file.name.last().clone());
             file.drop_name(now);

@@ -103,7 +103,7 @@ impl User {
             found => Some(found.expect("a lookup works").ino),
         };
         self.catch_up();
-        let now = self.model.now;
+        let now = self.model.next_moment();
         match self.model.at(name) {
             Some(ino) if found.is_none() && self.model.file(ino).is_fragile => self.model.file(ino).drop_name(now),
             expected => assert_eq!(found, expected, "a lookup of {name:?} is wrong"),
