@@ -106,6 +106,7 @@ pub(crate) struct Changes {
     swept: Stamp,
     pending: usize,
     pending_broad: usize,
+    pending_walks: usize,
     pending_beneath: usize,
     history_bytes: usize,
     /// Files with lower numbers may have been begun before a change that is no longer known.
@@ -153,7 +154,8 @@ impl Changes {
         };
         self.pending += 1;
         self.pending_broad += usize::from(change.target.id().is_none());
-        self.pending_beneath += usize::from(change.target.walks_directories());
+        self.pending_walks += usize::from(change.target.walks_directories());
+        self.pending_beneath += usize::from(matches!(change.target, Target::Beneath(_)));
         self.all.insert(stamp, change);
     }
 
@@ -170,7 +172,12 @@ impl Changes {
         self.pending >= MAX_PENDING + super::graph::MAX_REACH
     }
 
-    /// Whether checking a file takes the directories above it. No directory may move meanwhile.
+    /// Whether a sweep has directories to go through. None may move meanwhile.
+    pub(crate) fn holds_directories(&self) -> bool {
+        self.pending_walks > 0
+    }
+
+    /// Whether checking a file takes the directories above it.
     pub(crate) fn needs_ancestors(&self) -> bool {
         self.pending_beneath > 0
     }
@@ -193,7 +200,8 @@ impl Changes {
         self.swept = stamp;
         self.pending -= 1;
         self.pending_broad -= usize::from(target.id().is_none());
-        self.pending_beneath -= usize::from(target.walks_directories());
+        self.pending_walks -= usize::from(target.walks_directories());
+        self.pending_beneath -= usize::from(matches!(target, Target::Beneath(_)));
         self.history_bytes += target.ram_bytes();
         while self.history_bytes > HISTORY_BYTES
             && let Some((stamp, change)) = self.all.pop_first()

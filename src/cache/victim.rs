@@ -67,6 +67,11 @@ pub(super) fn exists_beside(store: &Store, spared: DiskId) -> bool {
     candidates(store, Some(spared)).next().is_some()
 }
 
+/// A segment that may hold the remains of a lost pinned file.
+pub(crate) fn doubted(store: &mut Store) -> Option<Victim> {
+    store.next_doubted_segment().map(|id| Victim::new((id, store.segments().get(id)), Mercy::All))
+}
+
 /// `None` if every segment is nearly full of what cannot be evicted.
 pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
     let segment_bytes = space.store.layout().segment_bytes();

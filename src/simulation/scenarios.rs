@@ -6,9 +6,19 @@ use fastrand::Rng;
 
 use super::disk::{Machine, Platter};
 use super::plan::{CALLER, NEW_FILE, Plan, TestClock};
+use crate::cache::changes::Tally;
+use crate::cache::command::Command;
+use crate::policy::Queue;
+use crate::store::Found;
+use crate::store::catalog::List;
+use crate::store::checksum::CHECKSUM_BYTES;
+use crate::store::commit::Host;
+use crate::store::device::BLOCK_BYTES;
 use crate::store::geometry::IndexKind;
 use crate::store::ids::{Ino, Key};
-use crate::tree::{Chore, Engine, Replace, SetMode, Tree};
+use crate::store::layout::Spot;
+use crate::store::log::Stream;
+use crate::tree::{Chore, Ending, Engine, Replace, SetMode, Tree};
 
 pub(super) struct Bench {
     pub plan: Plan,
@@ -122,8 +132,6 @@ fn a_file_that_expires_right_after_its_rename_leaves_no_older_version() {
 /// The inner directory's entry comes first, because its parent has the lower number.
 #[test]
 fn a_rebuild_restores_directories_in_any_order() {
-    use crate::store::catalog::List;
-    use crate::store::commit::Host;
     for bench in Bench::all() {
         let make = |parent, name: &[u8]| bench.engine.run(|tree| tree.make_directory(parent, name, 0o755, CALLER));
         let [middle, outer] = [b"middle", b"outer_"].map(|name| make(Ino::ROOT, name).unwrap().ino);
@@ -177,5 +185,67 @@ fn bodies_that_imitate_the_store_change_nothing() {
             assert!(after.read(name).unwrap() == body[skipped..], "{name}");
         }
         assert!(after.read("swap.state").is_some() && bench.engine.with(|tree| tree.stats()).evictions > 0);
+    }
+}
+
+#[test]
+fn a_purge_holds_though_both_copies_of_its_frame_are_damaged() {
+    for bench in Bench::all() {
+        bench.engine.fsync(bench.write("purged", b"secret")).unwrap();
+        let before = bench.platters();
+        bench.engine.execute(&[Command::Purge(b"/purged"[..].into())], &Tally::default()).unwrap();
+        bench.engine.close(Ending::Unmounted).unwrap();
+        let (mut platters, layout) = (bench.platters(), &bench.plan.layout);
+        // Every frame from the purge on, but not the end mark.
+        for Spot { disk, offset } in layout.journal_spots() {
+            let blocks = offset as usize / BLOCK_BYTES..(offset + layout.journal_bytes) as usize / BLOCK_BYTES;
+            let has_rows = |block: &[u8]| block[CHECKSUM_BYTES..][..4] != [0; 4];
+            let is_new = |&nth: &usize| {
+                platters[disk].block(nth) != before[disk].block(nth) && has_rows(platters[disk].block(nth))
+            };
+            let new: Vec<_> = blocks.filter(is_new).collect();
+            assert!(!new.is_empty());
+            new.into_iter().for_each(|block| platters[disk].flip_bit(block, &mut Rng::with_seed(0)));
+        }
+        assert_eq!(bench.after_power_cut(platters, 0).read("purged"), None);
+    }
+}
+
+#[test]
+fn a_pinned_file_survives_its_rename_when_the_log_then_runs_out() {
+    for bench in Bench::all() {
+        bench.engine.fsync(bench.write("swap.state.new", b"index")).unwrap();
+        let bench = bench.after_power_cut(bench.platters(), 0);
+        let (from, to) = ((Ino::ROOT, &b"swap.state.new"[..]), (Ino::ROOT, &b"swap.state"[..]));
+        bench.engine.run(|tree| tree.rename(from, to, Replace::Yes)).unwrap();
+        let (stream, segment_bytes) = (Stream { disk: 0, queue: Queue::Low }, bench.plan.layout.segment_bytes());
+        bench
+            .engine
+            .locked(|store| while store.backing.log.append(stream, segment_bytes as usize, |_, _| {}).is_ok() {});
+        bench.engine.commit().unwrap();
+        assert_eq!(bench.after_power_cut(bench.platters(), 0).read("swap.state").as_deref(), Some(&b"index"[..]));
+    }
+}
+
+#[test]
+fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
+    for bench in Bench::all() {
+        let pinned_bytes = |bench: &Bench| bench.engine.with(|tree| tree.stats()).pinned_bytes;
+        let body = vec![5; 1 << 20];
+        bench.engine.fsync(bench.write("swap.state", &body)).unwrap();
+        let one_file_bytes = pinned_bytes(&bench);
+        bench.engine.fsync(bench.write("ccache.conf", &body)).unwrap();
+        let Spot { disk, offset } = bench.engine.locked(|store| {
+            let found = store.find(store.key(Ino::ROOT, b"ccache.conf"), true).unwrap();
+            let Some(Found::File(stored)) = found else { panic!("the file is stored") };
+            store.backing.disks.spot(stored.place.span().unwrap().address)
+        });
+        let mut platters = bench.platters();
+        platters[disk].make_unreadable(offset as usize / BLOCK_BYTES);
+        let after = bench.after_power_cut(platters, 0);
+        assert_eq!(after.read("ccache.conf"), None);
+        while [Chore::Sweep, Chore::Reclaim].map(|chore| after.engine.step(chore)).contains(&true) {}
+        assert!(pinned_bytes(&after).abs_diff(one_file_bytes) < 4096, "{} bytes are pinned", pinned_bytes(&after));
+        assert!(after.read("swap.state").unwrap() == body && !after.engine.with(|tree| tree.stats()).repairing);
     }
 }

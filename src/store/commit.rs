@@ -63,6 +63,7 @@ impl Store {
             || self.index.backlog().0 > 0
             || self.totals.next_ino != self.saved_totals.next_ino
             || self.totals.is_rebuilding != self.saved_totals.is_rebuilding
+            || self.totals.pin_audit != self.saved_totals.pin_audit
             || self.totals.closed != self.saved_totals.closed
     }
 
@@ -153,6 +154,12 @@ impl Writer {
         Ok(())
     }
 
+    /// Leaves nothing unsynced, not even the journal's end mark.
+    pub(crate) fn finish(&self) -> Result<()> {
+        let _alone = self.committer.lock();
+        self.disks.sync()
+    }
+
     fn write_changes(&self, host: &impl Host, journal: &mut Journal, changes: Changes) -> Result<()> {
         let mut flush = match changes {
             Changes::Frame(frame) => {
@@ -179,6 +186,9 @@ impl Writer {
 
     /// Copies durable heads from the log to their bins.
     fn settle(&self, host: &impl Host, staged: Vec<(u64, Staged)>) -> Result<()> {
+        if staged.is_empty() {
+            return Ok(());
+        }
         let (mut written, mut outcome) = (Vec::with_capacity(staged.len()), Ok(()));
         for (slot, staged) in staged {
             let settlement = host.reading(|Store { index, backing, .. }| {

@@ -7,6 +7,7 @@ use super::catalog::{List, Row, malformed};
 use super::checksum::Secret;
 use super::ids::{IdHash, Ino, Key};
 use super::meta::Meta;
+use super::pin_audit::PinAudit;
 use super::record::{Head, encode};
 use super::{Store, Stored};
 use crate::error::Result;
@@ -204,6 +205,7 @@ impl Store {
             if entry.is_pinned {
                 let row_bytes = super::directories::row_bytes(&entry.name, 0);
                 self.totals.pinned_files = self.totals.pinned_files.saturating_sub(1);
+                self.totals.pin_audit = PinAudit::Due;
                 self.totals.fixed_row_bytes = self.totals.fixed_row_bytes.saturating_sub(row_bytes);
             }
             self.backing.unexplained = self.backing.unexplained.saturating_sub(1);

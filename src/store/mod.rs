@@ -21,6 +21,7 @@ pub(crate) mod listings;
 pub(crate) mod log;
 pub(crate) mod meta;
 mod pages;
+mod pin_audit;
 pub(crate) mod reader;
 mod rebuild;
 pub(crate) mod record;
@@ -59,6 +60,7 @@ pub(crate) struct Totals {
     degraded: bool,
     /// Whether the store was closed after these were written.
     closed: bool,
+    pin_audit: pin_audit::PinAudit,
 }
 
 impl Totals {

@@ -7,6 +7,7 @@ use super::catalog::List;
 use super::directories::{Directory, row_bytes};
 use super::ids::{Ino, Key};
 use super::listings::Entry;
+use super::pin_audit::PinAudit;
 use crate::error::Result;
 
 const ENTRIES_AT_ONCE: usize = 1024;
@@ -57,7 +58,7 @@ impl Store {
                 Ok(ControlFlow::Continue(()))
             })?;
         }
-        totals.is_rebuilding = false;
+        (totals.is_rebuilding, totals.pin_audit) = (false, PinAudit::Due);
         self.backing.unexplained = u64::MAX;
         Ok(())
     }

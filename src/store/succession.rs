@@ -3,6 +3,7 @@
 use super::catalog::{List, Row};
 use super::directories::row_bytes;
 use super::meta::Meta;
+use super::pin_audit::PinAudit;
 use super::{Store, Totals};
 
 /// The lists that say where things lie, and those that adding a directory or a file writes.
@@ -30,7 +31,7 @@ pub(crate) fn inherited_lists() -> impl Iterator<Item = Row> {
 impl Store {
     /// For a store that has the directories and rows of `old`, and no file yet.
     pub(crate) fn inherit_totals(&mut self, old: &Totals) {
-        self.totals = Totals { files: 0, file_bytes: 0, pinned_files: 0, ..*old };
+        self.totals = Totals { files: 0, file_bytes: 0, pinned_files: 0, pin_audit: PinAudit::None, ..*old };
     }
 
     /// The inherited totals count the rows of every pinned file, and storing one counts them again.

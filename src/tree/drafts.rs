@@ -235,6 +235,15 @@ impl Tree {
         self.seal_as_it_lies(ino)
     }
 
+    /// A due draft that finds no room is left out of the commit. After a rename that would leave a pinned file with no
+    /// version at all, so it is sealed while it has the room that the rename was admitted with.
+    pub(super) fn seal_if_pinned(&mut self, ino: Ino) {
+        if self.draft(ino).is_ok_and(|draft| draft.head.meta.is_pinned()) {
+            // The rename has happened. If this fails, the draft stays due.
+            _ = self.seal_in_group(ino);
+        }
+    }
+
     fn can_seal(&mut self, ino: Ino) -> bool {
         self.nodes.file(ino).is_ok_and(|node| node.draft.is_some() && node.key.is_some())
     }

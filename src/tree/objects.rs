@@ -158,6 +158,7 @@ impl Tree {
         let outcome = old.map_or(Ok(()), |old| self.prepare_removal(old)).and_then(|()| source(self)).and_then(|new| {
             let moved = self.set_hints(new, texts).and_then(|()| self.move_over(new, (Ino::ROOT, name), old));
             self.nodes.file(new)?.checked = self.store.totals.stamp;
+            self.seal_if_pinned(new);
             self.release(new);
             moved
         });

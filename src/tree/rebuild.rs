@@ -52,7 +52,10 @@ impl Tree {
     }
 
     pub(super) fn is_repairing(&self) -> bool {
-        self.is_rebuilding() || self.store.is_suspect() || self.store.backing.catalog.health() != Health::Sound
+        self.is_rebuilding()
+            || self.store.is_suspect()
+            || self.store.is_auditing_pins()
+            || self.store.backing.catalog.health() != Health::Sound
     }
 
     /// Takes one step, and returns whether there was one to take.

@@ -36,13 +36,18 @@ impl Tree {
                 self.give_name(other, from, pins[1])?;
                 self.log_rename(from, to);
                 self.log_rename(to, from);
+                self.seal_if_pinned(source);
+                self.seal_if_pinned(other);
                 return Ok(());
             }
             _ => {}
         }
         self.directory(from.0)?;
         self.note_move(source, from, to.0)?;
-        self.move_over(source, to, target).map(|()| self.log_rename(from, to))
+        self.move_over(source, to, target)?;
+        self.log_rename(from, to);
+        self.seal_if_pinned(source);
+        Ok(())
     }
 
     /// Gives `source` the name `to`, in place of `target`, which has it.
@@ -69,7 +74,7 @@ impl Tree {
         let old = self.meta(ino)?.clone();
         if self.is_directory(ino) {
             // A purge of a directory goes by where its files are.
-            if self.changes.needs_ancestors() {
+            if self.changes.holds_directories() {
                 return Err(Error::MUST_WAIT);
             }
             let mut is_inside = false;

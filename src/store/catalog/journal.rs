@@ -125,8 +125,10 @@ impl Journal {
             frame.items().for_each(|item| memtable.set(item));
             offset += frame.disk_bytes;
         }
-        // A frame is written only after the one before it is durable, so one past a gap means damage, not a crash.
-        let has_gap = (offset..layout.journal_bytes as usize).step_by(BLOCK_BYTES).any(|at| frame_at(at).is_some());
+        // A frame or an end mark is written only after the frame before it is durable, so one past a gap means damage,
+        // not a crash.
+        let mut beyond = (offset + BLOCK_BYTES..layout.journal_bytes as usize).step_by(BLOCK_BYTES);
+        let has_gap = beyond.any(|at| frame_at(at).is_some() || self.has_end_mark(&copies, at));
         Ok((memtable, has_gap))
     }
 
@@ -141,6 +143,7 @@ impl Journal {
         while offset < layout.journal_bytes as usize {
             let found = copies.each_ref().map(|copy| Page::decode(&copy[offset..], self.seal(offset as u64)));
             let Some(frame) = found.iter().flatten().next() else {
+                frames.both_copies += u64::from(offset > end && self.has_end_mark(&copies, offset));
                 offset += BLOCK_BYTES;
                 continue;
             };
@@ -157,6 +160,15 @@ impl Journal {
         self.disks.secret().seal(FIRST_JOURNAL_LAP + self.generation, offset)
     }
 
+    /// No frame starts at an odd offset.
+    fn end_seal(&self, offset: u64) -> Seal {
+        self.seal(offset + 1)
+    }
+
+    fn has_end_mark(&self, copies: &[Buffer; 2], offset: usize) -> bool {
+        copies.iter().any(|copy| Page::decode(&copy[offset..], self.end_seal(offset as u64)).is_some())
+    }
+
     pub(crate) fn needs_checkpoint(&self) -> bool {
         self.end.is_none()
     }
@@ -164,7 +176,9 @@ impl Journal {
     /// Takes the uncommitted changes: as a frame if they fit and `checkpoint` is not asked for.
     pub(crate) fn take(&mut self, catalog: &mut Catalog, checkpoint: bool, new_lap: impl FnOnce() -> Lap) -> Changes {
         let rows = std::mem::take(&mut catalog.uncommitted);
-        let fits = |end: &u64| !checkpoint && end + rows.page_bytes() as u64 <= self.disks.layout.journal_bytes;
+        let fits = |end: &u64| {
+            !checkpoint && end + (rows.page_bytes() + BLOCK_BYTES) as u64 <= self.disks.layout.journal_bytes
+        };
         self.end = self.end.filter(fits);
         if let Some(end) = self.end {
             return Changes::Frame(rows.to_page(self.seal(end)));
@@ -184,7 +198,11 @@ impl Journal {
             self.disks.write(spot.plus(end), frame)?;
         }
         self.disks.sync()?;
-        self.end = Some(end + frame.len() as u64);
+        let end = *self.end.insert(end + frame.len() as u64);
+        // Without the mark, the loss of both copies of this frame would pass for a crash before it, and undo its
+        // purges. The frame is durable, so the mark is neither synced nor missed. The next frame overwrites it.
+        let mark = Rows::default().to_page(self.end_seal(end));
+        self.disks.layout.journal_spots().into_iter().for_each(|spot| _ = self.disks.write(spot.plus(end), &mark));
         Ok(())
     }
 

@@ -152,6 +152,14 @@ impl Log {
         (0..self.tips.len()).for_each(|stream| self.finish_batch(stream));
     }
 
+    /// Makes every stream go on in a new segment.
+    pub(crate) fn close_segments(&mut self) {
+        self.finish_batches();
+        for tip in self.tips.iter_mut().filter_map(Option::take) {
+            self.segments.update(tip.start, |segment| segment.role = Role::Closed);
+        }
+    }
+
     /// The batch to write next. It stays readable here until `written` is called.
     pub(crate) fn next_batch(&self, disk: DiskId) -> Option<&Batch> {
         self.outboxes[disk].front()

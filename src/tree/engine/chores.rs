@@ -127,6 +127,7 @@ impl Engine {
             (Chore::Tick, tree.media.needs_review),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
+            (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),
             (Chore::Merge, backing.catalog.merge_count(None) > 0),
             (Chore::Sweep, tree.has_sweeping()),
         ];

@@ -306,7 +306,9 @@ impl Engine {
             tree.store.mark_closed();
         });
         // The second records that the disk table is up to date.
-        self.commit().and_then(|()| self.commit()).and_then(|()| self.writer.check_writes())
+        self.commit()?;
+        self.commit()?;
+        self.writer.finish().and_then(|()| self.writer.check_writes())
     }
 }
 

@@ -67,11 +67,20 @@ impl Reclaimer {
     }
 }
 
+impl Tree {
+    fn doubted_segment(&mut self) -> Option<Victim> {
+        self.space().can_copy().then(|| victim::doubted(&mut self.store)).flatten()
+    }
+}
+
 impl Engine {
     /// Takes one step, and returns whether another should follow.
     pub(super) fn reclaim(&self) -> Result<bool> {
         self.back();
         let reclaimer = &mut *self.reclaimer.lock();
+        if let Some(victim) = self.with(Tree::doubted_segment) {
+            return self.clean(&victim).map(|_| true);
+        }
         let mut plan = reclaimer.plan(&self.tree.lock());
         // Expired and purged files give up their room first.
         for _ in 0..MAX_SWEEPS {

@@ -1,0 +1,47 @@
+//! Getting back the room of pinned files that damage has taken.
+//!
+//! Only a head says where its file's chunks are, so the chunks of a lost one stay claimed. Cleaning ends such claims,
+//! but it never comes to a segment that seems full of pinned bytes. So after the loss of a pinned file, every segment
+//! with any is cleaned once.
+
+use serde::{Deserialize, Serialize};
+
+use super::Store;
+use super::ids::{Lap, SegmentId};
+use super::log::Role;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum PinAudit {
+    #[default]
+    None,
+    /// It starts once all the losses are known.
+    Due,
+    /// The segments from before this lap are in doubt.
+    Before(Lap),
+}
+
+impl Store {
+    pub(crate) fn is_auditing_pins(&self) -> bool {
+        self.totals.pin_audit != PinAudit::None && !self.is_suspect() && !self.totals.is_rebuilding
+    }
+
+    /// The next segment to clean. The audit ends when there is none.
+    pub(crate) fn next_doubted_segment(&mut self) -> Option<SegmentId> {
+        if !self.is_auditing_pins() {
+            return None;
+        }
+        let end = match self.totals.pin_audit {
+            PinAudit::Before(end) => end,
+            _ => {
+                self.backing.log.close_segments();
+                self.segments().next_lap
+            }
+        };
+        let doubted = (0..self.layout().segment_count()).map(SegmentId).find(|&id| {
+            let segment = self.segments().get(id);
+            segment.role == Role::Closed && segment.filling.lap < end && segment.filling.pinned_bytes > 0
+        });
+        self.totals.pin_audit = if doubted.is_some() { PinAudit::Before(end) } else { PinAudit::None };
+        doubted
+    }
+}
