@@ -10,6 +10,7 @@
 //! ```
 
 mod access_log;
+mod bell;
 mod cache;
 mod cli;
 mod error;

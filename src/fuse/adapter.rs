@@ -15,17 +15,17 @@ use fuser::{
 };
 
 use super::control::{self, Control, is_control};
+use super::dispatch::Dispatcher;
 use super::lanes::Lane;
 use super::notifier;
+use super::overlap::{self, Overlap};
 use super::pacing::{self, Pacer};
 use super::replies::{Answer, XattrReply, errno, file_type};
 use super::requests::Operation;
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
 use crate::store::ids::{Ino, Key};
-use crate::tree::{
-    Allocation, Caller, Change, Engine, MAX_NAME_BYTES, NewFile, Reading, Replace, Sequel, SetMode, Stat, Tree,
-};
+use crate::tree::{Allocation, Caller, Change, Engine, MAX_NAME_BYTES, NewFile, Reading, Replace, SetMode, Stat, Tree};
 
 const STATFS_BLOCK_BYTES: u64 = 4096;
 /// The least that an entry takes of a listing's reply.
@@ -35,10 +35,7 @@ pub(crate) struct Adapter {
     engine: Arc<Engine>,
     control: Arc<Control>,
     pacer: Arc<Pacer>,
-    /// For changes that wait for room. With two threads, one that waits in vain does not hold up a removal.
-    slow: Lane,
-    /// For `fsync`. Those that wait together share a commit.
-    syncing: Lane,
+    dispatcher: Dispatcher,
     /// For control files. A command waits for the kernel, which may be waiting for a request in another lane.
     controlling: Lane,
 }
@@ -71,25 +68,20 @@ fn forbidden<T>() -> Result<T> {
 
 impl Adapter {
     pub(crate) fn new(engine: Arc<Engine>, node: Option<Node>) -> (Self, Services) {
-        let pacer = Pacer::new();
-        let (control, services) =
-            (Arc::new(Control::new(Arc::clone(&engine), node)), Services(Arc::clone(&engine), Arc::clone(&pacer)));
-        (
-            Self {
-                engine,
-                control,
-                pacer,
-                slow: Lane::new("slow", 2),
-                syncing: Lane::new("sync", 4),
-                controlling: Lane::new("control", 4),
-            },
-            services,
-        )
+        let overlap = Overlap::new(Arc::clone(&engine));
+        let (pacer, dispatcher) = (Pacer::new(Arc::clone(&overlap)), Dispatcher::new(Arc::clone(&engine), overlap));
+        let control = Arc::new(Control::new(Arc::clone(&engine), node));
+        let services = Services(Arc::clone(&engine), Arc::clone(&pacer));
+        (Self { engine, control, pacer, dispatcher, controlling: Lane::new("control", 4) }, services)
+    }
+
+    fn begin(&self, request: &Request, operation: Operation, node: INodeNo) -> Ino {
+        self.pacer.begin(request.pid());
+        self.count(operation, node)
     }
 
     /// Counts a request, unless it is for a control file: reading the counts must not change them.
-    fn begin(&self, operation: Operation, node: INodeNo) -> Ino {
-        self.pacer.enrol();
+    fn count(&self, operation: Operation, node: INodeNo) -> Ino {
         let ino = Ino(node.0);
         if !is_control(ino) {
             self.control.requests.count(operation);
@@ -97,33 +89,6 @@ impl Adapter {
         ino
     }
 
-    /// Runs an operation here, or in another lane if it has to wait.
-    fn change<T: Send + 'static>(
-        &self,
-        reply: impl Answer<T>,
-        operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
-    ) {
-        let mut operation = Engine::with_sequel(operation);
-        match self.engine.attempt(&mut operation) {
-            Err(error) if error.must_wait() => {
-                let engine = Arc::clone(&self.engine);
-                self.slow.send(move || reply.answer(engine.run(operation).and_then(|done| engine.follow_up(done))));
-            }
-            outcome => self.finish(reply, outcome),
-        }
-    }
-
-    fn finish<T: Send + 'static>(&self, reply: impl Answer<T>, outcome: Result<(T, Sequel)>) {
-        match outcome {
-            Ok(done) if !done.1.is_empty() => {
-                let engine = Arc::clone(&self.engine);
-                self.syncing.send(move || reply.answer(engine.follow_up(done)));
-            }
-            outcome => reply.answer(outcome.map(|(value, _)| value)),
-        }
-    }
-
-    /// The same for an operation on one name.
     fn change_name<T: Send + 'static>(
         &self,
         (parent, name): (Ino, &OsStr),
@@ -134,7 +99,7 @@ impl Adapter {
             return reply.answer(forbidden());
         }
         let name = name.as_bytes().to_vec();
-        self.change(reply, move |tree| operation(tree, parent, &name));
+        self.dispatcher.change(reply, move |tree| operation(tree, parent, &name));
     }
 
     fn make_file(&self, name: (Ino, &OsStr), (mode, rdev): (u32, u32), caller: Caller, reply: impl Answer<Stat>) {
@@ -154,7 +119,7 @@ impl Adapter {
             return reply.answer(forbidden());
         }
         let (name, value) = (name.as_bytes().to_vec(), value.map(<[u8]>::to_vec));
-        self.change(reply, move |tree| tree.set_attribute(ino, &name, value.as_deref(), mode, caller));
+        self.dispatcher.change(reply, move |tree| tree.set_attribute(ino, &name, value.as_deref(), mode, caller));
     }
 
     fn in_control_lane(&self, job: impl FnOnce(&Arc<Control>) + Send + 'static) {
@@ -163,8 +128,7 @@ impl Adapter {
     }
 
     fn sync(&self, ino: Ino, reply: ReplyEmpty) {
-        let engine = Arc::clone(&self.engine);
-        self.syncing.send(move || reply.answer(if is_control(ino) { Ok(()) } else { engine.fsync(ino) }));
+        if is_control(ino) { reply.answer(Ok(())) } else { self.dispatcher.sync(ino, reply) }
     }
 
     fn list(&self, directory: Ino, offset: u64, reply: &mut ReplyDirectory) -> Result<()> {
@@ -223,7 +187,7 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match Ino(parent.0) {
             directory if is_control(directory) => match self.control.lookup(name.as_bytes(), Duration::ZERO) {
                 Err(error) if error.must_wait() => {
@@ -236,31 +200,33 @@ impl Filesystem for Adapter {
             },
             directory if is_reserved(directory, name) => reply.answer(self.control.stat(control::DIRECTORY)),
             _ => {
-                let parent = self.begin(Operation::Lookup, parent);
-                reply.answer(self.engine.attempt(|tree| tree.lookup(parent, name.as_bytes())));
+                let (parent, name) = (self.begin(request, Operation::Lookup, parent), name.as_bytes().to_vec());
+                self.dispatcher.read(reply, move |tree| tree.lookup(parent, &name));
             }
         }
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        match self.begin(Operation::Forget, node) {
+        self.pacer.pass();
+        match self.count(Operation::Forget, node) {
             ino if is_control(ino) => {
                 if let Some(line) = self.control.forget(ino) {
-                    self.in_control_lane(move |control| control.run_last_line(&line));
+                    let control = Arc::clone(&self.control);
+                    self.controlling.pass(move || control.run_last_line(&line));
                 }
             }
             ino => self.engine.with(|tree| tree.forget(ino, count)),
         }
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let ino = self.begin(Operation::Getattr, node);
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let ino = self.begin(request, Operation::Getattr, node);
         reply.answer(if is_control(ino) { self.control.stat(ino) } else { self.engine.attempt(|tree| tree.stat(ino)) });
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         permissions: Option<u32>,
         uid: Option<u32>,
@@ -277,7 +243,7 @@ impl Filesystem for Adapter {
         drops_privilege: bool,
         reply: ReplyAttr,
     ) {
-        let ino = self.begin(Operation::Setattr, node);
+        let ino = self.begin(request, Operation::Setattr, node);
         if is_control(ino) {
             // A shell's `>` truncates.
             return reply.answer(if permissions.or(uid).or(gid).is_none() {
@@ -286,7 +252,7 @@ impl Filesystem for Adapter {
                 forbidden()
             });
         }
-        self.change(reply, move |tree| {
+        self.dispatcher.change(reply, move |tree| {
             let [atime, mtime] = [atime, mtime].map(|time| match time? {
                 TimeOrNow::SpecificTime(time) => Some(time.into()),
                 TimeOrNow::Now => Some(tree.now()),
@@ -295,8 +261,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        let ino = self.begin(Operation::Readlink, node);
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let ino = self.begin(request, Operation::Readlink, node);
         reply.answer(self.engine.attempt(|tree| tree.read(ino, 0, libc::PATH_MAX as usize)));
     }
 
@@ -311,7 +277,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make_file((self.begin(Operation::Mknod, parent), name), (mode, rdev), caller(request, Some(owner)), reply);
+        self.make_file(
+            (self.begin(request, Operation::Mknod, parent), name),
+            (mode, rdev),
+            caller(request, Some(owner)),
+            reply,
+        );
     }
 
     fn create(
@@ -326,7 +297,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file((self.begin(Operation::Create, parent), name), (mode, 0), caller(request, Some(owner)), reply);
+        self.make_file(
+            (self.begin(request, Operation::Create, parent), name),
+            (mode, 0),
+            caller(request, Some(owner)),
+            reply,
+        );
     }
 
     fn mkdir(
@@ -339,7 +315,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let (name, caller) = ((self.begin(Operation::Mkdir, parent), name), caller(request, Some(owner)));
+        let (name, caller) = ((self.begin(request, Operation::Mkdir, parent), name), caller(request, Some(owner)));
         self.change_name(name, reply, move |tree, parent, name| tree.make_directory(parent, name, mode, caller));
     }
 
@@ -353,22 +329,22 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (target, caller) = (target.as_os_str().as_bytes().to_vec(), caller(request, Some(owner)));
-        self.change_name((self.begin(Operation::Symlink, parent), name), reply, move |tree, parent, name| {
+        self.change_name((self.begin(request, Operation::Symlink, parent), name), reply, move |tree, parent, name| {
             tree.create(parent, name, NewFile { mode: libc::S_IFLNK | 0o777, rdev: 0, target: &target }, caller)
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change_name((self.begin(Operation::Unlink, parent), name), reply, Tree::unlink);
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.change_name((self.begin(request, Operation::Unlink, parent), name), reply, Tree::unlink);
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change_name((self.begin(Operation::Rmdir, parent), name), reply, Tree::remove_directory);
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.change_name((self.begin(request, Operation::Rmdir, parent), name), reply, Tree::remove_directory);
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -377,7 +353,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let from = (self.begin(Operation::Rename, parent), name);
+        let from = (self.begin(request, Operation::Rename, parent), name);
         let replace = match flags {
             _ if is_reserved(Ino(new_parent.0), new_name) => return reply.answer(forbidden()),
             _ if flags.is_empty() => Replace::Yes,
@@ -391,25 +367,26 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn link(&self, _: &Request, node: INodeNo, _: INodeNo, _: &OsStr, reply: ReplyEntry) {
-        self.begin(Operation::Link, node);
-        reply.error(Errno::EPERM);
+    fn link(&self, request: &Request, node: INodeNo, _: INodeNo, _: &OsStr, reply: ReplyEntry) {
+        self.begin(request, Operation::Link, node);
+        reply.answer(forbidden::<Stat>());
     }
 
     /// After this answer the kernel opens and closes files without asking.
-    fn open(&self, _: &Request, node: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.begin(Operation::Open, node);
+    fn open(&self, request: &Request, node: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.begin(request, Operation::Open, node);
         reply.error(Errno::ENOSYS);
+        pacing::rest();
     }
 
-    fn flush(&self, _: &Request, node: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.begin(Operation::Flush, node);
-        reply.error(Errno::ENOSYS);
+    fn flush(&self, request: &Request, node: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.begin(request, Operation::Flush, node);
+        reply.answer(Err(Error::plain(libc::ENOSYS)));
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         _: OpenFlags,
@@ -417,8 +394,8 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.begin(Operation::Release, node);
-        reply.ok();
+        self.begin(request, Operation::Release, node);
+        reply.answer(Ok(()));
     }
 
     fn read(
@@ -432,18 +409,21 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        reply.answer(match self.begin(Operation::Read, node) {
-            ino if is_control(ino) => self.control.read(ino, offset, size as usize),
-            ino => {
-                let mut reading = Reading::new(ino, offset, size as usize, request.pid());
-                self.engine.attempt(|tree| tree.serve(&mut reading))
-            }
-        });
+        let (ino, len_bytes) = (self.begin(request, Operation::Read, node), size as usize);
+        if is_control(ino) {
+            return reply.answer(self.control.read(ino, offset, len_bytes));
+        }
+        // The kernel is reading ahead, so the caller has work to do meanwhile.
+        if len_bytes > overlap::MAX_BYTES {
+            self.pacer.escort.interrupt();
+        }
+        let mut reading = Reading::new(ino, offset, len_bytes, request.pid());
+        self.dispatcher.read(reply, move |tree| tree.serve(&mut reading));
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -453,22 +433,15 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let ino = self.begin(Operation::Write, node);
+        let ino = self.begin(request, Operation::Write, node);
         if is_control(ino) {
             let data = data.to_vec();
             let len_bytes = data.len();
             let answer = move |outcome: Result<()>| reply.answer(outcome.map(|()| len_bytes));
             return self.in_control_lane(move |control| control.write(ino, &data, answer));
         }
-        // The data is copied only if the write has to wait.
         let reply = WriteReply(reply, Arc::clone(&self.engine), ino);
-        match self.engine.attempt(Engine::with_sequel(|tree| write(tree, ino, offset, data, flags))) {
-            Err(error) if error.must_wait() => {
-                let data = data.to_vec();
-                self.change(reply, move |tree| write(tree, ino, offset, &data, flags));
-            }
-            outcome => self.finish(reply, outcome),
-        }
+        self.dispatcher.change_with(data, reply, move |tree, data| write(tree, ino, offset, data, flags));
     }
 
     fn fallocate(
@@ -481,7 +454,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let ino = self.begin(Operation::Fallocate, node);
+        let ino = self.begin(request, Operation::Fallocate, node);
         let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if is_control(ino) || mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.answer(Err(Error::plain(libc::EOPNOTSUPP)));
@@ -489,7 +462,7 @@ impl Filesystem for Adapter {
         let how = Allocation { zeroes: mode & zeroing != 0, extends: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
         // The kernel leaves the set-id bits to the daemon, but only for a write does it say whether they go.
         let drops_privilege = caller(request, None).uid != 0;
-        self.change(reply, move |tree| {
+        self.dispatcher.change(reply, move |tree| {
             if drops_privilege {
                 tree.drop_privilege(ino)?;
             }
@@ -497,36 +470,38 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(self.begin(Operation::Fsync, node), reply);
+    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(self.begin(request, Operation::Fsync, node), reply);
     }
 
-    fn fsyncdir(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(self.begin(Operation::Fsyncdir, node), reply);
+    fn fsyncdir(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(self.begin(request, Operation::Fsyncdir, node), reply);
     }
 
     /// Answered, because the kernel would otherwise cache listings, and eviction changes them behind its back.
-    fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.begin(Operation::Opendir, node);
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.begin(request, Operation::Opendir, node);
         reply.opened(FileHandle(0), FopenFlags::empty());
+        pacing::rest();
     }
 
-    fn readdir(&self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        let outcome = self.list(self.begin(Operation::Readdir, node), offset, &mut reply);
+    fn readdir(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let outcome = self.list(self.begin(request, Operation::Readdir, node), offset, &mut reply);
         super::latency::stop();
         match outcome {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(&error)),
         }
+        pacing::rest();
     }
 
-    fn releasedir(&self, _: &Request, node: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.begin(Operation::Releasedir, node);
-        reply.ok();
+    fn releasedir(&self, request: &Request, node: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.begin(request, Operation::Releasedir, node);
+        reply.answer(Ok(()));
     }
 
-    fn statfs(&self, _: &Request, node: INodeNo, reply: ReplyStatfs) {
-        self.begin(Operation::Statfs, node);
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        self.begin(request, Operation::Statfs, node);
         let usage = self.engine.with(|tree| tree.usage());
         let [all, free, available] =
             [usage.capacity_bytes, usage.capacity_bytes - usage.used_bytes, usage.available_bytes]
@@ -542,6 +517,7 @@ impl Filesystem for Adapter {
             MAX_NAME_BYTES as u32,
             block_bytes,
         );
+        pacing::rest();
     }
 
     fn setxattr(
@@ -560,7 +536,7 @@ impl Filesystem for Adapter {
             _ => SetMode::Any,
         };
         self.set_attribute(
-            self.begin(Operation::Setxattr, node),
+            self.begin(request, Operation::Setxattr, node),
             (name, Some(value)),
             mode,
             caller(request, None),
@@ -570,7 +546,7 @@ impl Filesystem for Adapter {
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         self.set_attribute(
-            self.begin(Operation::Removexattr, node),
+            self.begin(request, Operation::Removexattr, node),
             (name, None),
             SetMode::Replace,
             caller(request, None),
@@ -578,11 +554,11 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let (ino, name, reply) =
-            (self.begin(Operation::Getxattr, node), name.as_bytes().to_vec(), XattrReply(reply, size));
+            (self.begin(request, Operation::Getxattr, node), name.as_bytes().to_vec(), XattrReply(reply, size));
         if !is_control(ino) {
-            self.change(reply, move |tree| tree.attribute(ino, &name));
+            self.dispatcher.change(reply, move |tree| tree.attribute(ino, &name));
         } else if control::is_attribute(&name) {
             self.in_control_lane(move |control| reply.answer(control.attribute(ino, &name, size as usize)));
         } else {
@@ -590,8 +566,8 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn listxattr(&self, _: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
-        XattrReply(reply, size).answer(match self.begin(Operation::Listxattr, node) {
+    fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
+        XattrReply(reply, size).answer(match self.begin(request, Operation::Listxattr, node) {
             ino if is_control(ino) => Ok(Vec::new()),
             ino => self.engine.attempt(|tree| tree.attribute_names(ino)),
         });

@@ -22,8 +22,19 @@ impl Lane {
         Self(sender)
     }
 
+    /// Leaves the answer to the present request to `job`.
     pub(super) fn send(&self, job: impl FnOnce() + Send + 'static) {
+        self.pass(job);
+        super::pacing::rest();
+    }
+
+    /// The same for a request that has no answer.
+    pub(super) fn pass(&self, job: impl FnOnce() + Send + 'static) {
+        let clock = super::latency::take();
         // Without a thread the job is dropped, and its reply with it, which answers `EIO`.
-        _ = self.0.send(Box::new(super::latency::hand_over(job)));
+        _ = self.0.send(Box::new(move || {
+            clock.resume();
+            job();
+        }));
     }
 }

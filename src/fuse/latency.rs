@@ -45,12 +45,16 @@ pub(super) fn stop() {
     histogram.sum_nanos.fetch_add(nanos, Relaxed);
 }
 
-/// Hands this thread's request to whichever thread runs `job`.
-pub(super) fn hand_over(job: impl FnOnce() + Send) -> impl FnOnce() + Send {
-    let running = RUNNING.take();
-    move || {
-        RUNNING.set(running);
-        job();
+/// The clock of a request that another thread will answer.
+pub(super) struct Clock(Option<(Operation, Instant)>);
+
+pub(super) fn take() -> Clock {
+    Clock(RUNNING.take())
+}
+
+impl Clock {
+    pub(super) fn resume(self) {
+        RUNNING.set(self.0);
     }
 }
 

@@ -2,11 +2,14 @@
 
 mod adapter;
 mod control;
+mod dispatch;
+mod escort;
 mod lanes;
 mod latency;
 pub(crate) mod listing;
 mod metrics;
 mod notifier;
+mod overlap;
 mod pacing;
 mod replies;
 mod requests;

@@ -1,22 +1,31 @@
 //! How many threads wait for the kernel's requests, and how.
 //!
 //! Most of a round trip is the waking of a sleeping thread, and the kernel wakes one for each request if it can. So
-//! only as many threads as the load needs wait on the device, and the rest are parked here. After a reply, the last one
-//! awake polls for a moment, since the next request of a burst follows within microseconds.
+//! only as many threads as the load needs wait on the device, and the rest are parked here. After a reply a thread polls
+//! for a moment, since the next request of a burst follows within microseconds.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::os::fd::{AsFd, OwnedFd};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex};
+
+use super::escort::Escort;
+use super::overlap::Overlap;
 
 /// A caller needs about this long to wake, and to come back with its next request.
 const POLL_TIME: Duration = Duration::from_micros(100);
+/// The same for a read of a fast disk.
+const DISK_POLL_TIME: Duration = Duration::from_micros(250);
 /// After a poll in vain, polling pauses for a number of replies that doubles up to this.
 const MAX_PAUSE: u32 = 64;
-/// Another thread is woken when a request has been waiting after so many replies in a row.
+/// Another thread is woken when another caller's request has been waiting after so many replies in a row, and one is
+/// parked when none has.
 const BACKLOG: u32 = 16;
 /// No thread is parked for this long after one has waited for the disk.
 const DISK_TIME: Duration = Duration::from_millis(20);
@@ -34,45 +43,90 @@ struct Crowd {
 
 pub(super) struct Pacer {
     pub device: OnceLock<OwnedFd>,
+    pub escort: Arc<Escort>,
+    overlap: Arc<Overlap>,
     crowd: Mutex<Crowd>,
     calls: Condvar,
+    /// Threads that are reading the device, or about to. A second one that went for the same request would fall asleep.
+    readers: AtomicUsize,
     cpus: usize,
 }
 
 /// A thread that reads the device.
 struct Worker {
     pacer: Arc<Pacer>,
-    /// Replies in a row after which a request was waiting.
-    backlog: u32,
+    thread: Pid,
+    is_reader: Cell<bool>,
+    /// Requests that it finishes while it rests are answered without resting again.
+    is_resting: Cell<bool>,
+    caller: Cell<u32>,
+    /// Of the requests since it last had to wait for one, those from another caller than the one before.
+    backlog: Cell<u32>,
+    /// Requests in a row from one caller.
+    streak: Cell<u32>,
     /// Replies to go without polling, and how many that will be next time.
-    pause: u32,
-    next_pause: u32,
+    pause: Cell<(u32, u32)>,
 }
 
 thread_local! {
-    static WORKER: RefCell<Option<Worker>> = const { RefCell::new(None) };
+    static WORKER: RefCell<Option<Rc<Worker>>> = const { RefCell::new(None) };
+}
+
+fn worker() -> Option<Rc<Worker>> {
+    WORKER.with_borrow(Clone::clone)
 }
 
 impl Pacer {
-    pub(super) fn new() -> Arc<Self> {
+    pub(super) fn new(overlap: Arc<Overlap>) -> Arc<Self> {
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-        Arc::new(Self { device: OnceLock::new(), crowd: Mutex::default(), calls: Condvar::new(), cpus })
+        let (device, crowd, calls, readers) = Default::default();
+        Arc::new(Self { device, escort: Escort::new(), overlap, crowd, calls, readers, cpus })
     }
 
-    /// Called for each request, on the thread that read it.
-    pub(super) fn enrol(self: &Arc<Self>) {
-        WORKER.with_borrow_mut(|worker| {
-            worker.get_or_insert_with(|| {
-                self.crowd.lock().awake += 1;
-                Worker { pacer: Arc::clone(self), backlog: 0, pause: 0, next_pause: 1 }
-            });
-        });
+    /// The callers need the other half of the CPUs.
+    fn most_awake(&self) -> usize {
+        (self.cpus / 2).max(1)
     }
 
-    fn has_request(&self) -> bool {
-        let is_ready =
-            |device: &OwnedFd| poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0);
-        self.device.get().is_none_or(is_ready)
+    fn enrolled(self: &Arc<Self>) -> Rc<Worker> {
+        let enrol = || {
+            self.crowd.lock().awake += 1;
+            let (is_reader, is_resting, caller, backlog, streak, pause) = Default::default();
+            let (pacer, thread) = (Arc::clone(self), gettid());
+            Rc::new(Worker { pacer, thread, is_reader, is_resting, caller, backlog, streak, pause })
+        };
+        WORKER.with_borrow_mut(|worker| Rc::clone(worker.get_or_insert_with(enrol)))
+    }
+
+    /// Called on the thread that has read a request. It must `rest` afterwards.
+    pub(super) fn begin(self: &Arc<Self>, caller: u32) {
+        let worker = self.enrolled();
+        worker.set_reader(false);
+        let is_same = worker.caller.replace(caller) == caller;
+        worker.streak.set(if is_same { worker.streak.get().saturating_add(1) } else { 0 });
+        worker.backlog.set(worker.backlog.get() + u32::from(!is_same));
+        self.escort.note(caller, worker.thread);
+    }
+
+    /// The same for a FORGET. More may follow in its message, so the thread goes back to the device without resting.
+    pub(super) fn pass(self: &Arc<Self>) {
+        self.enrolled().set_reader(true);
+        self.overlap.leave();
+    }
+
+    /// Whether a request is waiting. Meanwhile it finishes those whose reads have ended, which restarts `since`.
+    fn look(&self, timeout: PollTimeout, since: &mut Option<Instant>) -> bool {
+        let Some(device) = self.device.get().map(AsFd::as_fd) else { return true };
+        let ended = self.overlap.attend();
+        let mut watched =
+            [device, ended.unwrap_or(device)].map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN));
+        let outcome = poll(&mut watched[..1 + usize::from(ended.is_some())], timeout);
+        let [has_request, has_ended] = watched.map(|descriptor| descriptor.any().unwrap_or(true));
+        if has_ended {
+            self.overlap.finish();
+            *since = None;
+        }
+        has_request || outcome.is_err()
     }
 
     fn call_one(&self, crowd: &mut Crowd) {
@@ -85,41 +139,85 @@ impl Pacer {
 }
 
 impl Worker {
-    fn rest(&mut self) {
-        let pacer = &*self.pacer;
-        let has_request = pacer.has_request();
-        let mut crowd = pacer.crowd.lock();
-        self.backlog = if has_request { self.backlog + 1 } else { 0 };
-        if has_request {
-            // The callers need the other half of the CPUs.
-            if self.backlog.is_multiple_of(BACKLOG) && crowd.awake < pacer.cpus / 2 {
-                pacer.call_one(&mut crowd);
-            }
-        } else if crowd.awake == 1 {
-            drop(crowd);
-            self.poll();
-        } else if crowd.disk_until.is_none_or(|until| until < Instant::now()) {
-            (crowd.awake, crowd.parked) = (crowd.awake - 1, crowd.parked + 1);
-            pacer.calls.wait_while(&mut crowd, |crowd| crowd.called == 0 && !crowd.has_ended);
-            (crowd.called, crowd.parked) = (crowd.called.saturating_sub(1), crowd.parked - 1);
+    fn set_reader(&self, is_reader: bool) {
+        match (self.is_reader.replace(is_reader), is_reader) {
+            (false, true) => _ = self.pacer.readers.fetch_add(1, Relaxed),
+            (true, false) => _ = self.pacer.readers.fetch_sub(1, Relaxed),
+            _ => {}
         }
     }
 
-    fn poll(&mut self) {
-        // On one CPU the caller could not run meanwhile.
-        if self.pause > 0 || self.pacer.cpus == 1 {
-            self.pause = self.pause.saturating_sub(1);
+    /// Returns when it is this thread's turn to read the device.
+    fn rest(&self) {
+        self.set_reader(false);
+        let (pacer, mut since) = (&*self.pacer, None);
+        let is_spare = self.streak.get() >= BACKLOG && self.park();
+        if !is_spare && pacer.look(PollTimeout::ZERO, &mut since) && self.take_turn() {
+            return self.call_help();
+        }
+        self.backlog.set(0);
+        if self.poll() {
             return;
         }
-        let start = Instant::now();
-        while start.elapsed() < POLL_TIME {
-            if self.pacer.has_request() {
-                self.next_pause = 0;
-                return;
+        while pacer.overlap.attend().is_some() {
+            if pacer.look(PollTimeout::NONE, &mut since) {
+                return self.set_reader(true);
             }
         }
-        self.pause = self.next_pause;
-        self.next_pause = (2 * self.next_pause).clamp(1, MAX_PAUSE);
+        self.park();
+        self.set_reader(true);
+    }
+
+    fn take_turn(&self) -> bool {
+        self.is_reader.set(self.pacer.readers.compare_exchange(0, 1, Relaxed, Relaxed).is_ok());
+        self.is_reader.get()
+    }
+
+    fn call_help(&self) {
+        if self.backlog.get() >= BACKLOG {
+            self.backlog.set(0);
+            let mut crowd = self.pacer.crowd.lock();
+            if crowd.awake < self.pacer.most_awake() {
+                self.pacer.call_one(&mut crowd);
+            }
+        }
+    }
+
+    /// Waits to be called, unless the thread is needed. Returns whether it did.
+    fn park(&self) -> bool {
+        let pacer = &*self.pacer;
+        let mut crowd = pacer.crowd.lock();
+        if crowd.awake == 1 || crowd.disk_until.is_some_and(|until| until > Instant::now()) {
+            return false;
+        }
+        (crowd.awake, crowd.parked) = (crowd.awake - 1, crowd.parked + 1);
+        pacer.overlap.leave();
+        pacer.calls.wait_while(&mut crowd, |crowd| crowd.called == 0 && !crowd.has_ended);
+        (crowd.called, crowd.parked) = (crowd.called.saturating_sub(1), crowd.parked - 1);
+        self.streak.set(0);
+        true
+    }
+
+    /// Returns whether it has found a request, and has the turn.
+    fn poll(&self) -> bool {
+        let (pacer, (pause, next_pause)) = (&*self.pacer, self.pause.get());
+        // On one CPU the caller could not run meanwhile.
+        if pause > 0 || pacer.cpus == 1 || pacer.crowd.lock().awake > pacer.most_awake() {
+            self.pause.set((pause.saturating_sub(1), next_pause));
+            return false;
+        }
+        let mut since = None;
+        loop {
+            let limit = if pacer.overlap.attend().is_some() { DISK_POLL_TIME } else { POLL_TIME };
+            if since.get_or_insert_with(Instant::now).elapsed() > limit {
+                self.pause.set((next_pause, (2 * next_pause).clamp(1, MAX_PAUSE)));
+                return false;
+            }
+            if pacer.look(PollTimeout::ZERO, &mut since) && self.take_turn() {
+                self.pause.set((0, 0));
+                return true;
+            }
+        }
     }
 }
 
@@ -131,16 +229,18 @@ impl Drop for Worker {
     }
 }
 
-/// Called on any thread once it has replied.
+/// Called on any thread once it has replied, or has left the reply to another.
 pub(super) fn rest() {
-    WORKER.with_borrow_mut(|worker| worker.as_mut().map(Worker::rest));
+    if let Some(worker) = worker().filter(|worker| !worker.is_resting.replace(true)) {
+        worker.rest();
+        worker.is_resting.set(false);
+    }
 }
 
 /// Called on any thread to wait for the disk. Meanwhile another reads the device.
 pub(super) fn wait_for_disk(wait: &mut dyn FnMut()) {
-    let Some(pacer) = WORKER.with_borrow(|worker| worker.as_ref().map(|worker| Arc::clone(&worker.pacer))) else {
-        return wait();
-    };
+    let Some(worker) = worker() else { return wait() };
+    let pacer = &*worker.pacer;
     let mut crowd = pacer.crowd.lock();
     crowd.awake = crowd.awake.saturating_sub(1);
     crowd.disk_until = Some(Instant::now() + DISK_TIME);
@@ -148,6 +248,7 @@ pub(super) fn wait_for_disk(wait: &mut dyn FnMut()) {
         pacer.call_one(&mut crowd);
     }
     drop(crowd);
+    pacer.overlap.leave();
     wait();
     pacer.crowd.lock().awake += 1;
 }

@@ -19,7 +19,8 @@ pub(super) fn name<'k>(key: &'k [u8], secret: &Secret) -> Cow<'k, [u8]> {
     if key.is_empty() {
         return Cow::Borrowed(ELISION);
     }
-    if key.len() <= MAX_NAME_BYTES && (0..key.len()).all(|nth| escape(key, nth).is_none()) {
+    let is_plain = |nth: usize| key[nth] > b'/' || escape(key, nth).is_none();
+    if key.len() <= MAX_NAME_BYTES && (0..key.len()).all(is_plain) {
         return Cow::Borrowed(key);
     }
     let mut name = Vec::with_capacity(MAX_NAME_BYTES + 1);

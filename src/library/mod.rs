@@ -79,7 +79,7 @@ impl Cache {
     /// The value of `key`. A small one is lent from the buffer that it was read into, which saves a copy.
     pub fn get_ref(&self, key: impl AsRef<[u8]>) -> Result<Option<Guard<'_>>> {
         let name = self.name(key.as_ref());
-        match self.engine.run(|tree| tree.fetch_object(&name))? {
+        match self.engine.fetch_object(&name)? {
             None => Ok(None),
             Some(Fetched::Whole(bytes, range)) => Ok(Some(Guard::new(bytes, range))),
             Some(Fetched::Held(stat)) => match Reader::new(self, &stat).into_vec() {

@@ -120,6 +120,7 @@ impl Writer {
         let next = host.locked(|store| store.backing.log.next_batch(disk).filter(|batch| batch.number < end).cloned());
         let Some(batch) = next else { return false };
         let outcome = self.disks.write(self.disks.spot(batch.start), &batch.buffer);
+        drop(batch);
         if let Err(error) = &outcome {
             log::error!("{error}; the files in that write are lost");
             self.lost_writes.store(true, SeqCst);

@@ -57,10 +57,19 @@ impl Disks {
         self.secret().seal(address.lap.0, u64::from(address.segment.0) << 32 | u64::from(address.offset))
     }
 
-    fn read_into(&self, spot: Spot, buffer: &mut [u8]) -> Result<()> {
+    pub(crate) fn count_read(&self, len_bytes: usize) {
         self.traffic.reads.fetch_add(1, Relaxed);
-        self.traffic.read_bytes.fetch_add(buffer.len() as u64, Relaxed);
+        self.traffic.read_bytes.fetch_add(len_bytes as u64, Relaxed);
+    }
+
+    fn read_into(&self, spot: Spot, buffer: &mut [u8]) -> Result<()> {
+        self.count_read(buffer.len());
         self.devices[spot.disk].read(spot.offset, buffer).map_err(|error| self.failure("read", spot, &error))
+    }
+
+    /// `None` unless the device is RAM.
+    pub(crate) fn copy(&self, spot: Spot, len_bytes: usize) -> Option<Vec<u8>> {
+        self.devices[spot.disk].copy(spot.offset, len_bytes)
     }
 
     pub(crate) fn read_strictly(&self, spot: Spot, len_bytes: usize) -> Result<Buffer> {

@@ -17,6 +17,7 @@ pub(crate) mod ids;
 pub(crate) mod index;
 pub(crate) mod index_option;
 pub(crate) mod layout;
+pub(crate) mod lead;
 pub(crate) mod listings;
 pub(crate) mod log;
 pub(crate) mod meta;

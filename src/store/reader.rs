@@ -26,7 +26,7 @@ pub(crate) struct Fetch {
 }
 
 impl Fetch {
-    fn whole_blocks(self) -> Self {
+    pub(crate) fn whole_blocks(self) -> Self {
         let before = self.spot.offset as usize % BLOCK_BYTES;
         let spot = Spot { offset: self.spot.offset - before as u64, ..self.spot };
         Self { spot, len_bytes: (before + self.len_bytes).next_multiple_of(BLOCK_BYTES), ..self }
@@ -43,6 +43,12 @@ impl Fetch {
         let fetch = self.whole_blocks();
         Loan { fetch, buffer: Arc::new(disks.read(fetch.spot, fetch.len_bytes)), for_tier: true }
     }
+
+    /// For whole blocks that somebody else has read from the device.
+    pub(crate) fn complete(self, disks: &Disks, buffer: Buffer) -> Loan {
+        disks.count_read(buffer.len());
+        Loan { fetch: self, buffer: Arc::new(buffer), for_tier: true }
+    }
 }
 
 #[derive(Clone)]
@@ -51,6 +57,12 @@ pub(crate) struct Loan {
     pub buffer: Arc<Buffer>,
     /// Whether it may still go into the memory tier.
     pub for_tier: bool,
+}
+
+impl Loan {
+    pub(super) fn part(&self, fetch: &Fetch) -> Option<Bytes> {
+        self.fetch.range_of(fetch).map(|range| Bytes::Shared(Arc::clone(&self.buffer), range))
+    }
 }
 
 /// Whether bytes from the disk are likely to be wanted again soon.
@@ -118,6 +130,9 @@ impl Reader {
         if let Some(bytes) = self.tier.get((fetch.version, fetch.spot), least_bytes, fetch.len_bytes) {
             return Ok(Bytes::Copied(bytes.to_vec()));
         }
+        if let Some(bytes) = self.disks.copy(fetch.spot, fetch.len_bytes) {
+            return Ok(Bytes::Copied(bytes));
+        }
         if self.defers {
             if !self.wanted.contains(&fetch) {
                 self.wanted.push(fetch);
@@ -129,6 +144,11 @@ impl Reader {
         }
         self.loans.push(fetch.perform(&self.disks));
         Ok(self.borrow(&fetch, reuse).expect("a loan covers its own fetch"))
+    }
+
+    /// Puts what was read into the memory tier.
+    pub(crate) fn keep(&mut self, loan: &Loan) {
+        self.tier.insert((loan.fetch.version, loan.fetch.spot), &loan.buffer);
     }
 
     fn borrow(&mut self, fetch: &Fetch, reuse: Reuse) -> Option<Bytes> {

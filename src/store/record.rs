@@ -42,6 +42,13 @@ pub(crate) struct Head {
     pub reaccess: Option<Reaccess>,
 }
 
+impl Head {
+    /// Of a file that has nothing in the log yet.
+    pub(crate) fn new(ino: Ino, meta: Meta, size_bytes: u64, checked: Stamp) -> Self {
+        Self { ino, meta, size_bytes, extents: Vec::new(), cluster: None, checked, reaccess: None }
+    }
+}
+
 /// Where related files lie around a head. It is only a hint: a wrong one costs a useless read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Cluster {

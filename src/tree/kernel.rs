@@ -168,6 +168,7 @@ impl Tree {
             self.save_times(ino);
         }
         self.store.backing.reader.tier.offer();
+        self.store.backing.log.drop_spares();
     }
 
     pub(super) fn has_too_many_nodes(&self) -> bool {

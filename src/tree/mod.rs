@@ -28,6 +28,7 @@ mod recognition;
 mod rename;
 mod resize;
 mod settings;
+mod shortcuts;
 mod sources;
 mod stat;
 mod sweeps;
@@ -44,7 +45,7 @@ pub(crate) use {engine::Chore, names::Loss};
 pub(crate) use attributes::SetMode;
 pub(crate) use contents::Allocation;
 pub(crate) use counters::Stats;
-pub(crate) use engine::{Ending, Engine, Sequel};
+pub(crate) use engine::{Ending, Engine, Rounds, Sequel};
 pub(crate) use hints::{Hint, Texts};
 pub(crate) use inventory::{Inventory, Item, Query};
 pub(crate) use kernel::{Notice, Notices};
@@ -77,6 +78,8 @@ pub(crate) struct Caller {
     pub pid: u32,
 }
 
+/// Aligned, so that its lock shares no cache line with what is read without it.
+#[repr(align(64))]
 pub(crate) struct Tree {
     store: Store,
     nodes: nodes::Nodes,

@@ -112,7 +112,7 @@ impl Tree {
         }
     }
 
-    fn new_meta(&mut self, parent: Ino, name: &[u8], mut mode: u32, caller: Caller) -> Result<Meta> {
+    pub(super) fn new_meta(&mut self, parent: Ino, name: &[u8], mut mode: u32, caller: Caller) -> Result<Meta> {
         let now = self.clock.now();
         let above = &self.live_directory(parent)?.record.meta;
         let inherits_group = above.mode & libc::S_ISGID != 0;
@@ -151,15 +151,7 @@ impl Tree {
         self.note_expiry(meta.hints().expires);
         self.note_dependent(&meta);
         let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
-        let head = Head {
-            ino,
-            meta,
-            size_bytes: file.target.len() as u64,
-            extents: Vec::new(),
-            cluster: None,
-            checked,
-            reaccess: None,
-        };
+        let head = Head::new(ino, meta, file.target.len() as u64, checked);
         let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), Standing::default());
         (draft.written, draft.burst) = (true, burst);
         let node = self.nodes.add_file(ino, None, None);

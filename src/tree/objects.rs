@@ -18,7 +18,7 @@ use crate::store::reader::Bytes;
 /// The most that is copied for an object in one hold of the lock.
 pub(crate) const STEP_BYTES: usize = 256 << 10;
 
-const OBJECT: NewFile<'static> = NewFile { mode: libc::S_IFREG | 0o644, rdev: 0, target: &[] };
+pub(super) const OBJECT: NewFile<'static> = NewFile { mode: libc::S_IFREG | 0o644, rdev: 0, target: &[] };
 
 pub(crate) enum Fetched {
     /// The value is this range of the bytes.
@@ -79,8 +79,10 @@ impl Tree {
         self.read_object(name, Self::hold)
     }
 
-    pub(crate) fn fetch_object(&mut self, name: &[u8]) -> Result<Option<Fetched>> {
+    /// Without `is_use`, the use has been counted already.
+    pub(super) fn fetch_object(&mut self, name: &[u8], is_use: bool) -> Result<Option<Fetched>> {
         self.read_object(name, |tree, ino| {
+            tree.nodes.file(ino)?.authored |= !is_use;
             if tree.nodes.file(ino)?.head().size_bytes > STEP_BYTES as u64 {
                 return tree.hold(ino).map(Fetched::Held);
             }
@@ -112,6 +114,9 @@ impl Tree {
     pub(crate) fn put_object(&mut self, name: &[u8], value: &[u8], texts: &Texts, caller: Caller) -> Result<()> {
         self.check_object_size(value.len() as u64)?;
         self.admit(Need::Data(value.len()))?;
+        if texts.is_empty() && self.put_plain(name, value, caller)? {
+            return Ok(());
+        }
         self.replace_object(name, texts, |tree| {
             tree.new_file(Ino::ROOT, name, NewFile { target: value, ..OBJECT }, caller)
         })

@@ -96,6 +96,10 @@ impl Device for FileDevice {
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         Some(self.reader.as_fd())
     }
+
+    fn direct_descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.direct.then(|| self.file.as_fd())
+    }
 }
 
 #[cfg(test)]

@@ -3,41 +3,56 @@
 use std::io;
 use std::ops::Range;
 
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut};
 use parking_lot::RwLock;
 
 use super::Device;
 
+/// A write holds up only the readers of its own part.
+const PART_BYTES: usize = 32 << 20;
+
 /// Takes each page from the kernel when it is first written.
 pub(crate) struct MemoryDevice {
-    bytes: RwLock<MmapMut>,
+    parts: Vec<RwLock<MmapMut>>,
     len_bytes: u64,
 }
 
 impl MemoryDevice {
     pub(crate) fn new(len_bytes: u64) -> io::Result<Self> {
-        let bytes = MmapMut::map_anon(usize::try_from(len_bytes).map_err(|_| io::ErrorKind::OutOfMemory)?)?;
-        Ok(Self { bytes: RwLock::new(bytes), len_bytes })
+        let all_bytes = usize::try_from(len_bytes).map_err(|_| io::ErrorKind::OutOfMemory)?;
+        // Small mappings would each be granted, whatever their sum.
+        MmapMut::map_anon(all_bytes)?;
+        let part = |start: usize| MmapMut::map_anon(PART_BYTES.min(all_bytes - start)).map(RwLock::new);
+        Ok(Self { parts: (0..all_bytes).step_by(PART_BYTES).map(part).collect::<io::Result<_>>()?, len_bytes })
     }
 
-    fn range(&self, offset: u64, len_bytes: u64) -> io::Result<Range<usize>> {
+    /// The parts that a range touches, each with its share of the range.
+    fn shares(
+        &self,
+        offset: u64,
+        len_bytes: usize,
+    ) -> io::Result<impl Iterator<Item = (&RwLock<MmapMut>, Range<usize>)>> {
         let outside = || io::Error::other(format!("{len_bytes} bytes at {offset} lie outside the store"));
-        let end = offset.checked_add(len_bytes).filter(|&end| end <= self.len_bytes).ok_or_else(outside)?;
-        Ok(offset as usize..end as usize)
+        let end = offset.checked_add(len_bytes as u64).filter(|&end| end <= self.len_bytes).ok_or_else(outside)?;
+        let (start, end) = (offset as usize, end as usize);
+        Ok((start / PART_BYTES..end.div_ceil(PART_BYTES)).map(move |nth| {
+            (&self.parts[nth], start.saturating_sub(nth * PART_BYTES)..PART_BYTES.min(end - nth * PART_BYTES))
+        }))
     }
 }
 
 impl Device for MemoryDevice {
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let range = self.range(offset, buffer.len() as u64)?;
-        buffer.copy_from_slice(&self.bytes.read()[range]);
-        Ok(())
+    fn read(&self, offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+        self.shares(offset, buffer.len())?
+            .try_for_each(|(part, range)| io::Write::write_all(&mut buffer, &part.read()[range]))
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let range = self.range(offset, bytes.len() as u64)?;
-        self.bytes.write()[range].copy_from_slice(bytes);
-        Ok(())
+    fn write(&self, offset: u64, mut bytes: &[u8]) -> io::Result<()> {
+        self.shares(offset, bytes.len())?.try_for_each(|(part, range)| {
+            // One call is cheaper than a fault for each page, and holds up no reader. Without it, it is only slower.
+            _ = part.read().advise_range(Advice::PopulateWrite, range.start, range.len());
+            io::Read::read_exact(&mut bytes, &mut part.write()[range])
+        })
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -45,10 +60,35 @@ impl Device for MemoryDevice {
     }
 
     fn allocate(&self, offset: u64, len_bytes: u64) -> io::Result<()> {
-        self.range(offset, len_bytes).map(drop)
+        self.shares(offset, len_bytes as usize).map(drop)
     }
 
     fn len_bytes(&self) -> u64 {
         self.len_bytes
+    }
+
+    fn is_memory(&self) -> bool {
+        true
+    }
+
+    fn copy(&self, offset: u64, len_bytes: usize) -> Option<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(len_bytes);
+        self.shares(offset, len_bytes).ok()?.for_each(|(part, range)| bytes.extend_from_slice(&part.read()[range]));
+        Some(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_may_cross_from_one_part_to_the_next() {
+        let (device, edge) = (MemoryDevice::new(PART_BYTES as u64 + 3).unwrap(), PART_BYTES as u64);
+        device.write(edge - 2, b"abcde").unwrap();
+        let mut bytes = [9; 5];
+        device.read(edge - 3, &mut bytes).unwrap();
+        assert_eq!((&bytes, device.copy(edge - 1, 4).unwrap()), (b"\0abcd", b"bcde".to_vec()));
+        assert!(device.write(edge, b"abcd").is_err() && device.copy(edge, 4).is_none());
     }
 }

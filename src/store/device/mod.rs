@@ -33,8 +33,23 @@ pub(crate) trait Device: Send + Sync {
     /// The length of the file.
     fn len_bytes(&self) -> u64;
 
+    /// Whether it is as quick as the memory tier, which then keeps no copies of it.
+    fn is_memory(&self) -> bool {
+        false
+    }
+
+    /// Any range of a device that `is_memory`.
+    fn copy(&self, _offset: u64, _len_bytes: usize) -> Option<Vec<u8>> {
+        None
+    }
+
     /// A descriptor for ordinary reads of the file, if there is a file.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// A descriptor that reads the file with direct I/O, if it can be read so.
+    fn direct_descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }
 }

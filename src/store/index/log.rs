@@ -66,6 +66,7 @@ impl LogIndex {
         Ok(index)
     }
 
+    #[inline]
     fn mark(&self, slot: u64) -> Mark {
         Mark::unpack(self.marks.get(slot))
     }
@@ -75,12 +76,27 @@ impl LogIndex {
         sets.both(key).flat_map(move |set| sets.slots(set))
     }
 
+    /// Plain loops, because every lookup runs them under the lock.
+    fn each_mark(&self, key: Key, mut each: impl FnMut(u64, Mark)) {
+        for set in self.sets.both(key) {
+            for slot in self.sets.slots(set) {
+                each(slot, self.mark(slot));
+            }
+        }
+    }
+
     /// The slots with the tag of `key`, first those whose positions are in RAM.
     fn candidates(&self, key: Key) -> SmallVec<[u64; 4]> {
         let tag = self.sets.tag(key);
-        let matches = |mark: Mark| mark.tag == tag && !is_free(mark);
-        let mut slots: SmallVec<[u64; 4]> = self.slots_of(key).filter(|&slot| matches(self.mark(slot))).collect();
-        slots.sort_by_key(|&slot| self.positions.get(slot).is_none());
+        let mut slots = SmallVec::<[u64; 4]>::new();
+        self.each_mark(key, |slot, mark| {
+            if mark.tag == tag && mark.state != GHOST {
+                slots.push(slot);
+            }
+        });
+        if slots.len() > 1 {
+            slots.sort_by_key(|&slot| self.positions.get(slot).is_none());
+        }
         slots
     }
 
@@ -99,6 +115,13 @@ impl LogIndex {
             }
         }
         Ok(None)
+    }
+
+    fn count_use(&mut self, slot: u64) {
+        let mark = self.mark(slot);
+        if mark.state < MAX_USES {
+            self.marks.set(slot, Mark { state: mark.state + 1, ..mark }.pack());
+        }
     }
 
     fn fill(&mut self, slot: u64, mark: Mark, position: Position) {
@@ -122,10 +145,17 @@ impl LogIndex {
 
     /// How many slots of a set are free, and the one to use: an empty one before a ghost.
     fn vacancy_in(&self, set: u64, tag: u16) -> Option<(usize, u64)> {
-        let free = self.sets.slots(set).filter(|&slot| is_free(self.mark(slot)));
-        let slot =
-            free.clone().min_by_key(|&slot| (self.mark(slot).tag != 0, (slot + u64::from(tag)) % self.sets.ways))?;
-        Some((free.count(), slot))
+        let (mut count, mut best, slots) = (0, None, self.sets.slots(set));
+        // Each tag starts its search at a way of its own.
+        let middle = slots.start + (self.sets.ways - u64::from(tag) % self.sets.ways) % self.sets.ways;
+        for slot in slots {
+            let mark = self.mark(slot);
+            if is_free(mark) {
+                let rank = (mark.tag != 0, slot < middle, slot);
+                (count, best) = (count + 1, Some(best.map_or(rank, |best| rank.min(best))));
+            }
+        }
+        best.map(|(.., slot)| (count, slot))
     }
 
     /// A slot for `key`: its own ghost, or one in the emptier of its sets.
@@ -137,7 +167,9 @@ impl LogIndex {
 
     fn ghost(&self, key: Key) -> Option<u64> {
         let ghost = Mark { tag: self.sets.tag(key), state: GHOST };
-        self.slots_of(key).find(|&slot| self.mark(slot) == ghost)
+        let mut found = None;
+        self.each_mark(key, |slot, mark| found = found.or((mark == ghost).then_some(slot)));
+        found
     }
 
     /// A slot of `key` whose file has room in its other set, and that room.
@@ -162,6 +194,16 @@ impl Index for LogIndex {
             }
         }
         Ok(None)
+    }
+
+    fn lead(&mut self, backing: &Backing, key: Key, is_use: bool) -> Option<(Address, usize)> {
+        let [slot] = self.candidates(key)[..] else { return None };
+        let position = self.positions.get(slot)?;
+        self.positions.set(slot, position);
+        if is_use {
+            self.count_use(slot);
+        }
+        Some((position.address(backing), position.guess_bytes()))
     }
 
     fn fits(&self, _head_bytes: usize) -> bool {
@@ -258,10 +300,7 @@ impl Index for LogIndex {
     }
 
     fn note_use(&mut self, key: Key, _place: Place) {
-        for slot in self.candidates(key) {
-            let mark = self.mark(slot);
-            self.marks.set(slot, Mark { state: (mark.state + 1).min(MAX_USES), ..mark }.pack());
-        }
+        self.candidates(key).into_iter().for_each(|slot| self.count_use(slot));
     }
 
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {

@@ -15,7 +15,7 @@ mod table;
 pub(crate) use table::{Settlement, Staged, disk_of as table_disk_of};
 
 use super::backing::{Backing, HeadRecord, Place, Stored};
-use super::ids::{Key, SegmentId, Span};
+use super::ids::{Address, Key, SegmentId, Span};
 use super::layout::Layout;
 use crate::error::Result;
 
@@ -26,6 +26,11 @@ pub(crate) const MAX_USES: u8 = 2;
 pub(crate) trait Index: Send {
     /// Slots whose heads turn out to be damaged are emptied.
     fn find(&mut self, backing: &mut Backing, key: Key) -> Result<Option<Stored>>;
+
+    /// The one head that can be that of `key`, and about how long it is, if RAM knows. With `is_use` it counts a use.
+    fn lead(&mut self, _backing: &Backing, _key: Key, _is_use: bool) -> Option<(Address, usize)> {
+        None
+    }
 
     /// Whether a head of this length can have a slot.
     fn fits(&self, head_bytes: usize) -> bool;

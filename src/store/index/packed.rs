@@ -13,6 +13,7 @@ impl Packed {
     }
 
     /// The first word of an element, its shift there, and that word with the next.
+    #[inline]
     fn window(&self, nth: u64) -> (usize, u32, u128) {
         let bit = nth * u64::from(self.bits);
         let word = (bit / 64) as usize;
@@ -23,6 +24,7 @@ impl Packed {
         (1 << self.bits) - 1
     }
 
+    #[inline]
     pub(super) fn get(&self, nth: u64) -> u64 {
         let (_, shift, window) = self.window(nth);
         (window >> shift) as u64 & self.mask()

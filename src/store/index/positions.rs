@@ -103,7 +103,11 @@ impl Positions {
     /// Also makes it the most recently used of its set.
     pub(super) fn set(&mut self, slot: u64, position: Position) {
         if self.kept == self.ways {
-            return self.entries.set(slot, position.0);
+            // A line that is only read can stay in every CPU's cache.
+            if self.entries.get(slot) != position.0 {
+                self.entries.set(slot, position.0);
+            }
+            return;
         }
         let all = self.entries_of(slot);
         let unused = || all.clone().find(|&entry| self.entries.get(entry) == 0);

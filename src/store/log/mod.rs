@@ -3,6 +3,7 @@
 mod segments;
 pub(crate) mod walk;
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -18,6 +19,8 @@ use crate::policy::Queue;
 
 /// Records from this size on belong to large files, which would only flush the memory tier.
 const BULK_BYTES: usize = 256 << 10;
+
+const MAX_SPARES: usize = 2;
 
 /// One of the places where the log is written.
 #[derive(Debug, Clone, Copy)]
@@ -55,6 +58,8 @@ pub(crate) struct Log {
     tips: Vec<Option<Tip>>,
     /// For each disk.
     outboxes: Vec<VecDeque<Batch>>,
+    /// Empty buffers, whose pages need neither be faulted in nor cleared again.
+    spares: Vec<Buffer>,
     batch_bytes: usize,
     pub outbox_bytes: usize,
     pub batches: u64,
@@ -66,7 +71,17 @@ impl Log {
     pub(crate) fn new(disks: Arc<Disks>, segments: Segments, batch_bytes: usize) -> Self {
         let count = disks.layout.disks.len();
         let (tips, outboxes) = ((0..Queue::COUNT * count).map(|_| None).collect(), vec![VecDeque::new(); count]);
-        Self { disks, segments, tips, outboxes, batch_bytes, outbox_bytes: 0, batches: 0, consumed_bytes: 0 }
+        Self {
+            disks,
+            segments,
+            tips,
+            outboxes,
+            spares: Vec::new(),
+            batch_bytes,
+            outbox_bytes: 0,
+            batches: 0,
+            consumed_bytes: 0,
+        }
     }
 
     /// What is left of the stream's segment.
@@ -121,12 +136,13 @@ impl Log {
         let capacity_bytes = self.reserve(stream, len_bytes, len_bytes)?.min(self.batch_bytes).max(aligned_bytes);
         let tip = self.tips[stream.number()].as_mut().expect("room was reserved");
         if tip.buffer.is_empty() {
-            tip.buffer = Buffer::with_capacity(capacity_bytes);
+            let spare = self.spares.extract_if(.., |spare| spare.room_bytes() >= capacity_bytes).next();
+            tip.buffer = spare.unwrap_or_else(|| Buffer::with_capacity(capacity_bytes));
         }
         let before = tip.buffer.len();
         let address = tip.start.plus(before);
+        fill(address, tip.buffer.extend(len_bytes));
         tip.buffer.resize(before + aligned_bytes);
-        fill(address, &mut tip.buffer[before..before + len_bytes]);
         if len_bytes >= BULK_BYTES {
             tip.reuse = Reuse::Unlikely;
         }
@@ -170,9 +186,19 @@ impl Log {
         let Some(Batch { start, buffer, reuse, .. }) = self.outboxes[disk].pop_front() else { return };
         self.outbox_bytes -= buffer.len();
         self.segments.update(start, |segment| segment.written_bytes = start.plus(buffer.len()).offset);
-        if let Some(reader) = reader.filter(|_| reuse == Reuse::Likely) {
+        if let Some(reader) = reader.filter(|_| reuse == Reuse::Likely && !self.disks.devices[disk].is_memory()) {
             reader.tier.insert((start.lap.0, self.disks.spot(start)), &buffer);
         }
+        if let Some(mut spare) = Arc::into_inner(buffer) {
+            spare.resize(0);
+            self.spares.push(spare);
+            self.spares.sort_by_key(|spare| Reverse(spare.room_bytes()));
+            self.spares.truncate(MAX_SPARES);
+        }
+    }
+
+    pub(crate) fn drop_spares(&mut self) {
+        self.spares.clear();
     }
 
     /// The part of a range that has reached the device.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Engine;
-use super::bell::Bell;
+use crate::bell::Bell;
 use crate::cache::space::Space;
 use crate::error::{Error, Result};
 use crate::store::layout::DiskId;

@@ -1,27 +1,28 @@
 //! The tree under its lock, with the threads that work behind it.
 
-mod bell;
 mod chores;
 mod commands;
 mod import;
 mod reclaimer;
 mod repair;
+mod rounds;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use bell::Progress;
 #[cfg(test)]
 pub(crate) use chores::Chore;
 use chores::Crew;
 pub(crate) use commands::Sequel;
 use crossbeam_channel::Sender;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use reclaimer::Reclaimer;
+pub(crate) use rounds::Rounds;
 
 use super::drafts::SEALED_AT_ONCE;
 use super::{Notice, Notices, Settings, Tree, store_full};
+use crate::bell::Progress;
 use crate::cache::space::Need;
 use crate::error::{Error, Result};
 use crate::store::Store;
@@ -31,12 +32,10 @@ use crate::store::directories::Directory;
 use crate::store::disks::Disks;
 use crate::store::ids::Ino;
 use crate::store::layout::Layout;
-use crate::store::reader::Loan;
 use crate::store::volume::Volume;
 
-/// After this many rounds of reading outside the lock, an operation reads under it, so that it ends.
-const MAX_ROUNDS: usize = 24;
-const MAX_OLD_LOANS: usize = 64;
+/// About 200 µs in all.
+const LOCK_TRIES: u32 = 32;
 /// A wait for room ends in `EIO` once the disks have failed this often during it.
 const MAX_DISK_ERRORS: u64 = 64;
 /// How long the kernel's last word on closed files may take to be handled, once it has been read.
@@ -115,6 +114,10 @@ impl Engine {
         &self.disks.layout
     }
 
+    pub(crate) fn disks(&self) -> &Disks {
+        &self.disks
+    }
+
     #[cfg(test)]
     pub(crate) fn is_locked(&self) -> bool {
         self.tree.is_locked()
@@ -130,9 +133,36 @@ impl Engine {
         _ = self.disk_waiter.set(waiter);
     }
 
+    /// Most holds are far shorter than a sleep and a wake-up, so it tries for a while first. Trying ever less often lets
+    /// a busy holder go on with the state in its own CPU's cache.
+    fn lock(&self) -> MutexGuard<'_, Tree> {
+        for attempt in 0..LOCK_TRIES {
+            if let Some(tree) = self.tree.try_lock() {
+                return tree;
+            }
+            (0..4 << attempt.min(6)).for_each(|_| std::hint::spin_loop());
+            if attempt >= 6 {
+                std::thread::yield_now();
+            }
+        }
+        self.tree.lock()
+    }
+
+    /// Runs an operation that leaves no work behind, but for the memory tier's pages.
+    pub(super) fn glance<T>(&self, operation: impl FnOnce(&mut Tree) -> T) -> T {
+        let mut tree = self.lock();
+        let outcome = operation(&mut tree);
+        let is_touched = tree.store.backing.reader.tier.is_touched();
+        drop(tree);
+        if is_touched {
+            self.crew.ring(chores::Chore::Tick);
+        }
+        outcome
+    }
+
     /// Runs an operation that cannot fail.
     pub(crate) fn with<T>(&self, operation: impl FnOnce(&mut Tree) -> T) -> T {
-        let mut tree = self.tree.lock();
+        let mut tree = self.lock();
         let outcome = operation(&mut tree);
         tree.conclude();
         tree.store.backing.reader.take_back();
@@ -140,37 +170,7 @@ impl Engine {
         outcome
     }
 
-    /// Runs an operation, and reads what it needs outside the lock. It may fail with `Error::MUST_WAIT`.
-    pub(crate) fn attempt<T>(&self, operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
-        self.attempt_with(Vec::new(), operation)
-    }
-
-    fn attempt_with<T>(&self, mut loans: Vec<Loan>, mut operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
-        for round in 0.. {
-            let mut tree = self.tree.lock();
-            tree.store.backing.reader.lend(loans, round < MAX_ROUNDS);
-            let outcome = operation(&mut tree);
-            tree.without_deferring(Tree::conclude);
-            let wanted;
-            (loans, wanted) = tree.store.backing.reader.take_back();
-            self.ring_and_unlock(tree);
-            match outcome {
-                Err(error) if error.is_deferred() => {
-                    // Work that goes on from round to round is done with what it read long ago.
-                    loans.drain(..loans.len().saturating_sub(MAX_OLD_LOANS));
-                    let mut read = || loans.extend(wanted.iter().map(|fetch| fetch.perform(&self.disks)));
-                    match self.disk_waiter.get() {
-                        Some(waiter) => waiter(&mut read),
-                        None => read(),
-                    }
-                }
-                outcome => return outcome,
-            }
-        }
-        unreachable!("the last round defers nothing")
-    }
-
-    /// The same, waiting for room if need be.
+    /// Like `attempt`, but waits for room if need be.
     pub(crate) fn run<T>(&self, mut operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
         let (verdicts, errors) = (self.verdicts.load(SeqCst), self.disks.traffic.errors.load(Relaxed));
         let refusal = loop {
@@ -314,7 +314,7 @@ impl Engine {
 
 impl Host for Engine {
     fn locked<T>(&self, work: impl FnOnce(&mut Store) -> T) -> T {
-        work(&mut self.tree.lock().store)
+        work(&mut self.lock().store)
     }
 
     fn settled<T>(&self, work: impl FnOnce(&mut Store) -> T) -> T {

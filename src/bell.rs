@@ -6,7 +6,7 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex};
 
 /// Rings that nobody has heard yet count as one.
-pub(super) struct Bell(Sender<()>, Receiver<()>);
+pub(crate) struct Bell(Sender<()>, Receiver<()>);
 
 impl Default for Bell {
     fn default() -> Self {
@@ -16,39 +16,39 @@ impl Default for Bell {
 }
 
 impl Bell {
-    pub(super) fn ring(&self) {
+    pub(crate) fn ring(&self) {
         if self.0.is_empty() {
             _ = self.0.try_send(());
         }
     }
 
-    pub(super) fn wait(&self) {
+    pub(crate) fn wait(&self) {
         _ = self.1.recv();
     }
 
-    pub(super) fn wait_at_most(&self, limit: Duration) {
+    pub(crate) fn wait_at_most(&self, limit: Duration) {
         _ = self.1.recv_timeout(limit);
     }
 }
 
 /// Counts the steps of background work, for those who wait for any.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(crate) struct Progress {
     count: Mutex<u64>,
     changed: Condvar,
 }
 
 impl Progress {
-    pub(super) fn count(&self) -> u64 {
+    pub(crate) fn count(&self) -> u64 {
         *self.count.lock()
     }
 
-    pub(super) fn made(&self) {
+    pub(crate) fn made(&self) {
         *self.count.lock() += 1;
         self.changed.notify_all();
     }
 
-    pub(super) fn wait(&self, seen: u64, limit: Duration) {
+    pub(crate) fn wait(&self, seen: u64, limit: Duration) {
         self.changed.wait_while_for(&mut self.count.lock(), |count| *count == seen, limit);
     }
 }

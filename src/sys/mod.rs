@@ -1,6 +1,8 @@
 //! Calls that have no safe wrapper. All unsafe code of the crate is here.
 #![allow(unsafe_code)]
 
+mod read_queue;
+
 use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::mem::MaybeUninit;
@@ -14,7 +16,8 @@ use memmap2::{MmapMut, UncheckedAdvice};
 use nix::NixPath;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
-use nix::unistd::ForkResult;
+use nix::unistd::{ForkResult, Pid};
+pub(crate) use read_queue::{Destination, ReadQueue};
 
 /// Lets the kernel take the whole pages within `range` of an anonymous `map` when it is short of memory.
 ///
@@ -93,6 +96,23 @@ pub(crate) fn is_ignored(signal: Signal) -> bool {
         libc::sigaction(signal as i32, ptr::null(), action.as_mut_ptr()) == 0
             && (*action.as_ptr()).sa_sigaction == libc::SIG_IGN
     }
+}
+
+/// Gives a thread the policy `SCHED_IDLE`, or else the ordinary one. Its niceness stays.
+pub(crate) fn set_idle_policy(thread: Pid, is_idle: bool) -> nix::Result<()> {
+    let (policy, priority): (_, libc::c_int) = (if is_idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER }, 0);
+    // SAFETY: the kernel's `sched_param` is one `int`, which it only reads.
+    Errno::result(unsafe { libc::syscall(libc::SYS_sched_setscheduler, thread.as_raw(), policy, &raw const priority) })
+        .map(drop)
+}
+
+/// Whether this thread has the ordinary policy, and could get it back from `SCHED_IDLE`. If not, it may be left idle.
+pub(crate) fn may_leave_idle_policy() -> bool {
+    let own = Pid::from_raw(0);
+    // SAFETY: the call takes no pointer.
+    let is_ordinary =
+        unsafe { libc::syscall(libc::SYS_sched_getscheduler, own.as_raw()) } == libc::c_long::from(libc::SCHED_OTHER);
+    is_ordinary && set_idle_policy(own, true).and_then(|()| set_idle_policy(own, false)).is_ok()
 }
 
 /// Reads an extended attribute of an open file into `value`, and returns its length.

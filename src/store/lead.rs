@@ -1,0 +1,70 @@
+//! Finding a small file with next to nothing done under the engine's lock.
+//!
+//! The index says where a name's head probably is. Its checksum binds it to that place and lap, so it can be read and
+//! verified afterwards: if it holds and has the name, it was the file at the moment when the index was asked.
+
+use std::ops::Range;
+
+use super::Store;
+use super::disks::Disks;
+use super::ids::{Address, Key};
+use super::meta::Meta;
+use super::reader::{Bytes, Fetch, Loan, Reuse};
+use super::record::{self, HEADER_BYTES};
+
+enum Source {
+    Ram(Bytes),
+    Device(Fetch),
+}
+
+/// Where a head should be. Nothing is verified yet.
+pub(crate) struct Lead {
+    address: Address,
+    source: Source,
+}
+
+/// A file that is all in its head.
+pub(crate) struct Whole {
+    pub meta: Meta,
+    pub bytes: Bytes,
+    pub body: Range<usize>,
+}
+
+impl Store {
+    /// `None` unless RAM knows of just one head that can be that of `key`. With `is_use`, it counts as a use.
+    pub(crate) fn lead(&mut self, key: Key, is_use: bool) -> Option<Lead> {
+        let (address, guess_bytes) = self.index.lead(&self.backing, key, is_use)?;
+        let (log, reader) = (&self.backing.log, &mut self.backing.reader);
+        let source = match log.fetch(address, guess_bytes) {
+            Some(fetch) if !reader.tier.holds((fetch.version, fetch.spot), HEADER_BYTES) => Source::Device(fetch),
+            _ => Source::Ram(log.read(reader, address, (HEADER_BYTES, guess_bytes), Reuse::Likely).ok()?),
+        };
+        Some(Lead { address, source })
+    }
+}
+
+impl Lead {
+    /// Also returns what it has read from a disk.
+    pub(crate) fn follow(self, disks: &Disks) -> (Option<Whole>, Option<Loan>) {
+        let (bytes, loan) = match self.source {
+            Source::Ram(bytes) => (Some(bytes), None),
+            Source::Device(fetch) => match disks.copy(fetch.spot, fetch.len_bytes) {
+                Some(bytes) => (Some(Bytes::Copied(bytes)), None),
+                None => {
+                    let loan = fetch.perform(disks);
+                    (loan.part(&fetch), Some(loan))
+                }
+            },
+        };
+        let whole = bytes.and_then(|bytes| {
+            let (head, body) = record::read_head(&bytes, disks.seal(self.address))?;
+            // A cluster's other members are to be read with it.
+            (head.size_bytes == body.len() as u64 && head.cluster.is_none()).then_some(Whole {
+                meta: head.meta,
+                bytes,
+                body,
+            })
+        });
+        (whole, loan)
+    }
+}

@@ -1,0 +1,74 @@
+//! Getting and putting a small, plain object without a node or a draft.
+//!
+//! Each shortcut applies only where the general way would do no more, and otherwise leaves the object to it.
+
+use super::objects::{Fetched, OBJECT};
+use super::validity::is_expired;
+use super::{Caller, Engine, Tree};
+use crate::error::Result;
+use crate::policy::Queue;
+use crate::store::ids::{Ino, Key};
+use crate::store::lead::Lead;
+use crate::store::meta::Pin;
+use crate::store::record::{Head, MAX_INLINE_BYTES};
+use crate::store::{Found, Place, Standing};
+use crate::transactions::Operation;
+
+impl Tree {
+    /// Whether the store alone knows all about this name, and nobody wants to hear of `operation`.
+    fn is_plain(&self, key: Key, operation: Operation) -> bool {
+        !self.nodes.names.contains_key(&key) && !self.has_pending_changes() && !self.transactions.wants(operation)
+    }
+
+    fn lead(&mut self, key: Key) -> Option<Lead> {
+        self.is_plain(key, Operation::Hit).then(|| self.store.lead(key, self.retention.counts_uses()))?
+    }
+
+    /// Returns whether it has stored the value. If not, nothing has changed.
+    pub(super) fn put_plain(&mut self, name: &[u8], value: &[u8], caller: Caller) -> Result<bool> {
+        let (key, index) = (self.key(Ino::ROOT, name)?, self.store.layout().geometry.index);
+        let needs_draft = value.len() > MAX_INLINE_BYTES || index.kind.has_table() || index.prefetch;
+        let has_observers = self.keeper.is_some() || self.store.totals.sources > 0;
+        if needs_draft || has_observers || !self.is_plain(key, Operation::Store) {
+            return Ok(false);
+        }
+        let meta = self.new_meta(Ino::ROOT, name, OBJECT.mode, caller)?;
+        let root = &self.directory(Ino::ROOT)?.record;
+        let (has_defaults, has_residents) = (root.meta.hints.is_some() || root.meta.is_pinned(), root.has_residents);
+        if has_defaults || self.pin_for(&meta)? != Pin::No {
+            return Ok(false);
+        }
+        let old = match self.store.find(key, has_residents)? {
+            None if self.store.index.rivals(&mut self.store.backing, key)?.is_empty() => None,
+            Some(Found::File(old)) if old.head.meta.name == meta.name && matches!(old.place, Place::Log(_)) => {
+                Some(old)
+            }
+            _ => return Ok(false),
+        };
+        self.store.stop_deferring();
+        let queue = if self.store.index.remembers(key) { Queue::Main } else { Queue::Probation };
+        let head = Head::new(self.store.new_ino(), meta, value.len() as u64, self.store.totals.stamp);
+        if let Place::Resident(_) = self.store.put(head, value, old.as_deref(), Standing { queue, uses: 0 })?.place {
+            self.note_resident(Ino::ROOT)?;
+        }
+        self.touch_directory(Ino::ROOT).map(|()| true)
+    }
+}
+
+impl Engine {
+    pub(crate) fn fetch_object(&self, name: &[u8]) -> Result<Option<Fetched>> {
+        let key = Key::new(self.disks().secret(), Ino::ROOT, name);
+        let Some(lead) = self.glance(|tree| tree.lead(key)) else {
+            return self.attempt(|tree| tree.fetch_object(name, true));
+        };
+        let (whole, loan) = lead.follow(self.disks());
+        let Some(whole) = whole
+            .filter(|whole| *whole.meta.name == *name && whole.meta.kind() == libc::S_IFREG)
+            .filter(|whole| !is_expired(whole.meta.hints().expires, || self.glance(|tree| tree.now())))
+        else {
+            return self.attempt_with(Vec::from_iter(loan), |tree| tree.fetch_object(name, false));
+        };
+        loan.inspect(|loan| self.glance(|tree| tree.store.backing.reader.keep(loan)));
+        Ok(Some(Fetched::Whole(whole.bytes, whole.body)))
+    }
+}
