@@ -15,10 +15,10 @@ use fuser::{
 };
 
 use super::control::{self, Control, is_control};
-use super::dispatch::Dispatcher;
+use super::dispatch::{self, Dispatcher};
 use super::lanes::Lane;
 use super::notifier;
-use super::overlap::{self, Overlap};
+use super::overlap::Overlap;
 use super::pacing::{self, Pacer};
 use super::replies::{Answer, XattrReply, errno, file_type};
 use super::requests::Operation;
@@ -152,25 +152,6 @@ impl Adapter {
             }
         }
         Ok(())
-    }
-}
-
-fn write(tree: &mut Tree, ino: Ino, offset: u64, data: &[u8], flags: WriteFlags) -> Result<usize> {
-    if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-        tree.drop_privilege(ino)?;
-    }
-    tree.write(ino, offset, data).map(|()| data.len())
-}
-
-/// Tells the tree of a write that fails, however it does.
-struct WriteReply(ReplyWrite, Arc<Engine>, Ino);
-
-impl Answer<usize> for WriteReply {
-    fn answer(self, outcome: Result<usize>) {
-        if let Err(error) = &outcome {
-            self.1.with(|tree| tree.note_failed_write(self.2, error));
-        }
-        self.0.answer(outcome);
     }
 }
 
@@ -413,8 +394,7 @@ impl Filesystem for Adapter {
         if is_control(ino) {
             return reply.answer(self.control.read(ino, offset, len_bytes));
         }
-        // The kernel is reading ahead, so the caller has work to do meanwhile.
-        if len_bytes > overlap::MAX_BYTES {
+        if len_bytes >= dispatch::LARGE_BYTES {
             self.pacer.escort.interrupt();
         }
         let mut reading = Reading::new(ino, offset, len_bytes, request.pid());
@@ -440,8 +420,10 @@ impl Filesystem for Adapter {
             let answer = move |outcome: Result<()>| reply.answer(outcome.map(|()| len_bytes));
             return self.in_control_lane(move |control| control.write(ino, &data, answer));
         }
-        let reply = WriteReply(reply, Arc::clone(&self.engine), ino);
-        self.dispatcher.change_with(data, reply, move |tree, data| write(tree, ino, offset, data, flags));
+        if data.len() >= dispatch::LARGE_BYTES {
+            self.pacer.escort.interrupt();
+        }
+        self.dispatcher.write((ino, offset), data, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), reply);
     }
 
     fn fallocate(

@@ -2,12 +2,30 @@
 
 use std::sync::Arc;
 
+use fuser::ReplyWrite;
+
 use super::lanes::Lane;
 use super::overlap::Overlap;
 use super::replies::Answer;
+use super::{latency, pacing};
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::tree::{Engine, Rounds, Sequel, Tree};
+
+/// A read or a write of this size is served while its caller does other work.
+pub(super) const LARGE_BYTES: usize = 128 << 10;
+
+/// Tells the tree of a write that fails, however it does.
+struct WriteReply(ReplyWrite, Arc<Engine>, Ino);
+
+impl Answer<usize> for WriteReply {
+    fn answer(self, outcome: Result<usize>) {
+        if let Err(error) = &outcome {
+            self.1.with(|tree| tree.note_failed_write(self.2, error));
+        }
+        self.0.answer(outcome);
+    }
+}
 
 pub(super) struct Dispatcher {
     engine: Arc<Engine>,
@@ -47,20 +65,37 @@ impl Dispatcher {
         }
     }
 
-    /// The same for an operation on `data`, which is copied only if it has to wait.
-    pub(super) fn change_with<T: Send + 'static>(
-        &self,
-        data: &[u8],
-        reply: impl Answer<T>,
-        operation: impl Fn(&mut Tree, &[u8]) -> Result<T> + Send + 'static,
-    ) {
-        match self.engine.attempt(Engine::with_sequel(|tree| operation(tree, data))) {
+    /// The data is copied only if the write has to wait.
+    pub(super) fn write(&self, (ino, offset): (Ino, u64), data: &[u8], drops_privilege: bool, reply: ReplyWrite) {
+        let Some(reply) = self.append((ino, offset), data, reply) else { return pacing::rest() };
+        let write = move |tree: &mut Tree, data: &[u8]| {
+            if drops_privilege {
+                tree.drop_privilege(ino)?;
+            }
+            tree.write(ino, offset, data).map(|()| data.len())
+        };
+        let reply = WriteReply(reply, Arc::clone(&self.engine), ino);
+        match self.engine.attempt(Engine::with_sequel(|tree| write(tree, data))) {
             Err(error) if error.must_wait() => {
                 let data = data.to_vec();
-                self.change(reply, move |tree| operation(tree, &data));
+                self.change(reply, move |tree| write(tree, &data));
             }
             outcome => self.finish(reply, outcome),
         }
+    }
+
+    /// Answers a large append first, so that its caller prepares the next meanwhile. Returns the reply if it has not.
+    fn append(&self, (ino, offset): (Ino, u64), data: &[u8], reply: ReplyWrite) -> Option<ReplyWrite> {
+        let mut reply = Some(reply);
+        if data.len() >= LARGE_BYTES {
+            let mut acknowledge = || {
+                latency::stop();
+                reply.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
+            };
+            // An ordinary write meets the same error, and reports it.
+            _ = self.engine.attempt(|tree| tree.append(ino, offset, data, &mut acknowledge));
+        }
+        reply
     }
 
     fn finish<T: Send + 'static>(&self, reply: impl Answer<T>, outcome: Result<(T, Sequel)>) {

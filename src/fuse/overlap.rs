@@ -23,7 +23,7 @@ use crate::tree::{Engine, Rounds, Tree};
 
 const DEPTH: usize = 64;
 /// Larger reads are worth a thread, which also checks and copies them beside the others.
-pub(super) const MAX_BYTES: usize = 64 << 10;
+const MAX_BYTES: usize = 64 << 10;
 /// How long a read that has ended can wait for the keeper to notice that nobody else looks.
 const PATIENCE_MILLIS: u8 = 2;
 

@@ -145,7 +145,11 @@ impl User {
 
     fn write(&mut self, ino: Ino, offset: usize, len_bytes: usize) -> Option<()> {
         let data = &NOISE[self.rng.usize(..NOISE.len() - len_bytes)..][..len_bytes];
-        self.call(&[], |tree| tree.write(ino, offset as u64, data))?;
+        let write = |tree: &mut Tree| match tree.append(ino, offset as u64, data, || ())? {
+            true => Ok(()),
+            false => tree.write(ino, offset as u64, data),
+        };
+        self.call(&[], write)?;
         self.edit(ino, |body| {
             body.resize(body.len().max(offset + len_bytes), 0);
             body[offset..][..len_bytes].copy_from_slice(data);

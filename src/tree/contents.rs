@@ -98,6 +98,33 @@ impl Tree {
 
     pub(crate) fn write(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         self.admit(Need::Data(data.len()))?;
+        self.write_admitted(ino, offset, data)
+    }
+
+    /// Writes only if it merely makes a file that is being written longer, and returns whether it has. Such a write has
+    /// nothing to report, so `acknowledge` is called before the bytes are copied and checksummed. If it fails even so,
+    /// the file is lost like a damaged one.
+    pub(crate) fn append(&mut self, ino: Ino, offset: u64, data: &[u8], acknowledge: impl FnOnce()) -> Result<bool> {
+        self.admit(Need::Data(data.len()))?;
+        let fits = offset.saturating_add(data.len() as u64) <= self.tunable(Tunable::MaxObjectSize);
+        let (wants, node) = (self.sources.wants, self.nodes.file(ino)?);
+        let is_plain = |draft: &Draft| {
+            let is_under_way = draft.written && !draft.is_due() && draft.told_wants == Some(wants);
+            let is_special = draft.head.meta.is_pinned() || draft.head.meta.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
+            is_under_way && !is_special && offset == draft.head.size_bytes && !draft.watch.covers(offset)
+        };
+        if !fits || node.damaged || !node.draft.as_deref().is_some_and(is_plain) {
+            return Ok(false);
+        }
+        self.store.stop_deferring();
+        acknowledge();
+        if let Err(error) = self.write_admitted(ino, offset, data) {
+            log::error!("{}", self.read_failed(ino, Error::damaged(format!("a file is dropped: {error}"))));
+        }
+        Ok(true)
+    }
+
+    fn write_admitted(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         if data.is_empty() {
             return Ok(());
         }

@@ -29,6 +29,12 @@ impl Default for Watch {
     }
 }
 
+impl Watch {
+    pub(super) fn covers(&self, offset: u64) -> bool {
+        offset < self.end_bytes
+    }
+}
+
 fn forget_head(hints: &mut Hints) {
     hints.depends.retain(|dependency| !dependency.from_proxy);
     (hints.url, hints.stale_at_secs) = (None, None);
@@ -60,7 +66,7 @@ impl Tree {
     /// Reads a file's head again after a write at `offset`.
     pub(super) fn recognise(&mut self, ino: Ino, offset: u64) -> Result<()> {
         let (Some(proxy), Ok(draft)) = (self.proxy, self.draft(ino)) else { return Ok(()) };
-        if offset >= draft.watch.end_bytes || !proxy.expects_head(&draft.head.meta.name) {
+        if !draft.watch.covers(offset) || !proxy.expects_head(&draft.head.meta.name) {
             return Ok(());
         }
         let front = draft.body.front();
