@@ -8,7 +8,8 @@ use crate::support::Bench;
 use crate::{hit_ratio, idle, invalidation, limited, media, nginx, reads, recovery, scaling, writes};
 
 const ALL: &str = "all";
-const SLOW: &str = "scaling-10m";
+/// Ends the names of those that take ten million objects.
+const SLOW: &str = "-10m";
 
 pub struct Benchmark {
     pub name: &'static str,
@@ -42,19 +43,20 @@ const BENCHMARKS: &[Benchmark] = &[
     named("hit-ratio-keys", hit_ratio::keys, "Hit ratio on web07.keys; one run; needs --traces"),
     named("hit-ratio-log", hit_ratio::log, "Hit ratio on nasa-1995-08-01.log; one run; needs --traces"),
     named("scaling", scaling::million, "Cost of operations with 100,000 and a million names in one directory"),
-    named(SLOW, scaling::ten_million, "The same with ten million"),
+    named("scaling-10m", scaling::ten_million, "The same with ten million"),
     named("idle", idle::cpu, "CPU of a mount that nobody uses"),
     named("invalidate", invalidation::dependents, "Invalidating 100,000 dependents, and unlinking them on ext4"),
     named("purge", invalidation::purge, "Purging 100 of a million, and of 10,000"),
     named("tag-ram", invalidation::ram, "RAM with a million TTLs and tags"),
     named("untagged", invalidation::untagged, "Reads of untagged files, with and without tagged ones"),
-    named("recovery", recovery::mounting, "Mounting a million objects after a clean stop and after kill -9"),
+    named("recovery", recovery::million, "Mounting a million objects after a clean stop and after kill -9"),
+    named("recovery-10m", recovery::ten_million, "The same with ten million"),
     named("find-ram", recovery::find, "RAM under find over a million objects"),
 ];
 
 pub fn name_parser() -> PossibleValuesParser {
     let all =
-        PossibleValue::new(ALL).help(format!("All but {SLOW}; those that compare with foyer need `--features foyer`"));
+        PossibleValue::new(ALL).help(format!("All but *{SLOW}; those that compare with foyer need `--features foyer`"));
     let each = BENCHMARKS.iter().map(|benchmark| PossibleValue::new(benchmark.name).help(benchmark.about));
     PossibleValuesParser::new([all].into_iter().chain(each))
 }
@@ -66,7 +68,8 @@ pub fn find(name: &str) -> Result<&'static Benchmark> {
 pub fn choose(names: &[String], has_traces: bool) -> Result<Vec<&'static Benchmark>> {
     let is_named = |name: &str| names.iter().any(|given| given == name);
     let mut chosen = Vec::new();
-    for benchmark in BENCHMARKS.iter().filter(|each| is_named(each.name) || is_named(ALL) && each.name != SLOW) {
+    for benchmark in BENCHMARKS.iter().filter(|each| is_named(each.name) || is_named(ALL) && !each.name.ends_with(SLOW))
+    {
         if benchmark.name.starts_with("hit-ratio") && !has_traces {
             ensure!(!is_named(benchmark.name), "{} needs the traces; give --traces DIRECTORY", benchmark.name);
             eprintln!("{} is left out, as it needs --traces DIRECTORY", benchmark.name);

@@ -25,9 +25,17 @@ fn mount_cold(store: &mut Store) -> Result<[f64; 2]> {
     Ok([seconds, store.disk.traffic_since(before)?.read_bytes as f64 / MIB as f64])
 }
 
+pub fn million(bench: &Bench) -> Result<Vec<Figure>> {
+    mounting(bench, OBJECTS)
+}
+
+pub fn ten_million(bench: &Bench) -> Result<Vec<Figure>> {
+    mounting(bench, 10 * OBJECTS)
+}
+
 /// Every mount reads the index and the whole journal. Any replay of the log shows as reads beyond those after a crash.
-pub fn mounting(bench: &Bench) -> Result<Vec<Figure>> {
-    let [many, few, recent] = [OBJECTS, OBJECTS / 10, RECENT_OBJECTS].map(|count| bench.count(count));
+fn mounting(bench: &Bench, objects: u64) -> Result<Vec<Figure>> {
+    let [many, few, recent] = [objects, objects / 10, RECENT_OBJECTS].map(|count| bench.count(count));
     let filled = |count| Store::of_tiny(bench, count, |_| Attributes::new()).map(|store| (count, store));
     let [clean, crashed, read, replayed] = bench.interleave([filled(many)?, filled(few)?], |(count, store), run| {
         store.mount.stop()?;
@@ -46,9 +54,11 @@ pub fn mounting(bench: &Bench) -> Result<Vec<Figure>> {
         Figure::new(format!("{name}, {many} objects"), large).beside(format!("{few} objects"), small)
     };
     let growth: Vec<_> = replayed[0].iter().zip(&replayed[1]).map(|(large, small)| large - small).collect();
+    let limited =
+        |figure: Figure, seconds| if objects == OBJECTS { figure.value_target(AtMost(seconds)) } else { figure };
     Ok(vec![
-        figure("s to mount after a clean stop", &clean).value_target(AtMost(1.0)),
-        figure("s to mount after kill -9", &crashed).value_target(AtMost(5.0)),
+        limited(figure("s to mount after a clean stop", &clean), 1.0),
+        limited(figure("s to mount after kill -9", &crashed), 5.0),
         figure("MiB read to mount after kill -9", &read),
         figure("MiB of that beyond a clean mount's", &replayed),
         Figure::new("MiB more of those at ten times the objects", &growth).value_target(AtMost(1.0)),

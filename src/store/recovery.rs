@@ -64,7 +64,7 @@ impl Store {
             Lap(next_lap.max(saved_totals.next_lap).0 + lost_laps + u64::from(layout.segment_count()) + LAP_LEASE);
         let in_catalog = catalog.runs().iter().flat_map(|run| run.segments());
         let segments = Segments::new(Arc::clone(disks), budget, fillings, in_catalog, next_lap);
-        let log = Log::new(Arc::clone(disks), segments, budget.batch_bytes);
+        let log = Log::new(Arc::clone(disks), segments, budget);
         let unexplained = if lost.is_empty() { saved_totals.unexplained } else { u64::MAX };
         let mut backing =
             Backing { disks: Arc::clone(disks), reader, log, catalog, unexplained, lost_heads: 0, slots_stay: false };

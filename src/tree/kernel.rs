@@ -139,7 +139,8 @@ impl Tree {
         let fresh = self.kernel.fresh.drain(..).collect();
         self.probe_authored(fresh);
         let unfinished = self.unfinished();
-        let is_busy = !unfinished.is_empty()
+        let is_busy = self.store.backing.log.spares.review()
+            || !unfinished.is_empty()
             || self.has_sweeping()
             || self.has_changes()
             || self.media.needs_review
@@ -168,7 +169,6 @@ impl Tree {
             self.save_times(ino);
         }
         self.store.backing.reader.tier.offer();
-        self.store.backing.log.drop_spares();
     }
 
     pub(super) fn has_too_many_nodes(&self) -> bool {

@@ -33,11 +33,17 @@ fn measure(bench: &Bench, file: &str, parse: fn(&str) -> Vec<Request>) -> Result
     for &mib in &bench.arguments.store_mib {
         let ideal = trace::lru_hit_ratio(&requests, mib * MIB);
         for &policy in &policies {
-            let [hits, copied] = replay(bench, &requests, mib * MIB, policy)?;
+            let [hits, copied, held_bytes] = replay(bench, &requests, mib * MIB, policy)?;
             let label = format!("{mib}M, {}", policy.unwrap_or("default policy"));
             let figure = Figure::new(format!("{label}: hit ratio"), &[hits]).beside("ideal LRU", &[ideal]);
             let has_target = policy.is_none_or(|policy| policy == DEFAULT_POLICY);
             figures.push(if has_target { figure.ratio_target(AtLeast(1.0)) } else { figure });
+            if has_target {
+                let share = held_bytes / (mib * MIB) as f64;
+                let name = format!("{label}: hit ratio, with {:.0}% of the file for data", 100.0 * share);
+                let equal = trace::lru_hit_ratio(&requests, held_bytes as u64);
+                figures.push(Figure::new(name, &[hits]).beside("LRU with as much", &[equal]));
+            }
             figures.push(Figure::new(format!("{label}: bytes copied a byte stored"), &[copied]));
         }
     }
@@ -55,8 +61,8 @@ fn policies(bench: &Bench) -> Vec<Option<&str>> {
     if taken.is_empty() { vec![None] } else { taken }
 }
 
-/// The hit ratio, and the bytes that the policy copied for each byte stored.
-fn replay(bench: &Bench, requests: &[Request], size_bytes: u64, policy: Option<&str>) -> Result<[f64; 2]> {
+/// The hit ratio, the bytes that the policy copied for each byte stored, and the bytes of the objects at the end.
+fn replay(bench: &Bench, requests: &[Request], size_bytes: u64, policy: Option<&str>) -> Result<[f64; 3]> {
     let extra = policy.map_or(Vec::new(), |policy| vec!["--retention", policy]);
     let mut store = Store::new(bench, Shape::of_size(size_bytes), &extra)?;
     store.mount.start()?;
@@ -75,5 +81,6 @@ fn replay(bench: &Bench, requests: &[Request], size_bytes: u64, policy: Option<&
         }
     }
     store.mount.sync()?;
-    Ok([f64::from(hits) / requests.len() as f64, store.mount.stat("copied_bytes")? as f64 / stored_bytes as f64])
+    let copied = store.mount.stat("copied_bytes")? as f64 / stored_bytes as f64;
+    Ok([f64::from(hits) / requests.len() as f64, copied, store.mount.stat("bytes")? as f64])
 }

@@ -2,24 +2,50 @@
 
 use std::ops::{Deref, DerefMut};
 
+use memmap2::{Advice, MmapMut};
+
 use super::BLOCK_BYTES;
 
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+enum Memory {
+    /// Only as long as it has been used.
+    Heap(Vec<u8>),
+    Huge(MmapMut),
+}
+
 /// Bytes that start on a block boundary and never move.
-#[derive(Default)]
 pub(crate) struct Buffer {
     /// What lies past `end` is left from an earlier use.
-    bytes: Vec<u8>,
+    memory: Memory,
     start: usize,
     end: usize,
+    capacity_bytes: usize,
+}
+
+impl Default for Buffer {
+    fn default() -> Self {
+        Self { memory: Memory::Heap(Vec::new()), start: 0, end: 0, capacity_bytes: 0 }
+    }
 }
 
 impl Buffer {
     /// An empty buffer that can grow to `capacity_bytes`, rounded up to a block.
     pub(crate) fn with_capacity(capacity_bytes: usize) -> Self {
-        let mut bytes = Vec::<u8>::with_capacity(capacity_bytes.next_multiple_of(BLOCK_BYTES) + BLOCK_BYTES);
+        let capacity_bytes = capacity_bytes.next_multiple_of(BLOCK_BYTES);
+        let mut bytes = Vec::<u8>::with_capacity(capacity_bytes + BLOCK_BYTES);
         let start = bytes.as_ptr().addr().wrapping_neg() % BLOCK_BYTES;
         bytes.resize(start, 0);
-        Self { bytes, start, end: start }
+        Self { memory: Memory::Heap(bytes), start, end: start, capacity_bytes }
+    }
+
+    /// An empty buffer in one huge page, if the kernel has them and `capacity_bytes` fit. A disk takes it as one piece,
+    /// where scattered pages would need several requests.
+    pub(crate) fn huge(capacity_bytes: usize) -> Option<Self> {
+        let map = (capacity_bytes <= HUGE_PAGE_BYTES).then(|| MmapMut::map_anon(2 * HUGE_PAGE_BYTES))?.ok()?;
+        let start = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE_BYTES;
+        map.advise_range(Advice::HugePage, start, HUGE_PAGE_BYTES).ok()?;
+        Some(Self { memory: Memory::Huge(map), start, end: start, capacity_bytes: HUGE_PAGE_BYTES })
     }
 
     pub(crate) fn zeroed(len_bytes: usize) -> Self {
@@ -38,28 +64,36 @@ impl Buffer {
 
     /// How many more bytes fit, with padding to a block.
     pub(crate) fn room_bytes(&self) -> usize {
-        (self.bytes.capacity() - self.start) / BLOCK_BYTES * BLOCK_BYTES - self.len()
+        self.capacity_bytes - self.len()
+    }
+
+    pub(crate) fn ram_bytes(&self) -> usize {
+        match &self.memory {
+            Memory::Heap(bytes) => bytes.len() - self.start,
+            Memory::Huge(_) => self.capacity_bytes,
+        }
     }
 
     pub(crate) fn push(&mut self, bytes: &[u8]) {
-        assert!(bytes.len() <= self.room_bytes(), "an aligned buffer cannot grow");
-        self.bytes.truncate(self.end);
-        self.bytes.extend_from_slice(bytes);
-        self.end += bytes.len();
+        self.extend(bytes.len()).copy_from_slice(bytes);
     }
 
     /// Adds bytes of no particular value, which the caller overwrites.
     pub(crate) fn extend(&mut self, len_bytes: usize) -> &mut [u8] {
         assert!(len_bytes <= self.room_bytes(), "an aligned buffer cannot grow");
+        let before = self.len();
         self.end += len_bytes;
-        self.bytes.resize(self.bytes.len().max(self.end), 0);
-        &mut self.bytes[self.end - len_bytes..self.end]
+        if let Memory::Heap(bytes) = &mut self.memory {
+            bytes.resize(bytes.len().max(self.end), 0);
+        }
+        &mut self[before..]
     }
 
+    /// Adds zeros, or cuts it.
     pub(crate) fn resize(&mut self, len_bytes: usize) {
-        let used_bytes = self.bytes.len() - self.end;
-        let added = self.extend(len_bytes.saturating_sub(self.len()));
-        added.iter_mut().take(used_bytes).for_each(|byte| *byte = 0);
+        let added_bytes = len_bytes.saturating_sub(self.len());
+        let stale_bytes = added_bytes.min(self.ram_bytes() - self.len());
+        self.extend(added_bytes)[..stale_bytes].fill(0);
         self.end = self.start + len_bytes;
     }
 
@@ -72,12 +106,35 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.bytes[self.start..self.end]
+        match &self.memory {
+            Memory::Heap(bytes) => &bytes[self.start..self.end],
+            Memory::Huge(map) => &map[self.start..self.end],
+        }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[self.start..self.end]
+        match &mut self.memory {
+            Memory::Heap(bytes) => &mut bytes[self.start..self.end],
+            Memory::Huge(map) => &mut map[self.start..self.end],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn padding_shows_nothing_of_an_earlier_use() {
+        for mut buffer in Buffer::huge(2 * BLOCK_BYTES).into_iter().chain([Buffer::with_capacity(2 * BLOCK_BYTES)]) {
+            buffer.push(&[7; BLOCK_BYTES + 9]);
+            buffer.resize(0);
+            buffer.push(b"new");
+            buffer.resize(2 * BLOCK_BYTES);
+            assert!(buffer.starts_with(b"new") && buffer[3..].iter().all(|&byte| byte == 0));
+            assert!(buffer.as_ptr().addr().is_multiple_of(BLOCK_BYTES));
+        }
     }
 }

@@ -1,14 +1,16 @@
 //! The log: records gathered into large writes.
 
 mod segments;
+mod spares;
 pub(crate) mod walk;
 
-use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub(crate) use segments::{Claim, Filling, Role, Segment, Segments};
+use spares::Spares;
 
+use super::budget::Budget;
 use super::device::{BLOCK_BYTES, Buffer};
 use super::disks::Disks;
 use super::ids::Address;
@@ -19,8 +21,6 @@ use crate::policy::Queue;
 
 /// Records from this size on belong to large files, which would only flush the memory tier.
 const BULK_BYTES: usize = 256 << 10;
-
-const MAX_SPARES: usize = 2;
 
 /// One of the places where the log is written.
 #[derive(Debug, Clone, Copy)]
@@ -58,8 +58,7 @@ pub(crate) struct Log {
     tips: Vec<Option<Tip>>,
     /// For each disk.
     outboxes: Vec<VecDeque<Batch>>,
-    /// Empty buffers, whose pages need neither be faulted in nor cleared again.
-    spares: Vec<Buffer>,
+    pub spares: Spares,
     batch_bytes: usize,
     pub outbox_bytes: usize,
     pub batches: u64,
@@ -68,7 +67,7 @@ pub(crate) struct Log {
 }
 
 impl Log {
-    pub(crate) fn new(disks: Arc<Disks>, segments: Segments, batch_bytes: usize) -> Self {
+    pub(crate) fn new(disks: Arc<Disks>, segments: Segments, budget: Budget) -> Self {
         let count = disks.layout.disks.len();
         let (tips, outboxes) = ((0..Queue::COUNT * count).map(|_| None).collect(), vec![VecDeque::new(); count]);
         Self {
@@ -76,8 +75,8 @@ impl Log {
             segments,
             tips,
             outboxes,
-            spares: Vec::new(),
-            batch_bytes,
+            spares: Spares::new(budget),
+            batch_bytes: budget.batch_bytes,
             outbox_bytes: 0,
             batches: 0,
             consumed_bytes: 0,
@@ -136,8 +135,7 @@ impl Log {
         let capacity_bytes = self.reserve(stream, len_bytes, len_bytes)?.min(self.batch_bytes).max(aligned_bytes);
         let tip = self.tips[stream.number()].as_mut().expect("room was reserved");
         if tip.buffer.is_empty() {
-            let spare = self.spares.extract_if(.., |spare| spare.room_bytes() >= capacity_bytes).next();
-            tip.buffer = spare.unwrap_or_else(|| Buffer::with_capacity(capacity_bytes));
+            tip.buffer = self.spares.take(capacity_bytes, len_bytes >= BULK_BYTES);
         }
         let before = tip.buffer.len();
         let address = tip.start.plus(before);
@@ -157,7 +155,7 @@ impl Log {
         buffer.pad_to(BLOCK_BYTES);
         let (start, reuse) = (tip.start, std::mem::replace(&mut tip.reuse, Reuse::Likely));
         tip.start = start.plus(buffer.len());
-        self.outbox_bytes += buffer.len();
+        self.outbox_bytes += buffer.ram_bytes();
         let batch = Batch { number: self.batches, start, buffer: Arc::new(buffer), reuse };
         self.outboxes[self.disks.layout.disk_of(start.segment)].push_back(batch);
         self.batches += 1;
@@ -184,21 +182,12 @@ impl Log {
     /// A batch that the disk refused gets no `reader`, whose memory tier would hide the loss.
     pub(crate) fn written(&mut self, disk: DiskId, reader: Option<&mut Reader>) {
         let Some(Batch { start, buffer, reuse, .. }) = self.outboxes[disk].pop_front() else { return };
-        self.outbox_bytes -= buffer.len();
+        self.outbox_bytes -= buffer.ram_bytes();
         self.segments.update(start, |segment| segment.written_bytes = start.plus(buffer.len()).offset);
         if let Some(reader) = reader.filter(|_| reuse == Reuse::Likely && !self.disks.devices[disk].is_memory()) {
             reader.tier.insert((start.lap.0, self.disks.spot(start)), &buffer);
         }
-        if let Some(mut spare) = Arc::into_inner(buffer) {
-            spare.resize(0);
-            self.spares.push(spare);
-            self.spares.sort_by_key(|spare| Reverse(spare.room_bytes()));
-            self.spares.truncate(MAX_SPARES);
-        }
-    }
-
-    pub(crate) fn drop_spares(&mut self) {
-        self.spares.clear();
+        Arc::into_inner(buffer).into_iter().for_each(|spare| self.spares.put(spare, self.outbox_bytes));
     }
 
     /// The part of a range that has reached the device.

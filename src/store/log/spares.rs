@@ -1,0 +1,52 @@
+//! Buffers for batches. Those that have been written are used again, which saves faulting their pages in.
+
+use std::cmp::Reverse;
+
+use crate::store::budget::Budget;
+use crate::store::device::Buffer;
+
+/// Huge pages are worth their RAM if the outbox has room for two.
+const MIN_HUGE_OUTBOX_BYTES: usize = 4 << 20;
+
+pub(crate) struct Spares {
+    /// Largest first.
+    buffers: Vec<Buffer>,
+    outbox_bytes: usize,
+    is_in_use: bool,
+}
+
+impl Spares {
+    pub(super) fn new(budget: Budget) -> Self {
+        Self { buffers: Vec::new(), outbox_bytes: budget.outbox_bytes, is_in_use: false }
+    }
+
+    /// An empty buffer. With `is_bulk`, it is for a large file.
+    pub(super) fn take(&mut self, capacity_bytes: usize, is_bulk: bool) -> Buffer {
+        self.is_in_use = true;
+        let may_be_huge = is_bulk && self.outbox_bytes >= MIN_HUGE_OUTBOX_BYTES;
+        let spare = self.buffers.extract_if(.., |spare| spare.room_bytes() >= capacity_bytes).next();
+        let huge = || may_be_huge.then(|| Buffer::huge(capacity_bytes)).flatten();
+        spare.or_else(huge).unwrap_or_else(|| Buffer::with_capacity(capacity_bytes))
+    }
+
+    /// Spares and the `waiting_bytes` of batches together stay within what a full outbox holds.
+    pub(super) fn put(&mut self, mut buffer: Buffer, waiting_bytes: usize) {
+        buffer.resize(0);
+        self.buffers.push(buffer);
+        self.buffers.sort_by_key(|spare| Reverse(spare.room_bytes()));
+        let mut total_bytes = waiting_bytes;
+        self.buffers.retain(|spare| {
+            let fits = total_bytes <= self.outbox_bytes;
+            total_bytes += spare.room_bytes();
+            fits
+        });
+    }
+
+    /// Frees them if none was wanted since the last call. Returns whether any are left.
+    pub(crate) fn review(&mut self) -> bool {
+        if !std::mem::take(&mut self.is_in_use) {
+            self.buffers.clear();
+        }
+        !self.buffers.is_empty()
+    }
+}
