@@ -7,6 +7,9 @@
 //! Such a thread can be starved. This one therefore watches it, and ends the arrangement within two ticks of the
 //! requests slowing down or coming from anybody else. A daemon that could not take the policy back never gives it.
 
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::sleep;
@@ -27,6 +30,8 @@ const WORTHWHILE_TICKS: usize = 10;
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 /// Of the fields of `/proc/PID/stat` after the command's name.
 const CPU_FIELD: usize = 36;
+/// Some fifty numbers of up to twenty digits.
+const MAX_STAT_BYTES: usize = 2048;
 
 /// The threads that sent and served the last request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,10 +46,22 @@ impl Pair {
         Pid::from_raw(self.0 as i32)
     }
 
-    fn callers_cpu(self) -> Option<usize> {
+    fn callers_stat(self) -> io::Result<File> {
         let caller = self.0 >> 32;
-        cpu_in(&std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?)
+        File::open(format!("/proc/{caller}/task/{caller}/stat"))
     }
+}
+
+/// It allocates nothing, since the allocator's lock may be held by a thread that is being starved.
+fn last_cpu(stat: &File) -> Option<usize> {
+    let mut bytes = [0; MAX_STAT_BYTES];
+    let len_bytes = stat.read_at(&mut bytes, 0).ok()?;
+    cpu_in(&bytes[..len_bytes])
+}
+
+/// Those of the main thread, which never moves, so that an operator's `taskset --all-tasks` holds.
+fn allowed_cpus() -> nix::Result<CpuSet> {
+    sched_getaffinity(Pid::this())
 }
 
 /// The command's name may have any bytes.
@@ -88,27 +105,29 @@ impl Escort {
     }
 
     fn watch(&self) {
-        let own = gettid();
         if !sys::may_leave_idle_policy() {
             return;
         }
         let mut pause = Duration::ZERO;
         loop {
             self.watcher.wait();
-            // It is read each time, so that an operator's `taskset --all-tasks` holds.
-            let Ok(allowed) = sched_getaffinity(own) else { return };
-            let is_worthwhile = self.accompany(&allowed) >= WORTHWHILE_TICKS;
+            let is_worthwhile = self.accompany() >= WORTHWHILE_TICKS;
             pause = if is_worthwhile { Duration::ZERO } else { (2 * pause).clamp(TICK, MAX_PAUSE) };
             sleep(pause);
+            // Only a new streak starts another.
+            self.watcher.wait_at_most(Duration::ZERO);
         }
     }
 
     /// Returns for how many ticks it went on.
-    fn accompany(&self, allowed: &CpuSet) -> usize {
+    fn accompany(&self) -> usize {
         let (pair, mut seen) = self.state();
+        let (Ok(stat), Ok(allowed)) = (pair.callers_stat(), allowed_cpus()) else { return 0 };
         let (mut ticks, mut place) = (0, None);
-        while let Some(cpu) = pair.callers_cpu().filter(|&cpu| allowed.is_set(cpu) == Ok(true)) {
-            if place.replace(cpu) != Some(cpu) && move_to(pair.server(), cpu, allowed).is_err() {
+        while let Some(cpu) =
+            last_cpu(&stat).filter(|&cpu| allowed.is_set(cpu) == Ok(true) && allowed_cpus() == Ok(allowed))
+        {
+            if place.replace(cpu) != Some(cpu) && move_to(pair.server(), cpu, &allowed).is_err() {
                 break;
             }
             sleep(TICK);
@@ -121,7 +140,8 @@ impl Escort {
         if place.is_some() {
             // These fail only if the thread has ended.
             _ = sys::set_idle_policy(pair.server(), false);
-            [pair.server(), gettid()].into_iter().for_each(|thread| _ = sched_setaffinity(thread, allowed));
+            let allowed = allowed_cpus().unwrap_or(allowed);
+            [pair.server(), gettid()].into_iter().for_each(|thread| _ = sched_setaffinity(thread, &allowed));
         }
         ticks
     }

@@ -38,4 +38,5 @@ mod retention;
 mod space;
 mod strangers;
 mod suites;
+mod threads;
 mod transactions;
