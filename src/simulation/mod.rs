@@ -58,16 +58,6 @@ fn many_crash_points() {
 }
 
 #[test]
-fn a_directory_that_moves_during_a_clear_hides_no_file() {
-    assert_eq!(failure(Plan::new(41, 1), &mut Coverage::default()), None);
-}
-
-#[test]
-fn a_commit_may_come_between_an_operation_and_the_eviction_after_it() {
-    assert_eq!(failure(Plan::new(19, 1), &mut Coverage::default()), None);
-}
-
-#[test]
 fn a_seed_always_gives_the_same_run() {
     let [first, second] = [(); 2].map(|()| {
         let mut coverage = Coverage::default();

@@ -249,3 +249,28 @@ fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
         assert!(after.read("swap.state").unwrap() == body && !after.engine.with(|tree| tree.stats()).repairing);
     }
 }
+
+#[test]
+fn a_directory_that_moves_during_a_clear_hides_no_file() {
+    for (bench, steps) in Bench::all().zip([1, 2].into_iter().cycle()) {
+        let make = |parent, name: &[u8]| bench.engine.run(|tree| tree.make_directory(parent, name, 0o755, CALLER));
+        let inner = [b"a", b"b"].map(|name| {
+            let outer = make(Ino::ROOT, name).unwrap().ino;
+            let inner = make(outer, b"inner").unwrap().ino;
+            let file = bench.engine.run(|tree| tree.create(inner, b"file", NEW_FILE, CALLER)).unwrap().ino;
+            bench.engine.with(|tree| tree.forget(file, 1));
+            (outer, inner)
+        });
+        bench.engine.sync().unwrap();
+        bench.engine.execute(&[Command::Clear], &Tally::default()).unwrap();
+        (0..steps).for_each(|_| assert!(bench.engine.step(Chore::Sweep)));
+        // The sweep has left the root behind.
+        for ((outer, _), name) in inner.into_iter().zip([b"c", b"d"]) {
+            bench.engine.run(|tree| tree.rename((outer, b"inner"), (Ino::ROOT, name), Replace::No)).unwrap();
+        }
+        while bench.engine.step(Chore::Sweep) {}
+        for (_, inner) in inner {
+            assert!(bench.engine.attempt(|tree| tree.lookup(inner, b"file")).is_err());
+        }
+    }
+}

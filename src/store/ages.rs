@@ -1,16 +1,9 @@
 //! The age of the oldest file, from one number for each segment.
 
-use serde::{Deserialize, Deserializer};
-
 use super::Store;
 use super::ids::{Address, SegmentId};
 use super::meta::Meta;
 use crate::time::Time;
-
-/// A row that ends before this field does not say.
-pub(super) fn secs_or_zero<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
-    Ok(u32::deserialize(deserializer).unwrap_or(0))
-}
 
 impl Store {
     /// A head has been appended at `address`.

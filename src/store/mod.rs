@@ -61,6 +61,7 @@ pub(crate) struct Totals {
     degraded: bool,
     /// Whether the store was closed after these were written.
     closed: bool,
+    #[serde(deserialize_with = "record::or_default")]
     pin_audit: pin_audit::PinAudit,
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Store;
 use super::ids::{Lap, SegmentId};
-use super::log::Role;
+use super::log::{Role, Segment};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum PinAudit {
@@ -22,7 +22,15 @@ pub(crate) enum PinAudit {
 
 impl Store {
     pub(crate) fn is_auditing_pins(&self) -> bool {
-        self.totals.pin_audit != PinAudit::None && !self.is_suspect() && !self.totals.is_rebuilding
+        match self.totals.pin_audit {
+            PinAudit::None => false,
+            PinAudit::Due => !self.is_suspect() && !self.totals.is_rebuilding,
+            PinAudit::Before(_) => !self.totals.is_rebuilding,
+        }
+    }
+
+    pub(crate) fn end_pin_audit(&mut self) {
+        self.totals.pin_audit = PinAudit::None;
     }
 
     /// The next segment to clean. The audit ends when there is none.
@@ -38,10 +46,26 @@ impl Store {
             }
         };
         let doubted = (0..self.layout().segment_count()).map(SegmentId).find(|&id| {
-            let segment = self.segments().get(id);
-            segment.role == Role::Closed && segment.filling.lap < end && segment.filling.pinned_bytes > 0
+            let Segment { role, filling, .. } = self.segments().get(id);
+            *role == Role::Closed && filling.lap < end && filling.pinned_bytes.min(filling.stored_bytes) > 0
         });
         self.totals.pin_audit = if doubted.is_some() { PinAudit::Before(end) } else { PinAudit::None };
         doubted
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Totals;
+    use crate::store::catalog::decode;
+    use crate::store::record::encode;
+
+    #[test]
+    fn totals_may_end_before_it() {
+        let without = Totals { files: 7, closed: true, ..Totals::default() };
+        let with = Totals { pin_audit: PinAudit::Before(Lap(9)), ..without };
+        let bytes = encode(&with);
+        assert_eq!([&bytes[..], &bytes[..bytes.len() - 2]].map(|row| decode::<Totals>(row).unwrap()), [with, without]);
     }
 }

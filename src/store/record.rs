@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::checksum::{CHECKSUM_BYTES, Seal};
 use super::disks::Disks;
@@ -117,6 +117,11 @@ pub(crate) fn slices(extents: &[Extent], range: Range<u64>) -> impl Iterator<Ite
 
 pub(crate) fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     postcard::to_extend(value, Vec::with_capacity(128)).expect("plain data serialises")
+}
+
+/// For the last field of a row that may end before it.
+pub(super) fn or_default<'de, T: Deserialize<'de> + Default, D: Deserializer<'de>>(from: D) -> Result<T, D::Error> {
+    Ok(T::deserialize(from).unwrap_or_default())
 }
 
 pub(crate) fn encoded_bytes<T: Serialize>(value: &T) -> usize {

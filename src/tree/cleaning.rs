@@ -264,7 +264,11 @@ impl Tree {
     /// Every record that could be read has been dealt with, so what still claims the victim is damaged.
     pub(super) fn abandon(&mut self, victim: &Victim) {
         if self.is_needed(victim) {
-            self.store.index.sweep(&mut self.store.backing, victim.start.segment);
+            // No slot leads to a pinned file.
+            let filling = self.store.segments().get(victim.start.segment).filling;
+            if filling.stored_bytes > filling.pinned_bytes {
+                self.store.index.sweep(&mut self.store.backing, victim.start.segment);
+            }
             self.store.backing.log.segments.abandon(victim.start);
             self.store.backing.note_lost_head();
         }

@@ -75,7 +75,7 @@ impl Log {
             segments,
             tips,
             outboxes,
-            spares: Spares::new(budget),
+            spares: Spares::new(budget, count),
             batch_bytes: budget.batch_bytes,
             outbox_bytes: 0,
             batches: 0,

@@ -45,7 +45,7 @@ pub(crate) struct Filling {
     pub stored_bytes: u32,
     pub pinned_bytes: u32,
     /// The earliest change time of the unpinned heads written to it, or zero.
-    #[serde(deserialize_with = "crate::store::ages::secs_or_zero")]
+    #[serde(deserialize_with = "crate::store::record::or_default")]
     pub oldest_secs: u32,
 }
 

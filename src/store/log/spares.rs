@@ -5,25 +5,27 @@ use std::cmp::Reverse;
 use crate::store::budget::Budget;
 use crate::store::device::Buffer;
 
-/// Huge pages are worth their RAM if the outbox has room for two.
+/// Huge pages are worth their RAM if the outbox has room for two for each disk, since each stream may be filling one.
 const MIN_HUGE_OUTBOX_BYTES: usize = 4 << 20;
 
 pub(crate) struct Spares {
     /// Largest first.
     buffers: Vec<Buffer>,
     outbox_bytes: usize,
+    may_be_huge: bool,
     is_in_use: bool,
 }
 
 impl Spares {
-    pub(super) fn new(budget: Budget) -> Self {
-        Self { buffers: Vec::new(), outbox_bytes: budget.outbox_bytes, is_in_use: false }
+    pub(super) fn new(budget: Budget, disks: usize) -> Self {
+        let may_be_huge = budget.outbox_bytes >= disks * MIN_HUGE_OUTBOX_BYTES;
+        Self { buffers: Vec::new(), outbox_bytes: budget.outbox_bytes, may_be_huge, is_in_use: false }
     }
 
     /// An empty buffer. With `is_bulk`, it is for a large file.
     pub(super) fn take(&mut self, capacity_bytes: usize, is_bulk: bool) -> Buffer {
         self.is_in_use = true;
-        let may_be_huge = is_bulk && self.outbox_bytes >= MIN_HUGE_OUTBOX_BYTES;
+        let may_be_huge = is_bulk && self.may_be_huge;
         let spare = self.buffers.extract_if(.., |spare| spare.room_bytes() >= capacity_bytes).next();
         let huge = || may_be_huge.then(|| Buffer::huge(capacity_bytes)).flatten();
         spare.or_else(huge).unwrap_or_else(|| Buffer::with_capacity(capacity_bytes))

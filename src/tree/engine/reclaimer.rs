@@ -78,9 +78,6 @@ impl Engine {
     pub(super) fn reclaim(&self) -> Result<bool> {
         self.back();
         let reclaimer = &mut *self.reclaimer.lock();
-        if let Some(victim) = self.with(Tree::doubted_segment) {
-            return self.clean(&victim).map(|_| true);
-        }
         let mut plan = reclaimer.plan(&self.tree.lock());
         // Expired and purged files give up their room first.
         for _ in 0..MAX_SWEEPS {
@@ -90,6 +87,12 @@ impl Engine {
                 break;
             }
             plan = reclaimer.plan(&self.tree.lock());
+        }
+        // The audit frees little, so it comes after making room. One that fails is not tried again and again.
+        if matches!(plan, Plan::Rest | Plan::GiveUp)
+            && let Some(victim) = self.with(Tree::doubted_segment)
+        {
+            return self.clean(&victim).map(|_| true).inspect_err(|_| self.with(|tree| tree.store.end_pin_audit()));
         }
         match plan {
             Plan::Rest => return Ok(false),

@@ -85,3 +85,18 @@ fn a_bad_attribute_leaves_the_old_value() {
     }
     assert_eq!(cache.get("key").unwrap().unwrap(), b"old");
 }
+
+#[test]
+fn a_get_finds_no_stored_value_that_has_expired_or_changed() {
+    let cache = cache();
+    cache.put_with("expiring", "1", &Attributes::new().ttl(Duration::from_millis(300))).unwrap();
+    cache.sync().unwrap();
+    std::thread::sleep(Duration::from_millis(301));
+    assert_eq!(cache.get("expiring").unwrap(), None);
+    let keys: Vec<String> = (0..500).map(|serial| serial.to_string()).collect();
+    keys.iter().for_each(|key| cache.put_with(key, "2", &Attributes::new().depends_on("tag")).unwrap());
+    cache.sync().unwrap();
+    assert!(keys.iter().all(|key| cache.get(key).unwrap().is_some()));
+    cache.changed("tag").unwrap();
+    assert!(keys.iter().all(|key| cache.get(key).unwrap().is_none()));
+}

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::{FileExt, symlink};
 
-use hashcachefs::Cache;
+use hashcachefs::{Attributes, Cache};
 
 use super::read_located;
 use crate::support::{Content, Index, MIB, Mount};
@@ -55,4 +55,30 @@ fn a_cache_reads_what_a_mount_stored() {
         assert!(cache.get(key).unwrap().is_none() && !cache.remove(key).unwrap());
     }
     assert_eq!(cache.put("directory", "value").unwrap_err().errno(), libc::EISDIR);
+}
+
+#[test]
+fn a_small_value_replaces_any_version_and_takes_the_roots_defaults() {
+    let mut mount = Mount::new(Index::Log);
+    mount.unmount();
+    let cache = Cache::open(mount.store()).unwrap();
+    cache.put("large", Content::new(1, MIB).bytes()).unwrap();
+    cache.put_with("tagged", "old", &Attributes::new().depends_on("tag")).unwrap();
+    cache.put_with("pinned", "old", &Attributes::new().pin(true)).unwrap();
+    cache.put("small", "old").unwrap();
+    cache.sync().unwrap();
+    let keys = ["large", "tagged", "pinned", "small", "swap.state"];
+    keys.iter().for_each(|key| cache.put(key, key).unwrap());
+    cache.changed("tag").unwrap();
+    cache.close().unwrap();
+    mount.assert_clean();
+    mount.start();
+    keys.iter().for_each(|key| assert_eq!(fs::read_to_string(mount.path(key)).unwrap(), *key));
+    assert_eq!((mount.stats().objects, mount.stat("/pinned_objects")), (5, 1.into()));
+
+    mount.label("", "ttl", "1000").unwrap();
+    mount.unmount();
+    let cache = Cache::open(mount.store()).unwrap();
+    cache.put("new", "value").unwrap();
+    assert!(cache.ttl("new").unwrap().is_some());
 }
