@@ -5,6 +5,7 @@ mod crash;
 mod disk;
 pub(crate) mod fuzz;
 mod model;
+mod objects;
 mod parsers;
 mod plan;
 mod run;

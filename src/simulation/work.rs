@@ -39,7 +39,7 @@ pub(super) struct User {
 
 impl User {
     /// `None` if it failed, which only a fault excuses, or one of the `expected` errors.
-    fn call<T>(&mut self, expected: &[i32], operation: impl FnMut(&mut Tree) -> Result<T>) -> Option<T> {
+    pub(super) fn call<T>(&mut self, expected: &[i32], operation: impl FnMut(&mut Tree) -> Result<T>) -> Option<T> {
         self.model.now += 1;
         let outcome = if self.is_intruding {
             self.engine.attempt(operation)
@@ -82,7 +82,7 @@ impl User {
         self.rng.choice(below).filter(|_| self.rng.bool()).unwrap_or(Ino::ROOT)
     }
 
-    fn new_name(&mut self) -> Name {
+    pub(super) fn new_name(&mut self) -> Name {
         let name = match self.rng.u32(..self.plan.names) {
             1 => PINNED_NAME.to_owned(),
             number if number % 3 == 2 => format!("{number:x>200}"),
@@ -143,8 +143,12 @@ impl User {
         file.note_contents(now);
     }
 
+    pub(super) fn noise(&mut self, len_bytes: usize) -> &'static [u8] {
+        &NOISE[self.rng.usize(..NOISE.len() - len_bytes)..][..len_bytes]
+    }
+
     fn write(&mut self, ino: Ino, offset: usize, len_bytes: usize) -> Option<()> {
-        let data = &NOISE[self.rng.usize(..NOISE.len() - len_bytes)..][..len_bytes];
+        let data = self.noise(len_bytes);
         let write = |tree: &mut Tree| match tree.append(ino, offset as u64, data, || ())? {
             true => Ok(()),
             false => tree.write(ino, offset as u64, data),
@@ -294,7 +298,7 @@ impl User {
     }
 
     fn operate(&mut self) -> Option<()> {
-        match self.rng.u8(..20) {
+        match self.rng.u8(..24) {
             0..9 => {
                 let ino = self.open()?;
                 _ = if self.rng.u8(..4) > 0 { self.fill(ino) } else { self.use_file(ino) };
@@ -312,6 +316,8 @@ impl User {
                 self.rename(from, to)?;
             }
             18 => self.unlink()?,
+            19 | 20 => self.put_object()?,
+            21 | 22 => self.get_object()?,
             _ => self.change_directories()?,
         }
         Some(())
