@@ -13,9 +13,13 @@ mod scenarios;
 mod work;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::time::Duration;
 
 use crash::Coverage;
 use plan::{Fault, Plan, Sabotage};
+
+const SEED_TIME_LIMIT: Duration = Duration::from_secs(180);
 
 /// Returns the message of the check that failed, if one did.
 fn failure(plan: Plan, coverage: &mut Coverage) -> Option<String> {
@@ -24,6 +28,18 @@ fn failure(plan: Plan, coverage: &mut Coverage) -> Option<String> {
     let panic = catch_unwind(AssertUnwindSafe(|| run::run(plan, coverage))).err()?;
     let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
     Some(format!("{title}: {}", message.unwrap_or_default()))
+}
+
+/// Names the seed and ends the process, unless the result is dropped in time.
+fn watchdog(seed: u64) -> Sender<()> {
+    let (sender, receiver) = channel();
+    std::thread::spawn(move || {
+        if receiver.recv_timeout(SEED_TIME_LIMIT) == Err(RecvTimeoutError::Timeout) {
+            println!("seed {seed} does not end");
+            std::process::exit(1);
+        }
+    });
+    sender
 }
 
 fn setting(name: &str) -> Option<u64> {
@@ -51,6 +67,7 @@ fn many_crash_points() {
     let cut_odds = setting("CUT_ODDS").unwrap_or(1) as u32;
     let (mut coverage, mut failures, mut seed) = (Coverage::default(), Vec::new(), first);
     while coverage.crash_points < wanted && failures.len() < 10 {
+        let _watchdog = watchdog(seed);
         failures.extend(failure(Plan::new(seed, cut_odds), &mut coverage).inspect(|failure| println!("{failure}")));
         seed += 1;
     }

@@ -274,3 +274,24 @@ fn a_directory_that_moves_during_a_clear_hides_no_file() {
         }
     }
 }
+
+/// With a file that another depends on, the command waits for its sweep.
+#[test]
+fn a_clear_ends_though_no_room_can_be_made() {
+    for bench in Bench::all() {
+        let inos = ["source", "page"].map(|name| bench.write(name, b"old"));
+        bench.set(inos[1], "user.cache.depends", "/source");
+        inos.into_iter().for_each(|ino| bench.engine.with(|tree| tree.forget(ino, 1)));
+        bench.engine.sync().unwrap();
+        bench
+            .machine
+            .rack
+            .lock()
+            .platters
+            .iter_mut()
+            .for_each(|platter| platter.is_host_full |= bench.plan.layout.geometry.sparse);
+        bench.engine.locked(|store| while store.backing.log.segments.take_pair().is_ok() {});
+        bench.engine.execute(&[Command::Clear], &Tally::default()).unwrap();
+        assert_eq!([bench.read("source"), bench.read("page")], [None, None]);
+    }
+}

@@ -153,6 +153,15 @@ impl Engine {
         }
     }
 
+    /// Waits for the sweep to take a step, or without threads takes it, with or without room.
+    pub(super) fn await_sweeper(&self, seen: u64) -> Result<()> {
+        if !self.crew.is_running() {
+            self.insist_on_sweeping()?;
+        }
+        self.await_progress(seen);
+        Ok(())
+    }
+
     /// Takes one step of a chore, and returns whether another may follow.
     pub(crate) fn step(&self, chore: Chore) -> bool {
         let outcome = match chore {
@@ -213,9 +222,17 @@ impl Engine {
 
     fn sweep(&self) -> Result<bool> {
         if self.crew.is_running() {
-            return if self.tree.lock().has_sweeping() { self.run(Tree::sweep) } else { Ok(false) };
+            return if self.tree.lock().has_sweeping() { self.insist_on_sweeping() } else { Ok(false) };
         }
         self.attempt(Tree::sweep).or_else(|error| if error.must_wait() { Ok(false) } else { Err(error) })
+    }
+
+    fn insist_on_sweeping(&self) -> Result<bool> {
+        let has_stepped = self.run(Tree::sweep)?;
+        if has_stepped {
+            self.swept_at_verdict.store(self.verdicts.load(SeqCst), SeqCst);
+        }
+        Ok(has_stepped)
     }
 
     fn merge(&self) -> Result<bool> {

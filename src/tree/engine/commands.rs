@@ -1,5 +1,6 @@
 //! Control commands from start to end: recorded, durable, and known to the kernel.
 
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Engine;
@@ -14,6 +15,9 @@ const COMMANDS_AT_ONCE: usize = 64;
 const KERNEL_PATIENCE: Duration = Duration::from_secs(60);
 /// A reply that waits for the kernel may itself hold what the kernel waits for, so it does not wait long.
 const REPLY_PATIENCE: Duration = Duration::from_millis(100);
+
+/// A wait for the sweep fails once background work has failed this often without the sweep taking a step.
+const MAX_VERDICTS: u64 = 32;
 
 /// What an operation wants done before its caller is answered.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -46,20 +50,19 @@ impl Engine {
         let is_broad = |command: &Command| {
             matches!(command, Command::Purge(_) | Command::PurgeUrl(_) | Command::PurgeUrlPrefix(_) | Command::Clear)
         };
-        if commands.iter().any(is_broad) && self.tree.lock().store.totals.sources > 0 {
-            self.await_sweep(Duration::MAX)?;
-        }
+        let must_sweep = commands.iter().any(is_broad) && self.tree.lock().store.totals.sources > 0;
+        let swept = if must_sweep { self.await_sweep(Duration::MAX) } else { Ok(()) };
         let durable = if commands.contains(&Command::Sync) { self.sync() } else { self.commit() };
         if !self.await_kernel(Notices::All, KERNEL_PATIENCE) {
             return Err(Error::damaged("the kernel has not dropped the names of purged files"));
         }
-        outcome.and(durable)
+        outcome.and(swept).and(durable)
     }
 
     /// Waits until the files that the changes so far have hit are out of the store, for at most `limit`.
     pub(crate) fn await_sweep(&self, limit: Duration) -> Result<()> {
         let (start, mut through) = (Instant::now(), self.tree.lock().store.totals.stamp);
-        let mut is_extended = false;
+        let (mut is_extended, mut verdicts) = (false, self.verdicts.load(SeqCst));
         loop {
             let seen = self.progress.count();
             let tree = self.tree.lock();
@@ -78,7 +81,11 @@ impl Engine {
             if start.elapsed() >= limit {
                 return Ok(());
             }
-            self.await_progress(seen);
+            verdicts = verdicts.max(self.swept_at_verdict.load(SeqCst));
+            if self.verdicts.load(SeqCst) >= verdicts + MAX_VERDICTS {
+                return Err(self.verdict.lock().clone());
+            }
+            self.await_sweeper(seen)?;
         }
     }
 

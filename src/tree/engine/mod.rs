@@ -63,6 +63,8 @@ pub(crate) struct Engine {
     /// How often background work has found that it cannot make room, and why it last did.
     verdicts: AtomicU64,
     verdict: Mutex<Error>,
+    /// That count when the sweep last took a step.
+    swept_at_verdict: AtomicU64,
     /// Reclaiming is futile, so it is tried again only for someone who waits.
     is_stuck: AtomicBool,
     disk_waiter: OnceLock<DiskWaiter>,
@@ -105,6 +107,7 @@ impl Engine {
             progress: Progress::default(),
             verdicts: AtomicU64::new(0),
             verdict: Mutex::new(store_full()),
+            swept_at_verdict: AtomicU64::new(0),
             is_stuck: AtomicBool::new(false),
             disk_waiter: OnceLock::new(),
         }
