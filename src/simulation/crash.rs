@@ -138,6 +138,10 @@ impl User {
         let engine = self.plan.mount(&machine, &self.clock).expect("the store mounts");
         let survivors: BTreeMap<Ino, File> = self.audit(&engine, 0).run();
         engine.commit().expect("a commit works after a restart");
+        // The crash may have undone the removal of an expired file, which the listing then only hides.
+        let gone = self.model.files.iter().filter(|(ino, _)| !survivors.contains_key(ino)).map(|(_, file)| file);
+        let timed = gone.filter(|file| file.attributes.values().any(|known| known.expires_secs.is_some()));
+        self.expired.extend(timed.flat_map(|file| file.name.values().flatten()).cloned());
         self.model.files = survivors;
         self.handles.clear();
         (self.engine, self.machine, self.failed_writes) = (engine, Arc::clone(&machine), 0);

@@ -194,8 +194,9 @@ impl Run<'_> {
     /// The engine can only keep an expiry that it has seen from being undone by a clock that goes back.
     fn jump(&mut self) -> Option<Moment> {
         let user = &mut *self.user.lock();
-        std::mem::take(&mut user.expired).iter().for_each(|name| _ = user.exists(name));
+        user.expired.clone().iter().for_each(|name| _ = user.exists(name));
         user.engine.commit().ok()?;
+        user.expired.clear();
         user.crash_at_cuts(self.coverage);
         user.clock.shift(self.rng.choice([-86_400_000, -4000, 4000, 86_400_000])?);
         Some(user.model.now)
