@@ -1,6 +1,7 @@
 //! The kernel's protocol: node ids, replies, cache invalidation and control files.
 
 mod adapter;
+mod callers;
 mod control;
 mod dispatch;
 mod escort;

@@ -2,7 +2,8 @@
 //!
 //! Most of a round trip is the waking of a sleeping thread, and the kernel wakes one for each request if it can. So
 //! only as many threads as the load needs wait on the device, and the rest are parked here. After a reply a thread polls
-//! for a moment, since the next request of a burst follows within microseconds.
+//! for a moment, since the next request of a burst follows within microseconds. It does not if there is a caller for
+//! each CPU: then it would only keep one of them from running.
 
 use std::cell::{Cell, RefCell};
 use std::os::fd::{AsFd, OwnedFd};
@@ -15,6 +16,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex};
 
+use super::callers::Callers;
 use super::escort::Escort;
 use super::overlap::Overlap;
 
@@ -45,6 +47,7 @@ pub(super) struct Pacer {
     pub device: OnceLock<OwnedFd>,
     pub escort: Arc<Escort>,
     overlap: Arc<Overlap>,
+    callers: Callers,
     crowd: Mutex<Crowd>,
     calls: Condvar,
     /// Threads that are reading the device, or about to. A second one that went for the same request would fall asleep.
@@ -79,8 +82,8 @@ fn worker() -> Option<Rc<Worker>> {
 impl Pacer {
     pub(super) fn new(overlap: Arc<Overlap>) -> Arc<Self> {
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-        let (device, crowd, calls, readers) = Default::default();
-        Arc::new(Self { device, escort: Escort::new(), overlap, crowd, calls, readers, cpus })
+        let (device, callers, crowd, calls, readers) = Default::default();
+        Arc::new(Self { device, escort: Escort::new(), overlap, callers, crowd, calls, readers, cpus })
     }
 
     /// The callers need the other half of the CPUs.
@@ -105,6 +108,7 @@ impl Pacer {
         let is_same = worker.caller.replace(caller) == caller;
         worker.streak.set(if is_same { worker.streak.get().saturating_add(1) } else { 0 });
         worker.backlog.set(worker.backlog.get() + u32::from(!is_same));
+        self.callers.note(caller, self.cpus);
         self.escort.note(caller, worker.thread);
     }
 
@@ -151,6 +155,11 @@ impl Worker {
     fn rest(&self) {
         self.set_reader(false);
         let (pacer, mut since) = (&*self.pacer, None);
+        if pacer.overlap.attend().is_some() {
+            pacer.callers.note_disk_wait();
+        } else if pacer.callers.are_many() {
+            return self.share_cpus();
+        }
         let is_spare = self.streak.get() >= BACKLOG && self.park();
         if !is_spare && pacer.look(PollTimeout::ZERO, &mut since) && self.take_turn() {
             return self.call_help();
@@ -165,6 +174,18 @@ impl Worker {
             }
         }
         self.park();
+        self.set_reader(true);
+    }
+
+    /// Goes to sleep on the device, as one of a thread for each CPU.
+    fn share_cpus(&self) {
+        let mut crowd = self.pacer.crowd.lock();
+        if crowd.awake < self.pacer.cpus {
+            self.pacer.call_one(&mut crowd);
+        } else if crowd.awake > self.pacer.cpus {
+            drop(crowd);
+            self.park();
+        }
         self.set_reader(true);
     }
 
