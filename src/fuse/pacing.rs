@@ -26,8 +26,8 @@ const POLL_TIME: Duration = Duration::from_micros(100);
 const DISK_POLL_TIME: Duration = Duration::from_micros(250);
 /// After a poll in vain, polling pauses for a number of replies that doubles up to this.
 const MAX_PAUSE: u32 = 64;
-/// Another thread is woken when another caller's request has been waiting after so many replies in a row, and one is
-/// parked when none has.
+/// Another thread is woken when another caller's request has been waiting after so many replies in a row. A spare one
+/// is parked when so many have come from one caller.
 const BACKLOG: u32 = 16;
 /// No thread is parked for this long after one has waited for the disk.
 const DISK_TIME: Duration = Duration::from_millis(20);

@@ -1,0 +1,150 @@
+//! The kernel's requests, passed to the tree. No meaning lives here.
+
+mod filesystem;
+
+use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use fuser::{FileType, INodeNo, Owner, ReplyDirectory, ReplyEmpty, Request};
+
+use super::control::{self, Control, is_control};
+use super::dispatch::Dispatcher;
+use super::lanes::Lane;
+use super::notifier;
+use super::overlap::Overlap;
+use super::pacing::{self, Pacer};
+use super::replies::{Answer, file_type};
+use super::requests::Operation;
+use crate::error::{Error, Result};
+use crate::fleet::stream::Node;
+use crate::store::ids::{Ino, Key};
+use crate::tree::{Caller, Engine, NewFile, SetMode, Stat, Tree};
+
+/// The least that an entry takes of a listing's reply.
+const DIRENT_BYTES: usize = 32;
+
+pub(crate) struct Adapter {
+    engine: Arc<Engine>,
+    control: Arc<Control>,
+    pacer: Arc<Pacer>,
+    dispatcher: Dispatcher,
+    /// For control files. A command waits for the kernel, which may be waiting for a request in another lane.
+    controlling: Lane,
+}
+
+/// What starts once the session exists.
+pub(crate) struct Services(Arc<Engine>, Arc<Pacer>);
+
+impl Services {
+    pub(crate) fn start(self, kernel: fuser::Notifier, device: OwnedFd) {
+        // Without a descriptor of its own the pacer only never polls.
+        _ = device.try_clone().map(|device| self.1.device.set(device));
+        self.0.wait_for_disks_in(pacing::wait_for_disk);
+        notifier::start(&self.0, kernel, device);
+    }
+}
+
+fn caller(request: &Request, owner: Option<Owner>) -> Caller {
+    let asking = (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX));
+    let (uid, gid) = owner.map_or(asking, |owner| (owner.uid, owner.gid));
+    Caller { uid, gid, pid: request.pid() }
+}
+
+fn is_reserved(parent: Ino, name: &OsStr) -> bool {
+    is_control(parent) || parent == Ino::ROOT && name.as_bytes() == control::DIRECTORY_NAME
+}
+
+fn forbidden<T>() -> Result<T> {
+    Err(Error::plain(libc::EPERM))
+}
+
+impl Adapter {
+    pub(crate) fn new(engine: Arc<Engine>, node: Option<Node>) -> (Self, Services) {
+        let overlap = Overlap::new(Arc::clone(&engine));
+        let (pacer, dispatcher) = (Pacer::new(Arc::clone(&overlap)), Dispatcher::new(Arc::clone(&engine), overlap));
+        let control = Arc::new(Control::new(Arc::clone(&engine), node));
+        let services = Services(Arc::clone(&engine), Arc::clone(&pacer));
+        (Self { engine, control, pacer, dispatcher, controlling: Lane::new("control", 4) }, services)
+    }
+
+    fn begin(&self, request: &Request, operation: Operation, node: INodeNo) -> Ino {
+        self.pacer.begin(request.pid());
+        self.count(operation, node)
+    }
+
+    /// Counts a request, unless it is for a control file: reading the counts must not change them.
+    fn count(&self, operation: Operation, node: INodeNo) -> Ino {
+        let ino = Ino(node.0);
+        if !is_control(ino) {
+            self.control.requests.count(operation);
+        }
+        ino
+    }
+
+    fn change_name<T: Send + 'static>(
+        &self,
+        (parent, name): (Ino, &OsStr),
+        reply: impl Answer<T>,
+        mut operation: impl FnMut(&mut Tree, Ino, &[u8]) -> Result<T> + Send + 'static,
+    ) {
+        if is_reserved(parent, name) {
+            return reply.answer(forbidden());
+        }
+        let name = name.as_bytes().to_vec();
+        self.dispatcher.change(reply, move |tree| operation(tree, parent, &name));
+    }
+
+    fn make_file(&self, name: (Ino, &OsStr), (mode, rdev): (u32, u32), caller: Caller, reply: impl Answer<Stat>) {
+        let file = NewFile { mode, rdev, target: &[] };
+        self.change_name(name, reply, move |tree, parent, name| tree.create(parent, name, file, caller));
+    }
+
+    fn set_attribute(
+        &self,
+        ino: Ino,
+        (name, value): (&OsStr, Option<&[u8]>),
+        mode: SetMode,
+        caller: Caller,
+        reply: ReplyEmpty,
+    ) {
+        if is_control(ino) {
+            return reply.answer(forbidden());
+        }
+        let (name, value) = (name.as_bytes().to_vec(), value.map(<[u8]>::to_vec));
+        self.dispatcher.change(reply, move |tree| tree.set_attribute(ino, &name, value.as_deref(), mode, caller));
+    }
+
+    fn in_control_lane(&self, job: impl FnOnce(&Arc<Control>) + Send + 'static) {
+        let control = Arc::clone(&self.control);
+        self.controlling.send(move || job(&control));
+    }
+
+    fn sync(&self, ino: Ino, reply: ReplyEmpty) {
+        if is_control(ino) { reply.answer(Ok(())) } else { self.dispatcher.sync(ino, reply) }
+    }
+
+    fn list(&self, directory: Ino, offset: u64, reply: &mut ReplyDirectory) -> Result<()> {
+        let parent =
+            if is_control(directory) { Ino::ROOT } else { self.engine.attempt(|tree| tree.parent(directory))? };
+        for (next, (ino, name)) in (1..).zip([(directory, "."), (parent, "..")]).filter(|&(next, _)| next > offset) {
+            _ = reply.add(INodeNo(ino.0), next, FileType::Directory, name);
+        }
+        if is_control(directory) {
+            for (next, name) in (Key::FIRST_HASH..).zip(Control::names()).filter(|&(next, _)| next > offset) {
+                _ = reply.add(INodeNo(directory.0 + next), next, FileType::RegularFile, name);
+            }
+            return Ok(());
+        }
+        let (from, limit) =
+            (Key { parent: directory, hash: offset.saturating_add(1) }, reply.remaining_capacity() / DIRENT_BYTES);
+        for (key, entry) in self.engine.attempt(|tree| tree.list(from, limit.clamp(1, 512)))? {
+            let kind = file_type(u32::from(entry.kind) << 12);
+            if reply.add(INodeNo(entry.ino.0), key.hash, kind, OsStr::from_bytes(&entry.name)) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
