@@ -112,6 +112,8 @@ mod tests {
     }
 
     proptest::proptest! {
+        #![proptest_config(crate::simulation::fuzz::config(256))]
+
         #[test]
         fn exact_sizes_parse_back(mantissa: u64, shift in 0..64u32) {
             let bytes = mantissa << shift;

@@ -221,6 +221,8 @@ mod tests {
     }
 
     proptest::proptest! {
+        #![proptest_config(crate::simulation::fuzz::config(256))]
+
         #[test]
         fn quoted_words_read_back(word: Vec<u8>) {
             let quoted = quote(&word);

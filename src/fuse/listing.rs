@@ -58,6 +58,8 @@ mod tests {
     use super::*;
 
     proptest::proptest! {
+        #![proptest_config(crate::simulation::fuzz::config(256))]
+
         #[test]
         fn queries_read_back(tag: Option<Vec<u8>>, url: Option<Vec<u8>>) {
             let [tag, url] = [tag, url].map(|word| word.filter(|word| !word.is_empty()));

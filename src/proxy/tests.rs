@@ -173,6 +173,8 @@ fn names_tell_the_role_of_a_file() {
 }
 
 proptest! {
+    #![proptest_config(crate::simulation::fuzz::config(256))]
+
     #[test]
     fn every_prefix_of_a_head_is_incomplete(url in "/[a-z/]{0,40}", tags in "[a-z ,]{0,40}") {
         for (proxy, head) in heads(url.as_bytes(), format!("xkey: {tags}\r\n\r\n").as_bytes()) {

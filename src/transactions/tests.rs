@@ -27,6 +27,8 @@ fn a_record_is_one_line() {
 }
 
 proptest! {
+    #![proptest_config(crate::simulation::fuzz::config(256))]
+
     #[test]
     fn any_name_can_be_read_back(path in prop_oneof![any::<Vec<u8>>(), any::<String>().prop_map(String::into_bytes)]) {
         let line = line_of(&path);

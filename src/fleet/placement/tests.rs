@@ -63,7 +63,7 @@ fn the_papers_example_gets_its_replicas() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(crate::simulation::fuzz::config(256))]
 
     #[test]
     fn no_node_is_overfilled_and_every_document_has_a_copy(

@@ -159,6 +159,8 @@ mod tests {
     use super::*;
 
     proptest::proptest! {
+        #![proptest_config(crate::simulation::fuzz::config(256))]
+
         #[test]
         fn numbers_sort_and_read_back(a: u64, b: u64, shifts: (u8, u8)) {
             let (a, b) = (a >> (shifts.0 % 64), b >> (shifts.1 % 64));

@@ -56,6 +56,8 @@ mod tests {
     use super::*;
 
     proptest::proptest! {
+        #![proptest_config(crate::simulation::fuzz::config(256))]
+
         #[test]
         fn it_agrees_with_a_vector(bits in 1..64u32, writes: Vec<(u8, u64)>) {
             let (mut packed, mut plain) = (Packed::new(256, bits), [0; 256]);
