@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::{env, panic, process};
 
-use nix::sys::prctl::{set_name, set_thp_disable};
+use nix::sys::prctl::set_name;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, dup2_stderr, dup2_stdin, dup2_stdout, setsid};
 
@@ -30,7 +30,7 @@ pub(super) fn prepare() {
     let _ = set_name(c"hashcachefs");
     sys::tune_allocator();
     // Request buffers are large and barely touched; huge pages would make megabytes of each resident.
-    let _ = set_thp_disable(true);
+    sys::limit_huge_pages();
     // The working directory would keep its filesystem busy.
     let _ = env::set_current_dir("/");
 }

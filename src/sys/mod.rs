@@ -64,6 +64,23 @@ pub(crate) fn tune_allocator() {
     }
 }
 
+/// Gives the process huge pages only where it asks for them. Before Linux 6.18 it gets none.
+pub(crate) fn limit_huge_pages() {
+    const EXCEPT_ADVISED: libc::c_ulong = 1 << 1;
+    let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+    // SAFETY: the call takes no pointer.
+    let disable =
+        |flags: libc::c_ulong| unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, on, flags, unused, unused) } == 0;
+    _ = disable(EXCEPT_ADVISED) || disable(0);
+}
+
+/// Whether the process has not been denied all huge pages.
+pub(crate) fn may_have_huge_pages() -> bool {
+    let unused: libc::c_ulong = 0;
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::prctl(libc::PR_GET_THP_DISABLE, unused, unused, unused, unused) != 1 }
+}
+
 /// Forks. The process must not have started a thread.
 pub(crate) fn fork() -> nix::Result<ForkResult> {
     let threads = std::fs::read_dir("/proc/self/task").map_or(1, Iterator::count);

@@ -18,7 +18,7 @@ pub(crate) struct Spares {
 
 impl Spares {
     pub(super) fn new(budget: Budget, disks: usize) -> Self {
-        let may_be_huge = budget.outbox_bytes >= disks * MIN_HUGE_OUTBOX_BYTES;
+        let may_be_huge = budget.outbox_bytes >= disks * MIN_HUGE_OUTBOX_BYTES && crate::sys::may_have_huge_pages();
         Self { buffers: Vec::new(), outbox_bytes: budget.outbox_bytes, may_be_huge, is_in_use: false }
     }
 
