@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::lanes::Lane;
-use super::listing::{self, LISTING_ATTRIBUTE, Listing};
+use super::listing::{self, Listing};
 use super::metrics;
 use super::requests::Requests;
 use crate::cache::changes::Tally;
@@ -25,7 +25,7 @@ pub(super) const DIRECTORY_NAME: &[u8] = b".hashcache";
 /// Inode numbers of stored files stay below this.
 pub(super) const DIRECTORY: Ino = Ino(1 << 62);
 /// On an open control file, the count of the files that its commands removed.
-const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
+pub(super) const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
 /// The counts wait this long for a sweep, so that they show a small purge that has just returned.
 pub(super) const STATS_PATIENCE: Duration = Duration::from_millis(200);
 const NOTE: &str = "hits that the kernel serves from its own cache never reach the daemon, and are not counted";
@@ -75,10 +75,6 @@ pub(super) struct Control {
 
 pub(super) fn is_control(ino: Ino) -> bool {
     ino >= DIRECTORY
-}
-
-pub(super) fn is_attribute(name: &[u8]) -> bool {
-    name == REMOVED_ATTRIBUTE || name == LISTING_ATTRIBUTE.to_bytes()
 }
 
 fn resident_bytes() -> Option<u64> {
@@ -244,17 +240,14 @@ impl Control {
         Ok((commands, tally))
     }
 
-    /// One of those that `is_attribute` knows. It may wait.
-    pub(super) fn attribute(&self, ino: Ino, name: &[u8], room_bytes: usize) -> Result<Vec<u8>> {
-        if name == REMOVED_ATTRIBUTE {
-            return self.removed(ino);
-        }
+    /// The next part of the answer to this node's query.
+    pub(super) fn listing(&self, ino: Ino, room_bytes: usize) -> Result<Vec<u8>> {
         let listing = self.with_control_file(ino, |file| file.listing.clone().ok_or(Error::plain(libc::ENODATA)))?;
         listing.lock().read(&self.engine, room_bytes)
     }
 
     /// How many files the commands written to this node have removed, once they all are out of the store.
-    fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
+    pub(super) fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
         let tally = self.with_control_file(ino, |file| Ok(file.tally.clone()))?;
         self.engine.await_sweep(Duration::MAX)?;
         Ok(tally.count().to_string().into_bytes())

@@ -1,7 +1,7 @@
 //! The threads that tell the kernel what to drop. A request's handler never does: that can deadlock.
 //!
-//! Pruning takes no lock in the kernel, so one thread does only that and is never held up. Dropping a name takes the
-//! lock of its directory, and is left to a second thread.
+//! Pruning takes no lock in the kernel, so one thread does only that. Dropping a name waits for the lock of its
+//! directory, and is left to a second thread.
 
 use std::ffi::OsStr;
 use std::os::fd::{AsFd, OwnedFd};
@@ -20,7 +20,10 @@ use crate::tree::{Engine, Notice, Notices};
 /// `FUSE_NOTIFY_PRUNE`, from Linux 6.18, which fuser has no call for.
 const NOTIFY_PRUNE: i32 = 9;
 const MAX_PRUNED: usize = 512;
-const MAX_WAITING_NAMES: usize = 4096;
+/// Beyond this many notices for the second thread, the first waits, and the tree asks for fewer probes.
+const MAX_WAITING_NAMES: usize = 1 << 18;
+/// The same on a kernel that cannot prune, where every probe is such a notice.
+const MAX_WAITING_PROBES: usize = 4096;
 /// A busy mount's queue may never be seen empty, but FORGETs take turns with requests.
 const MAX_DRAIN_POLLS: usize = 50;
 
@@ -36,8 +39,7 @@ pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: Owned
     let is_old = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_some();
     let first = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device, is_old });
     let second = Arc::clone(&first);
-    let ((sender, notices), (to_second, names)) =
-        (crossbeam_channel::unbounded(), crossbeam_channel::bounded(MAX_WAITING_NAMES));
+    let ((sender, notices), (to_second, names)) = (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
     let thread = |name: &str| std::thread::Builder::new().name(name.to_owned());
     thread("prune").spawn(move || first.prune_or_pass(&notices, &to_second)).expect("a thread starts");
     thread("notify")
@@ -64,6 +66,10 @@ impl Notifier {
             };
             if !is_done && second.send(notice).is_err() {
                 return;
+            }
+            let most = if can_prune { MAX_WAITING_NAMES } else { MAX_WAITING_PROBES };
+            while !is_done && second.len() > most {
+                std::thread::sleep(Duration::from_millis(1));
             }
         }
     }

@@ -16,6 +16,7 @@ use fuser::{
 use super::{Adapter, caller, forbidden, is_reserved};
 use crate::error::{Error, Result};
 use crate::fuse::control::{self, is_control};
+use crate::fuse::listing::LISTING_ATTRIBUTE;
 use crate::fuse::replies::{Answer, XattrReply, errno};
 use crate::fuse::requests::Operation;
 use crate::fuse::{dispatch, latency, pacing};
@@ -42,7 +43,7 @@ impl Filesystem for Adapter {
             directory if is_control(directory) => match self.control.lookup(name.as_bytes(), Duration::ZERO) {
                 Err(error) if error.must_wait() => {
                     let name = name.to_owned();
-                    self.in_control_lane(move |control| {
+                    self.in_lane(&self.reporting, move |control| {
                         reply.answer(control.lookup(name.as_bytes(), control::STATS_PATIENCE))
                     });
                 }
@@ -287,7 +288,7 @@ impl Filesystem for Adapter {
             let data = data.to_vec();
             let len_bytes = data.len();
             let answer = move |outcome: Result<()>| reply.answer(outcome.map(|()| len_bytes));
-            return self.in_control_lane(move |control| control.write(ino, &data, answer));
+            return self.in_lane(&self.controlling, move |control| control.write(ino, &data, answer));
         }
         if data.len() >= dispatch::LARGE_BYTES {
             self.pacer.escort.interrupt();
@@ -410,8 +411,10 @@ impl Filesystem for Adapter {
             (self.begin(request, Operation::Getxattr, node), name.as_bytes().to_vec(), XattrReply(reply, size));
         if !is_control(ino) {
             self.dispatcher.change(reply, move |tree| tree.attribute(ino, &name));
-        } else if control::is_attribute(&name) {
-            self.in_control_lane(move |control| reply.answer(control.attribute(ino, &name, size as usize)));
+        } else if name == control::REMOVED_ATTRIBUTE {
+            self.in_lane(&self.counting, move |control| reply.answer(control.removed(ino)));
+        } else if name == LISTING_ATTRIBUTE.to_bytes() {
+            self.in_lane(&self.reporting, move |control| reply.answer(control.listing(ino, size as usize)));
         } else {
             reply.answer(Err(Error::plain(libc::ENODATA)));
         }

@@ -30,8 +30,12 @@ pub(crate) struct Adapter {
     control: Arc<Control>,
     pacer: Arc<Pacer>,
     dispatcher: Dispatcher,
-    /// For control files. A command waits for the kernel, which may be waiting for a request in another lane.
+    /// For commands. They wait for the kernel, which may be waiting for a request in another lane.
     controlling: Lane,
+    /// For lookups of reports, which hold a lock in the kernel that a command may wait for, and for listings.
+    reporting: Lane,
+    /// For the counts of removed files, which wait for whole sweeps.
+    counting: Lane,
 }
 
 /// What starts once the session exists.
@@ -66,7 +70,9 @@ impl Adapter {
         let (pacer, dispatcher) = (Pacer::new(Arc::clone(&overlap)), Dispatcher::new(Arc::clone(&engine), overlap));
         let control = Arc::new(Control::new(Arc::clone(&engine), node));
         let services = Services(Arc::clone(&engine), Arc::clone(&pacer));
-        (Self { engine, control, pacer, dispatcher, controlling: Lane::new("control", 4) }, services)
+        let [controlling, reporting, counting] =
+            [("control", 4), ("report", 2), ("count", 1)].map(|(name, threads)| Lane::new(name, threads));
+        (Self { engine, control, pacer, dispatcher, controlling, reporting, counting }, services)
     }
 
     fn begin(&self, request: &Request, operation: Operation, node: INodeNo) -> Ino {
@@ -116,9 +122,9 @@ impl Adapter {
         self.dispatcher.change(reply, move |tree| tree.set_attribute(ino, &name, value.as_deref(), mode, caller));
     }
 
-    fn in_control_lane(&self, job: impl FnOnce(&Arc<Control>) + Send + 'static) {
+    fn in_lane(&self, lane: &Lane, job: impl FnOnce(&Arc<Control>) + Send + 'static) {
         let control = Arc::clone(&self.control);
-        self.controlling.send(move || job(&control));
+        lane.send(move || job(&control));
     }
 
     fn sync(&self, ino: Ino, reply: ReplyEmpty) {

@@ -1,7 +1,7 @@
 //! Once a control write returns, no later open sees the old file, whatever else goes on.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
 
@@ -64,4 +64,21 @@ fn no_open_after_a_purge_sees_the_old_file(index: Index) {
 #[test]
 fn nor_on_a_kernel_that_cannot_prune() {
     race(&Options::new(Index::Log).without_prune().mount());
+}
+
+/// A line in two writes has the kernel drop the name `control`, for which it needs the lock that a lookup of `stats` holds.
+#[test]
+fn many_commands_and_reports_do_not_wait_for_each_other() {
+    let mount = Mount::new(Index::Log);
+    thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| {
+                for _ in 0..40 {
+                    let mut control = fs::File::options().append(true).open(mount.path(".hashcache/control")).unwrap();
+                    control.write_all(b"clear\nchanged ").and_then(|()| control.write_all(b"tag\n")).unwrap();
+                }
+            });
+            scope.spawn(|| (0..40).for_each(|_| assert_eq!(mount.stats().objects, 0)));
+        }
+    });
 }
