@@ -68,6 +68,15 @@ impl Target {
     }
 }
 
+/// What changes need to know of a file beyond its head.
+#[derive(Default)]
+pub(crate) struct Whereabouts {
+    /// The directories that it lies in.
+    pub above: Vec<Ino>,
+    /// Whether a pattern of this mount matches it. Its head may be from another.
+    pub has_pinned_name: bool,
+}
+
 /// Counts the files that some commands remove.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Tally(Arc<AtomicU64>);
@@ -104,6 +113,8 @@ pub(crate) struct Changes {
     broad: BTreeSet<Stamp>,
     /// Those up to here are history.
     swept: Stamp,
+    /// Those up to here are from earlier mounts, so the patterns of this one must not bring back what they removed.
+    inherited: Stamp,
     pending: usize,
     pending_broad: usize,
     pending_walks: usize,
@@ -120,7 +131,7 @@ fn row(stamp: Stamp) -> Row {
 impl Changes {
     pub(crate) fn load(store: &mut Store) -> Result<Self> {
         let next_ino = store.next_ino();
-        let mut changes = Self { history_start: next_ino.0, ..Self::default() };
+        let mut changes = Self { history_start: next_ino.0, inherited: store.totals.stamp, ..Self::default() };
         store.backing.catalog.load(List::Change, |mut parts, target: Target| {
             parts
                 .number()
@@ -182,6 +193,11 @@ impl Changes {
         self.pending_beneath > 0
     }
 
+    /// Whether checking a file takes the mount's patterns.
+    pub(crate) fn needs_pins(&self) -> bool {
+        self.pending_walks > self.pending_beneath
+    }
+
     pub(crate) fn has_broad_after(&self, stamp: Stamp) -> bool {
         self.broad.last().is_some_and(|&last| last > stamp)
     }
@@ -213,15 +229,19 @@ impl Changes {
         }
     }
 
-    /// What the pending changes after `checked` do to a file that lies in the directories `above`.
-    pub(crate) fn effect(&self, secret: &Secret, meta: &Meta, above: &[Ino], checked: Stamp) -> Effect<'_> {
-        self.effect_after(secret, meta, above, checked.max(self.swept), |_| true)
+    /// What the pending changes after `checked` do to a file.
+    pub(crate) fn effect(&self, secret: &Secret, meta: &Meta, place: &Whereabouts, checked: Stamp) -> Effect<'_> {
+        let is_spared =
+            |stamp, target: &Target| place.has_pinned_name && *target == Target::Unpinned && stamp > self.inherited;
+        self.effect_after(secret, meta, &place.above, checked.max(self.swept), |stamp, target| {
+            !is_spared(stamp, target)
+        })
     }
 
     /// Whether a file whose tags and URL have just become known was hit by a change since it was `begun`.
     pub(crate) fn was_overtaken(&self, secret: &Secret, meta: &Meta, begun: Ino) -> bool {
         let since = self.all.iter().rev().find(|(_, change)| change.next_ino <= begun).map(|(&stamp, _)| stamp);
-        let is_by_head = |target: &Target| !matches!(target, Target::Beneath(_) | Target::Unpinned);
+        let is_by_head = |_, target: &Target| !target.walks_directories();
         begun.0 < self.history_start
             || matches!(self.effect_after(secret, meta, &[], since.unwrap_or_default(), is_by_head), Effect::Invalid(_))
     }
@@ -232,10 +252,12 @@ impl Changes {
         meta: &Meta,
         above: &[Ino],
         after: Stamp,
-        counts: fn(&Target) -> bool,
+        counts: impl Fn(Stamp, &Target) -> bool,
     ) -> Effect<'_> {
-        let mut broad = self.broad.range((Excluded(after), Unbounded)).map(|stamp| &self.all[stamp]);
-        if let Some(change) = broad.find(|change| counts(&change.target) && change.target.hits(meta, above)) {
+        let mut broad = self.broad.range((Excluded(after), Unbounded)).map(|stamp| (*stamp, &self.all[stamp]));
+        let hits =
+            |(stamp, change): &(Stamp, &Change)| counts(*stamp, &change.target) && change.target.hits(meta, above);
+        if let Some((_, change)) = broad.find(hits) {
             return Effect::Invalid(change);
         }
         let (hints, mut forgotten) = (meta.hints(), Vec::new());

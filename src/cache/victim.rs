@@ -67,6 +67,13 @@ pub(super) fn exists_beside(store: &Store, spared: DiskId) -> bool {
     candidates(store, Some(spared)).next().is_some()
 }
 
+/// During a rebuild, cleaning may not find the owner of a sound chunk. So segments with pinned bytes wait, if others can go.
+pub(crate) fn spares_pins(space: &Space<'_>) -> bool {
+    let mut segments =
+        space.store.is_rebuilding().then(|| candidates(space.store, space.disk_to_spare())).into_iter().flatten();
+    segments.any(|(_, segment)| segment.filling.pinned_bytes == 0)
+}
+
 /// A segment that may hold the remains of a lost pinned file.
 pub(crate) fn doubted(store: &mut Store) -> Option<Victim> {
     store.next_doubted_segment().map(|id| Victim::new((id, store.segments().get(id)), Mercy::All))
@@ -75,9 +82,12 @@ pub(crate) fn doubted(store: &mut Store) -> Option<Victim> {
 /// `None` if every segment is nearly full of what cannot be evicted.
 pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
     let segment_bytes = space.store.layout().segment_bytes();
-    let spared = space.disk_to_spare();
+    let (spared, spares_pins) = (space.disk_to_spare(), spares_pins(space));
     let (mut emptiest, mut oldest, mut bytes) = (None, [None; Queue::COUNT], [0; Queue::COUNT]);
     for (id, segment) in candidates(space.store, spared) {
+        if spares_pins && segment.filling.pinned_bytes > 0 {
+            continue;
+        }
         let queue = segment.filling.queue as usize;
         bytes[queue] += u64::from(needed_bytes(segment));
         oldest[queue] = oldest[queue].into_iter().chain([(segment.filling.lap, id)]).min();

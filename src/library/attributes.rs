@@ -7,7 +7,7 @@ use crate::cache::words;
 use crate::error::Result;
 pub use crate::store::meta::Priority;
 use crate::time::Time;
-use crate::tree::{Engine, Hint};
+use crate::tree::Hint;
 
 /// The attributes to give a value. They mean what `user.cache.*` do on a mount, and those not named stay as they are.
 ///
@@ -85,8 +85,7 @@ impl Cache {
     /// Changes the attributes of the value of `key`, and returns whether there is one.
     pub fn set_attributes(&self, key: impl AsRef<[u8]>, attributes: &Attributes) -> Result<bool> {
         let name = self.name(key.as_ref());
-        let done = self.engine.run(Engine::with_sequel(|tree| tree.set_object_hints(&name, &attributes.texts)))?;
-        self.engine.follow_up(done)
+        self.engine.change(|tree| tree.set_object_hints(&name, &attributes.texts))
     }
 
     /// The whole seconds that the value of `key` has left, if it exists and expires.

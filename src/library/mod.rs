@@ -25,7 +25,7 @@ use crate::error::Result;
 use crate::store::device::Device;
 use crate::store::ids::Ino;
 use crate::tree::objects::{Fetched, STEP_BYTES};
-use crate::tree::{Caller, Ending, Engine, Tree};
+use crate::tree::{Caller, Ending, Engine};
 
 /// Values by key, in a store that evicts instead of filling up.
 ///
@@ -62,8 +62,7 @@ impl Cache {
     pub fn put_with(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, attributes: &Attributes) -> Result<()> {
         let (name, value) = (self.name(key.as_ref()), value.as_ref());
         if value.len() <= self.write_step_bytes() {
-            let put = |tree: &mut Tree| tree.put_object(&name, value, &attributes.texts, self.caller);
-            return self.engine.run(put);
+            return self.engine.change(|tree| tree.put_object(&name, value, &attributes.texts, self.caller));
         }
         self.engine.with(|tree| tree.check_object_size(value.len() as u64))?;
         let mut writer = Writer::new(self, name.into_owned())?;

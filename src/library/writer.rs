@@ -33,7 +33,7 @@ impl<'a> Writer<'a> {
     /// is left without a value.
     pub fn finish_with(self, attributes: &Attributes) -> Result<()> {
         self.check()?;
-        self.held.cache.engine.run(|tree| tree.publish_object(self.held.ino, &self.name, &attributes.texts))
+        self.held.cache.engine.change(|tree| tree.publish_object(self.held.ino, &self.name, &attributes.texts))
     }
 
     pub(super) fn append(&mut self, bytes: &[u8]) -> Result<()> {

@@ -227,11 +227,12 @@ impl User {
         let offset = self.rng.usize(..self.model.file(ino).body.len() + 100);
         let most_bytes = 8 << self.rng.u8(..12);
         let len_bytes = self.rng.usize(1..most_bytes);
-        match self.rng.u8(..10) {
+        match self.rng.u8(..11) {
             0..3 => self.write(ino, offset, len_bytes),
             3 => self.truncate(ino, offset),
             4 => self.punch(ino, offset, offset + len_bytes),
             5 | 6 => self.read(ino),
+            7 => self.call(&[], |tree| tree.attribute(ino, b"user.cache.location")).map(drop),
             _ => self.set_attribute(ino),
         }
     }

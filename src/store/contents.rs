@@ -81,22 +81,20 @@ impl Store {
         }
     }
 
-    /// Where each range of a file starts in the store: its offset in the file, its length and the spot.
-    pub(crate) fn stretches(&mut self, stored: &Stored) -> Result<Vec<(u64, u32, Spot)>> {
-        let mut stretches = Vec::new();
-        if stored.inline_bytes > 0 {
-            let head = match stored.place {
-                Place::Bin(slot) => self.layout().bin_spot(slot),
-                Place::Log(span) | Place::Resident(span) | Place::Loose(span) => self.backing.disks.spot(span.address),
-            };
-            stretches.push((0, stored.inline_bytes, head.plus(self.head_record(stored)?.inline.start as u64)));
-        }
-        stretches.extend(stored.head.extents.iter().map(|extent| {
-            let piece = extent.pieces().start;
-            let start = extent.piece_range(piece).start + CHECKSUM_BYTES + extent.within_piece(piece).start;
-            (extent.offset, extent.len_bytes, self.backing.disks.spot(extent.chunk.plus(start)))
-        }));
-        Ok(stretches)
+    /// Where the first byte of an inline body lies.
+    pub(crate) fn inline_spot(&mut self, stored: &Stored) -> Result<Spot> {
+        let head = match stored.place {
+            Place::Bin(slot) => self.layout().bin_spot(slot),
+            Place::Log(span) | Place::Resident(span) | Place::Loose(span) => self.backing.disks.spot(span.address),
+        };
+        Ok(head.plus(self.head_record(stored)?.inline.start as u64))
+    }
+
+    /// Where the first byte of an extent lies.
+    pub(crate) fn extent_spot(&self, extent: &Extent) -> Spot {
+        let piece = extent.pieces().start;
+        let start = extent.piece_range(piece).start + CHECKSUM_BYTES + extent.within_piece(piece).start;
+        self.backing.disks.spot(extent.chunk.plus(start))
     }
 
     /// Verifies an extent, and copies it to the start of `out`.

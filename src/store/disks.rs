@@ -11,8 +11,8 @@ use super::volume::Volume;
 use crate::error::{Error, Result};
 
 const WRITE_TRIES: usize = 3;
-/// A dying disk can take seconds over each failure.
-const MAX_BAD_BLOCKS: usize = 8;
+/// A dying disk can take seconds over each failure, so a longer stretch of bad blocks is crossed in growing strides.
+const PATIENT_BLOCKS: usize = 8;
 
 #[derive(Default)]
 pub(crate) struct Traffic {
@@ -72,26 +72,31 @@ impl Disks {
         self.devices[spot.disk].copy(spot.offset, len_bytes)
     }
 
-    pub(crate) fn read_strictly(&self, spot: Spot, len_bytes: usize) -> Result<Buffer> {
-        let mut buffer = Buffer::zeroed(len_bytes);
-        self.read_into(spot, &mut buffer).map(|()| buffer)
-    }
-
     /// Blocks that cannot be read come back as bytes that fail every checksum, so that they cost only their own records.
     pub(crate) fn read(&self, spot: Spot, len_bytes: usize) -> Buffer {
-        let mut buffer = Buffer::zeroed(len_bytes);
+        self.salvage(spot, len_bytes).0
+    }
+
+    /// The same, with the numbers of those blocks, in order.
+    pub(crate) fn salvage(&self, spot: Spot, len_bytes: usize) -> (Buffer, Vec<usize>) {
+        let (mut buffer, mut unread) = (Buffer::zeroed(len_bytes), Vec::new());
         if let Err(error) = self.read_into(spot, &mut buffer) {
             log::error!("{error}");
-            let mut bad_blocks = 0;
+            let (mut bad_in_a_row, mut next_try) = (0, 0);
             for (nth, block) in buffer.chunks_mut(BLOCK_BYTES).enumerate() {
-                if bad_blocks >= MAX_BAD_BLOCKS || self.read_into(spot.plus((nth * BLOCK_BYTES) as u64), block).is_err()
-                {
-                    bad_blocks += 1;
-                    block.fill(0xff);
+                if nth >= next_try {
+                    if self.read_into(spot.plus((nth * BLOCK_BYTES) as u64), block).is_ok() {
+                        bad_in_a_row = 0;
+                        continue;
+                    }
+                    next_try = nth + if bad_in_a_row < PATIENT_BLOCKS { 1 } else { bad_in_a_row / 2 };
                 }
+                bad_in_a_row += 1;
+                block.fill(0xff);
+                unread.push(nth);
             }
         }
-        buffer
+        (buffer, unread)
     }
 
     pub(crate) fn write(&self, spot: Spot, bytes: &[u8]) -> Result<()> {

@@ -106,6 +106,17 @@ pub(crate) struct Hints {
     pub stored: BTreeMap<ByteBuf, ByteBuf>,
 }
 
+impl Hints {
+    /// Whether a file with these would stay valid through something that ends one with `other`.
+    pub(crate) fn outlast(&self, other: &Self) -> bool {
+        let is_kept = |old: &Dependency| self.depends.iter().any(|new| new.id == old.id && new.weight >= old.weight);
+        let bears_more = self.wear.threshold > other.wear.threshold || self.wear.worn < other.wear.worn;
+        other.expires.is_some_and(|end| self.expires.is_none_or(|own| own > end))
+            || other.url.is_some() && self.url != other.url
+            || !other.depends.is_empty() && (bears_more || !other.depends.iter().all(is_kept))
+    }
+}
+
 static NO_HINTS: std::sync::LazyLock<Hints> = std::sync::LazyLock::new(Hints::default);
 
 impl Meta {

@@ -24,8 +24,8 @@ impl Store {
     pub(crate) fn is_auditing_pins(&self) -> bool {
         match self.totals.pin_audit {
             PinAudit::None => false,
-            PinAudit::Due => !self.is_suspect() && !self.totals.is_rebuilding,
-            PinAudit::Before(_) => !self.totals.is_rebuilding,
+            PinAudit::Due => !self.is_suspect() && !self.is_rebuilding(),
+            PinAudit::Before(_) => !self.is_rebuilding(),
         }
     }
 

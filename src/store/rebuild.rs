@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::Store;
-use super::catalog::List;
+use super::catalog::{Health, List};
 use super::directories::{Directory, row_bytes};
 use super::ids::{Ino, Key};
 use super::listings::Entry;
@@ -13,6 +13,11 @@ use crate::error::Result;
 const ENTRIES_AT_ONCE: usize = 1024;
 
 impl Store {
+    /// Whether the lists may lack rows.
+    pub(crate) fn is_rebuilding(&self) -> bool {
+        self.totals.is_rebuilding || self.backing.catalog.health() == Health::Broken
+    }
+
     /// Notes that a rebuild is due, and writes again the rows that RAM still has.
     pub(crate) fn begin_rebuild(&mut self) {
         self.totals.is_rebuilding = true;

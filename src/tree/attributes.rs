@@ -11,6 +11,7 @@ use crate::cache::space::Need;
 use crate::cache::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
+use crate::store::layout::Spot;
 use crate::store::meta::Meta;
 use crate::time::Time;
 
@@ -52,16 +53,30 @@ impl Tree {
         value.ok_or(Error::plain(libc::ENODATA))
     }
 
-    /// A line for each stretch of the stored version: its offset in the file, its length, its store file and offset there.
+    /// A line for each stretch of a file: its offset in the file, its length, its store file and offset there.
     fn location(&mut self, ino: Ino) -> Result<Vec<u8>> {
         if self.draft(ino).is_ok() {
-            self.flush(ino)?;
+            self.admit(Need::Name)?;
         }
-        let mut text = String::new();
-        if let Some(stored) = &self.nodes.file(ino)?.stored {
-            for (offset, len_bytes, spot) in self.store.stretches(stored)? {
-                _ = writeln!(text, "{offset} {len_bytes} {} {}", spot.disk, spot.offset);
-            }
+        match self.draft(ino) {
+            Ok(draft) if !draft.is_unfinished() => self.seal_in_group(ino)?,
+            // Sealing it would let a crash leave it cut.
+            Ok(draft) => draft.is_located = true,
+            Err(_) => {}
+        }
+        if self.draft(ino).is_ok() {
+            self.edit(ino, |draft, store| draft.spill(store, 0))?;
+        }
+        let (node, mut text) = (self.nodes.file(ino)?, String::new());
+        let mut line =
+            |offset, len_bytes, spot: Spot| _ = writeln!(text, "{offset} {len_bytes} {} {}", spot.disk, spot.offset);
+        let stored = node.stored.as_ref().filter(|_| node.draft.is_none());
+        if let Some(stored) = stored.filter(|stored| stored.inline_bytes > 0) {
+            line(0, stored.inline_bytes, self.store.inline_spot(stored)?);
+        }
+        let drafted = node.draft.iter().flat_map(|draft| draft.body.extents());
+        for extent in stored.iter().flat_map(|stored| &stored.head.extents).chain(drafted) {
+            line(extent.offset, extent.len_bytes, self.store.extent_spot(extent));
         }
         Ok(text.into_bytes())
     }

@@ -3,7 +3,7 @@
 use super::names::Loss;
 use super::nodes::FileNode;
 use super::{Tree, worth};
-use crate::cache::victim::{Mercy, Victim};
+use crate::cache::victim::{Mercy, Victim, spares_pins};
 use crate::error::Result;
 use crate::policy::Queue;
 use crate::policy::resource::{Candidate, Reaccess};
@@ -185,12 +185,10 @@ impl Tree {
             self.drop_file(ino, Loss::Evicted);
             return Ok(());
         };
-        // Two versions of a large file may not fit. Without the older, a crash leaves it absent, like any eviction.
+        // Two versions of a large file may not fit.
         let is_outdated = pin == Pin::No && node.draft.as_ref().is_some_and(|draft| draft.written);
         if victim.mercy == Mercy::None && is_outdated {
-            #[cfg(test)]
-            self.counters.losses.push((ino, None));
-            self.nodes.file(ino)?.stored.take().inspect(|old| self.store.remove(old, false));
+            self.drop_older_version(ino)?;
             return self.copy_draft(victim, ino);
         }
         // A large file lies in many segments, and spends a use on its last only.
@@ -263,9 +261,9 @@ impl Tree {
 
     /// Every record that could be read has been dealt with, so what still claims the victim is damaged.
     pub(super) fn abandon(&mut self, victim: &Victim) {
-        if self.is_needed(victim) {
+        let filling = self.store.segments().get(victim.start.segment).filling;
+        if self.is_needed(victim) && (filling.pinned_bytes == 0 || !spares_pins(&self.space())) {
             // No slot leads to a pinned file.
-            let filling = self.store.segments().get(victim.start.segment).filling;
             if filling.stored_bytes > filling.pinned_bytes {
                 self.store.index.sweep(&mut self.store.backing, victim.start.segment);
             }

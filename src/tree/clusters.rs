@@ -157,7 +157,7 @@ impl Tree {
         let size_bytes = draft.head.size_bytes as usize;
         let is_whole = draft.written && draft.body.data_bytes == draft.head.size_bytes;
         let fits = is_whole && self.store.inline_bytes(&draft.head, size_bytes, 1) == size_bytes;
-        if fits && self.space().can_copy() { self.pull_into_ram(ino) } else { Ok(()) }
+        if fits && !draft.is_located && self.space().can_copy() { self.pull_into_ram(ino) } else { Ok(()) }
     }
 
     /// Takes back what a small draft has in the log already.

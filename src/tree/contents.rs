@@ -74,7 +74,7 @@ impl Tree {
     /// The first read since the kernel took a file up is a hit. Later ones may never come here.
     pub(super) fn note_read(&mut self, ino: Ino) -> Result<()> {
         let node = self.nodes.file(ino)?;
-        let is_unfinished = node.draft.as_ref().is_some_and(|draft| draft.written && !draft.is_due());
+        let is_unfinished = node.draft.as_ref().is_some_and(|draft| draft.is_unfinished());
         if is_unfinished || std::mem::replace(&mut node.was_read, true) {
             return Ok(());
         }
@@ -109,7 +109,7 @@ impl Tree {
         let fits = offset.saturating_add(data.len() as u64) <= self.tunable(Tunable::MaxObjectSize);
         let (wants, node) = (self.sources.wants, self.nodes.file(ino)?);
         let is_plain = |draft: &Draft| {
-            let is_under_way = draft.written && !draft.is_due() && draft.told_wants == Some(wants);
+            let is_under_way = draft.is_unfinished() && draft.told_wants == Some(wants);
             let is_special = draft.head.meta.is_pinned() || draft.head.meta.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
             is_under_way && !is_special && offset == draft.head.size_bytes && !draft.watch.covers(offset)
         };
@@ -148,16 +148,16 @@ impl Tree {
         self.recognise(ino, offset)
     }
 
-    /// A write to the file has failed. If none succeeds before it is closed, it is not kept: it would be a cut file.
-    /// A write past the largest size is the writer's own mistake, and loses nothing.
+    /// A write to the file has failed. Unless a write or an `fsync` succeeds before it is closed, it is not kept: it
+    /// would be a cut file. A write past the largest size is the writer's own mistake, and loses nothing.
     pub(crate) fn note_failed_write(&mut self, ino: Ino, error: &Error) {
         // Squid goes on to serve a file that it failed to write.
         if self.proxy.is_some() && self.meta(ino).is_ok_and(|meta| !meta.is_pinned()) {
             self.drop_file(ino, Loss::Evicted);
-        } else if let Ok(draft) = self.draft(ino)
+        } else if let Ok(node) = self.nodes.file(ino)
             && error.errno() != libc::EFBIG
         {
-            draft.cut = draft.written;
+            node.cut |= node.draft.as_ref().is_some_and(|draft| draft.written);
         }
     }
 
@@ -226,8 +226,9 @@ impl Tree {
         if draft.told_wants != Some(wants) {
             self.note_rewritten(ino)?;
         }
+        self.nodes.file(ino)?.cut = false;
         let draft = self.draft(ino)?;
-        (draft.head.meta.mtime, draft.head.meta.ctime, draft.cut) = (now, now, false);
+        (draft.head.meta.mtime, draft.head.meta.ctime) = (now, now);
         if !std::mem::replace(&mut draft.written, true) {
             self.nodes.file(ino)?.authored = true;
             self.probe_soon(ino);
@@ -252,7 +253,9 @@ impl Tree {
             self.save_times(ino);
             return Ok(());
         }
-        if self.nodes.file(ino)?.damaged { Err(Error::plain(libc::EIO)) } else { self.seal_in_group(ino) }
+        let node = self.nodes.file(ino)?;
+        node.cut = false;
+        if node.damaged { Err(Error::plain(libc::EIO)) } else { self.seal_in_group(ino) }
     }
 }
 

@@ -33,8 +33,8 @@ pub(super) struct Draft {
     pub standing: Standing,
     /// Whether its contents differ from the stored version's.
     pub written: bool,
-    /// Whether its last write failed, so that it may be less than its writer meant.
-    pub cut: bool,
+    /// Whether somebody has been told where its bytes lie.
+    pub is_located: bool,
     /// The burst of its writer that it was created in.
     pub burst: Option<u64>,
     pub watch: Watch,
@@ -51,7 +51,7 @@ impl Draft {
             body,
             standing,
             written: false,
-            cut: false,
+            is_located: false,
             burst: None,
             watch: Watch::default(),
             told_wants: None,
@@ -61,6 +61,11 @@ impl Draft {
 
     pub(super) fn is_due(&self) -> bool {
         self.due_bytes.is_some()
+    }
+
+    /// Whether its writer may have more to write.
+    pub(super) fn is_unfinished(&self) -> bool {
+        self.written && !self.is_due()
     }
 
     /// At least the room that its head takes, without an inline body.
@@ -171,9 +176,9 @@ impl Tree {
         }
     }
 
-    /// A file with a draft has been closed.
+    /// A file that was being written has been closed.
     pub(super) fn finish_draft(&mut self, ino: Ino) {
-        if self.draft(ino).is_ok_and(|draft| draft.cut && !draft.head.meta.is_pinned()) {
+        if self.nodes.file(ino).is_ok_and(|node| node.cut && !node.head().meta.is_pinned()) {
             self.drop_file(ino, Loss::Evicted);
         } else {
             self.make_due(ino);
@@ -239,6 +244,8 @@ impl Tree {
     /// version at all, so it is sealed while it has the room that the rename was admitted with.
     pub(super) fn seal_if_pinned(&mut self, ino: Ino) {
         if self.draft(ino).is_ok_and(|draft| draft.head.meta.is_pinned()) {
+            // Its head must say that its own change has spared it, in case a cycle leads back here.
+            self.without_deferring(Self::follow_source_events);
             // The rename has happened. If this fails, the draft stays due.
             _ = self.seal_in_group(ino);
         }
@@ -319,6 +326,14 @@ impl Tree {
         outcome
     }
 
+    /// Of a file with a draft. A crash then leaves it absent, like any eviction.
+    pub(super) fn drop_older_version(&mut self, ino: Ino) -> Result<()> {
+        #[cfg(test)]
+        self.counters.losses.push((ino, None));
+        self.nodes.file(ino)?.stored.take().inspect(|old| self.store.remove(old, false));
+        Ok(())
+    }
+
     /// Changes a file's attributes. With `at_once`, they become durable even while new contents cannot.
     pub(super) fn change_file(&mut self, ino: Ino, at_once: bool, change: impl FnOnce(&mut Meta)) -> Result<()> {
         self.open_draft(ino)?;
@@ -326,12 +341,16 @@ impl Tree {
         let draft = node.draft.as_deref_mut().ok_or_else(no_draft)?;
         let mut meta = draft.head.meta.clone();
         change(&mut meta);
-        let can_seal = draft.is_due() || !draft.written;
-        let Some(old) = node.stored.as_ref().filter(|_| at_once && !can_seal) else {
+        // Attributes that are meant for new contents must not prolong the life of the old.
+        let outlasts = at_once && node.stored.as_ref().is_some_and(|old| meta.hints().outlast(old.head.meta.hints()));
+        let can_seal = !draft.is_unfinished() || outlasts && meta.is_pinned();
+        let Some(old) = node.stored.as_ref().filter(|_| at_once && !can_seal && !outlasts) else {
             draft.head.meta = meta;
             self.nodes.weigh(ino);
             if can_seal {
                 self.make_due(ino);
+            } else if outlasts {
+                self.drop_older_version(ino)?;
             }
             return Ok(());
         };

@@ -7,7 +7,7 @@ use serde_bytes::ByteBuf;
 
 use super::Tree;
 use super::validity::is_expired;
-use crate::cache::changes::Effect;
+use crate::cache::changes::{Effect, Whereabouts};
 use crate::error::{Error, Result};
 use crate::proxy::whole_url;
 use crate::store::Found;
@@ -169,6 +169,9 @@ impl Tree {
     /// Whether a pending change hits a file in that directory.
     pub(super) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
         let secret = self.store.backing.disks.secret();
-        matches!(self.changes.effect(secret, meta, &lineage.inos, checked), Effect::Invalid(_))
+        let has_pinned_name =
+            self.changes.needs_pins() && self.pins.matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
+        let place = Whereabouts { above: lineage.inos.clone(), has_pinned_name };
+        matches!(self.changes.effect(secret, meta, &place, checked), Effect::Invalid(_))
     }
 }

@@ -63,7 +63,7 @@ impl Tree {
     /// Nothing only if the store has certainly never been in a fleet.
     pub(crate) fn membership(&mut self) -> Result<Option<Membership>> {
         let found = self.store.backing.get(&List::Fleet.row())?;
-        Ok(found.or_else(|| self.is_rebuilding().then(Membership::default)))
+        Ok(found.or_else(|| self.store.is_rebuilding().then(Membership::default)))
     }
 
     /// A commit makes it durable.

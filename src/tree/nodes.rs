@@ -33,6 +33,8 @@ pub(super) struct FileNode {
     /// Whether its present holder wrote it. The writer's own reads are no sign of use.
     pub authored: bool,
     pub damaged: bool,
+    /// Whether its last write failed, so that it may be less than its writer meant.
+    pub cut: bool,
     /// The invalidations up to this one have been applied to it.
     pub checked: Stamp,
     /// The last tick at which a probe showed it to be open.
@@ -205,7 +207,7 @@ impl Tree {
             if let Some(stored) = self.nodes.remove_file(ino).and_then(|node| node.stored) {
                 self.store.remove(&stored, false);
             }
-        } else if node.draft.is_some() {
+        } else if node.draft.is_some() || node.cut && !node.head().meta.is_pinned() {
             self.finish_draft(ino);
         } else {
             self.nodes.remove_file(ino);

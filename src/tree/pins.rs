@@ -36,6 +36,11 @@ impl Pins {
         }
         Ok(Self { names: names.build().map_err(bad)?, paths: paths.build().map_err(bad)?, keeps_all: false })
     }
+
+    pub(super) fn matches(&self, name: &[u8], path: &[u8]) -> bool {
+        self.names.is_match(OsStr::from_bytes(name))
+            || !self.paths.is_empty() && self.paths.is_match(OsStr::from_bytes(path))
+    }
 }
 
 impl Tree {
@@ -44,11 +49,7 @@ impl Tree {
         if meta.pin == Pin::ByAttribute || self.pins.keeps_all && meta.is_pinned() {
             return Ok(meta.pin);
         }
-        let mut matches = self.pins.names.is_match(OsStr::from_bytes(&meta.name));
-        if !matches && !self.pins.paths.is_empty() {
-            let path = self.path(meta.parent, &meta.name)?;
-            matches = self.pins.paths.is_match(OsStr::from_bytes(&path));
-        }
-        Ok(if matches { Pin::ByName } else { Pin::No })
+        let path = if self.pins.paths.is_empty() { Vec::new() } else { self.path(meta.parent, &meta.name)? };
+        Ok(if self.pins.matches(&meta.name, &path) { Pin::ByName } else { Pin::No })
     }
 }

@@ -47,12 +47,8 @@ impl Tree {
         Ok(())
     }
 
-    pub(super) fn is_rebuilding(&self) -> bool {
-        self.store.totals.is_rebuilding || self.store.backing.catalog.health() == Health::Broken
-    }
-
     pub(super) fn is_repairing(&self) -> bool {
-        self.is_rebuilding()
+        self.store.is_rebuilding()
             || self.store.is_suspect()
             || self.store.is_auditing_pins()
             || self.store.backing.catalog.health() != Health::Sound

@@ -63,7 +63,8 @@ impl Engine {
         };
         let (whole, loan) = lead.follow(self.disks());
         let Some(whole) = whole
-            .filter(|whole| *whole.meta.name == *name && whole.meta.kind() == libc::S_IFREG)
+            .filter(|whole| (whole.meta.parent, &*whole.meta.name) == (Ino::ROOT, name))
+            .filter(|whole| whole.meta.kind() == libc::S_IFREG)
             .filter(|whole| !is_expired(whole.meta.hints().expires, || self.glance(|tree| tree.now())))
         else {
             return self.attempt_with(Vec::from_iter(loan), |tree| tree.fetch_object(name, false));

@@ -62,7 +62,7 @@ impl Tree {
 
     pub(super) fn has_sweeping(&self) -> bool {
         self.has_pending_changes()
-            || self.is_rebuilding()
+            || self.store.is_rebuilding()
             || self.store.is_suspect()
             || self.store.may_have_vacancies
             || self.store.may_have_doubts && self.sweeps.doubts_from.is_none()
@@ -74,7 +74,7 @@ impl Tree {
         self.find_room(Need::Removal)?;
         self.trim_nodes();
         // The other sweeps trust the lists to be complete.
-        if self.is_rebuilding() {
+        if self.store.is_rebuilding() {
             return self.rebuild();
         }
         // Both get a turn, so that a long sweep of one does not keep the other's room.
@@ -85,7 +85,7 @@ impl Tree {
     /// The same for someone who would otherwise evict valid files: no expired file is left for a later pass.
     pub(super) fn sweep_for_room(&mut self) -> Result<bool> {
         self.relieve()?;
-        let has_room = self.space().has_room(Need::Removal) && !self.is_rebuilding();
+        let has_room = self.space().has_room(Need::Removal) && !self.store.is_rebuilding();
         Ok(has_room && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0 || self.sweep_change()?))
     }
 
@@ -115,7 +115,7 @@ impl Tree {
             }
         };
         // A page that was lost during the sweep may have hidden members, so it is then made again.
-        if next.is_none() && !self.is_rebuilding() {
+        if next.is_none() && !self.store.is_rebuilding() {
             self.changes.finish_oldest(&mut self.store);
         }
         self.sweeps.change = next.map(|next| (stamp, next));

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use super::names::Loss;
 use super::{Notice, Tree};
-use crate::cache::changes::{Effect, Tally, Target};
+use crate::cache::changes::{Effect, Tally, Target, Whereabouts};
 use crate::cache::space::Need;
 use crate::error::Result;
 use crate::store::ids::Ino;
-use crate::store::meta::{Dependency, Meta, Wear};
+use crate::store::meta::{Dependency, Meta, Pin, Wear};
 use crate::time::Time;
 
 /// Beyond this many names it is quicker to have the kernel drop all that it has, though it must then look the rest up again.
@@ -27,13 +27,18 @@ impl Tree {
         meta.hints().expires.map(|expires| expires.since(self.now()).saturating_sub(LIFETIME_MARGIN))
     }
 
-    fn ancestors(&mut self, ino: Ino) -> Result<Vec<Ino>> {
-        let mut above = Vec::new();
+    /// As far as the pending changes ask.
+    fn whereabouts(&mut self, ino: Ino) -> Result<Whereabouts> {
+        let mut place = Whereabouts::default();
         if self.changes.needs_ancestors() {
             let parent = self.meta(ino)?.parent;
-            self.ascend(parent, |ino, _| above.push(ino))?;
+            self.ascend(parent, |ino, _| place.above.push(ino))?;
         }
-        Ok(above)
+        if self.changes.needs_pins() {
+            let meta = self.meta(ino)?.clone();
+            place.has_pinned_name = self.pin_for(&meta)? == Pin::ByName;
+        }
+        Ok(place)
     }
 
     /// Applies to a file all that has happened since it was last checked. Returns whether it still has its name.
@@ -46,15 +51,21 @@ impl Tree {
         if node.checked == self.store.totals.stamp || self.changes.pending() == 0 {
             return Ok(true);
         }
-        let above = self.ancestors(ino)?;
+        let place = self.whereabouts(ino)?;
         let (node, secret) = (self.nodes.file(ino)?, *self.store.backing.disks.secret());
         let checked = std::mem::replace(&mut node.checked, self.store.totals.stamp);
         // The version in the store may depend on other things than the one being written.
-        let is_hit = |meta: &Meta| matches!(self.changes.effect(&secret, meta, &above, checked), Effect::Invalid(_));
-        if let Some(old) = node.stored.take_if(|old| node.draft.is_some() && is_hit(&old.head.meta)) {
+        let is_hit = |old: &Meta, new: &Meta| match self.changes.effect(&secret, old, &place, checked) {
+            Effect::None => false,
+            // Only the wear of the newer is recorded.
+            Effect::Worn(..) => !old.is_pinned() && new.hints().outlast(old.hints()),
+            Effect::Invalid(_) => true,
+        };
+        let newer = node.draft.as_ref().map(|draft| &draft.head.meta);
+        if let Some(old) = node.stored.take_if(|old| newer.is_some_and(|new| is_hit(&old.head.meta, new))) {
             self.store.remove(&old, false);
         }
-        match self.changes.effect(&secret, &node.head().meta, &above, checked) {
+        match self.changes.effect(&secret, &node.head().meta, &place, checked) {
             Effect::None => Ok(true),
             Effect::Worn(wear, depends) => Ok(self.wear(ino, wear, depends)),
             Effect::Invalid(change) => {
@@ -117,10 +128,10 @@ impl Tree {
         });
         let mut hit: Vec<Ino> = exposed.map(|(&ino, _)| ino).collect();
         hit.retain(|&ino| {
-            let Ok(above) = self.ancestors(ino) else { return true };
+            let Ok(place) = self.whereabouts(ino) else { return true };
             let node = &self.nodes.files[&ino];
             let effect =
-                self.changes.effect(self.store.backing.disks.secret(), &node.head().meta, &above, node.checked);
+                self.changes.effect(self.store.backing.disks.secret(), &node.head().meta, &place, node.checked);
             matches!(effect, Effect::Invalid(_))
         });
         self.kernel.holds_reply |= !hit.is_empty();

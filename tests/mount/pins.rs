@@ -124,3 +124,20 @@ fn a_bad_pin_changes_nothing(index: Index) {
     }
     assert_eq!(sys::get_xattr(mount.path("file"), PIN).unwrap(), b"1");
 }
+
+#[test]
+fn a_clear_spares_what_a_pattern_has_come_to_match() {
+    let mut mount = Options::new(Index::Log).args(["--pin", "*.keep", "--pin", "safe/**"]).mount();
+    mount.unmount();
+    sys::isolate_descriptors();
+    let cache = hashcachefs::Cache::open(mount.store()).unwrap();
+    ["earlier.keep", "other"].into_iter().for_each(|name| cache.put(name, content(name).bytes()).unwrap());
+    cache.close().unwrap();
+    mount.start();
+    write(&mount, "moved/file").sync_all().unwrap();
+    fs::rename(mount.path("moved"), mount.path("safe")).unwrap();
+    mount.order("clear");
+    content("earlier.keep").assert_at(mount.path("earlier.keep"));
+    content("moved/file").assert_at(mount.path("safe/file"));
+    assert!(!mount.has("other"));
+}

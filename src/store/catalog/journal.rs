@@ -98,7 +98,7 @@ impl Journal {
 
     /// Loads the newer checkpoint and replays the journal. Also returns a lap that no run has reached.
     pub(crate) fn recover(disks: &Arc<Disks>, page_bytes: usize) -> Result<(Self, Catalog, Lap)> {
-        let twins = read_both(disks, disks.layout.checkpoint_spots(), disks.layout.checkpoint_bytes)?;
+        let twins = Copies::read(disks, disks.layout.checkpoint_spots(), disks.layout.checkpoint_bytes)?.both;
         let twins = twins.map(|bytes| decode_checkpoint(disks, &bytes));
         let newer = |(_, checkpoint): &(usize, Checkpoint)| checkpoint.sequence;
         let found = twins.into_iter().enumerate().filter_map(|(twin, found)| Some((twin, found?))).max_by_key(newer);
@@ -116,7 +116,7 @@ impl Journal {
     /// Also returns whether commits have been lost.
     fn replay(&self) -> Result<(Memtable, bool)> {
         let layout = &self.disks.layout;
-        let copies = read_both(&self.disks, layout.journal_spots(), layout.journal_bytes)?;
+        let copies = Copies::read(&self.disks, layout.journal_spots(), layout.journal_bytes)?.patched();
         let frame_at =
             |offset: usize| copies.iter().find_map(|copy| Page::decode(copy.get(offset..)?, self.seal(offset as u64)));
         let (mut memtable, mut offset) = (Memtable::default(), 0);
@@ -136,9 +136,9 @@ impl Journal {
     /// writes of the last frame.
     pub(crate) fn verify(&self, was_closed: bool) -> Result<(u64, Twins)> {
         let (disks, layout) = (&*self.disks, &self.disks.layout);
-        let twins = read_both(disks, layout.checkpoint_spots(), layout.checkpoint_bytes)?;
+        let twins = Copies::read(disks, layout.checkpoint_spots(), layout.checkpoint_bytes)?.both;
         let checkpoints = twins.iter().filter(|bytes| decode_checkpoint(disks, bytes).is_none()).count() as u64;
-        let copies = read_both(disks, layout.journal_spots(), layout.journal_bytes)?;
+        let copies = Copies::read(disks, layout.journal_spots(), layout.journal_bytes)?.both;
         let (mut frames, mut offset, mut end, mut last) = (Twins::default(), 0, 0, [true; 2]);
         while offset < layout.journal_bytes as usize {
             let found = copies.each_ref().map(|copy| Page::decode(&copy[offset..], self.seal(offset as u64)));
@@ -259,11 +259,29 @@ fn decode_checkpoint(disks: &Disks, bytes: &[u8]) -> Option<Checkpoint> {
     is_sound.then_some(checkpoint)
 }
 
-/// Fails only if neither copy can be read: an error that passes must not be taken for the end of the journal.
-fn read_both(disks: &Disks, spots: [Spot; 2], len_bytes: u64) -> Result<[Buffer; 2]> {
-    match spots.map(|spot| disks.read_strictly(spot, len_bytes as usize)) {
-        [Err(error), Err(_)] => Err(error),
-        [first, second] => Ok([(first, spots[0]), (second, spots[1])]
-            .map(|(copy, spot)| copy.unwrap_or_else(|_| disks.read(spot, len_bytes as usize)))),
+/// Two copies as they were read.
+struct Copies {
+    both: [Buffer; 2],
+    /// The blocks of the first that could not be.
+    unread: Vec<usize>,
+}
+
+impl Copies {
+    /// Fails if some block can be read in neither: an error that passes must not be taken for the end of the journal.
+    fn read(disks: &Disks, spots: [Spot; 2], len_bytes: u64) -> Result<Self> {
+        let [(first, unread), (second, unread_too)] = spots.map(|spot| disks.salvage(spot, len_bytes as usize));
+        if unread.iter().any(|block| unread_too.binary_search(block).is_ok()) {
+            return Err(Error::damaged("neither copy of the journal or of the checkpoint can be read; check the disk"));
+        }
+        Ok(Self { both: [first, second], unread })
+    }
+
+    /// Fills the gaps of the first from the second, for a frame that has lost another block in each.
+    fn patched(self) -> [Buffer; 2] {
+        let [mut first, second] = self.both;
+        for start in self.unread.into_iter().map(|block| block * BLOCK_BYTES) {
+            first[start..][..BLOCK_BYTES].copy_from_slice(&second[start..][..BLOCK_BYTES]);
+        }
+        [first, second]
     }
 }

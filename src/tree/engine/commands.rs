@@ -12,7 +12,7 @@ use crate::tree::{Notices, Tree};
 /// The most commands carried out in one hold of the lock.
 const COMMANDS_AT_ONCE: usize = 64;
 /// Dropping a name waits for its directory's lock, which a request that waits for room may hold.
-const KERNEL_PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const KERNEL_PATIENCE: Duration = Duration::from_secs(60);
 /// A reply that waits for the kernel may itself hold what the kernel waits for, so it does not wait long.
 const REPLY_PATIENCE: Duration = Duration::from_millis(100);
 
@@ -87,6 +87,11 @@ impl Engine {
             }
             self.await_sweeper(seen)?;
         }
+    }
+
+    /// Runs an operation and its sequel.
+    pub(crate) fn change<T>(&self, operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
+        self.follow_up(self.run(Self::with_sequel(operation))?)
     }
 
     /// Makes an operation also return its `Sequel`.

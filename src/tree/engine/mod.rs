@@ -250,9 +250,12 @@ impl Engine {
 
     /// Makes all closed files and all removals durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.find_closed();
+        let has_found_all = self.find_closed(commands::KERNEL_PATIENCE);
         self.with(|tree| tree.catch_up(true));
         self.commit()?;
+        if !has_found_all {
+            return Err(Error::damaged("the kernel has not said which files are closed; try again"));
+        }
         if self.tree.lock().drafts.has_postponed { Err(store_full()) } else { self.writer.check_writes() }
     }
 
@@ -268,29 +271,31 @@ impl Engine {
         notices.send(Notice::Barrier(which, done)).is_err() || answer.recv_timeout(limit).is_ok()
     }
 
-    /// Probes files, and waits until they are forgotten or `grace` has passed without one more being so.
-    fn probe(&self, inos: &[Ino], grace: Duration) {
+    /// Probes files, and waits until they are forgotten or `grace` has passed without one more being so. Returns
+    /// whether the kernel was asked within `patience`.
+    fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
         if !self.tree.lock().probe(inos.to_vec()) {
-            return;
+            return true;
         }
-        self.await_kernel(Notices::Probes, grace * 50);
+        let was_asked = self.await_kernel(Notices::Probes, patience);
         let (mut held, mut since) = (inos.len(), Instant::now());
         while since.elapsed() < grace {
             let still = self.tree.lock().still_held(inos);
             if still == 0 {
-                return;
+                return true;
             }
             if still < held {
                 (held, since) = (still, Instant::now());
             }
             std::thread::sleep((since.elapsed() / 2).max(Duration::from_micros(50)));
         }
+        was_asked
     }
 
-    /// Makes the drafts of closed files due.
-    fn find_closed(&self) {
+    /// Makes the drafts of closed files due. Returns whether it knows them all.
+    fn find_closed(&self, patience: Duration) -> bool {
         let unfinished = self.tree.lock().unfinished();
-        self.probe(&unfinished, FORGET_GRACE);
+        self.probe(&unfinished, FORGET_GRACE, patience)
     }
 
     /// Makes the last commit. Changes fail from here on.

@@ -13,6 +13,8 @@ use crate::tree::{Tree, store_full};
 
 /// Copying a closed file by mistake costs little, so the wait for the kernel to forget one is short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);
+/// Before giving up. The kernel may in turn be waiting for a request that waits for room.
+const LAST_PATIENCE: Duration = Duration::from_secs(5);
 /// The most steps of sweeping that writers wait for before each segment is cleaned.
 const MAX_SWEEPS: usize = 64;
 /// The most records dealt with in one hold of the lock.
@@ -117,7 +119,7 @@ impl Engine {
     /// Returns whether files that have been closed meanwhile make it worth going on after all.
     fn give_up(&self, reclaimer: &mut Reclaimer) -> Result<bool> {
         let held_bytes = self.tree.lock().store.segments().held_bytes;
-        self.find_closed();
+        self.find_closed(LAST_PATIENCE);
         self.commit()?;
         *reclaimer = Reclaimer::default();
         let tree = self.tree.lock();
@@ -148,7 +150,7 @@ impl Engine {
         for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mercy != Mercy::All {
                 let doubtful = self.tree.lock().doubtful(victim, &records);
-                self.probe(&doubtful, FORGET_GRACE);
+                self.probe(&doubtful, FORGET_GRACE, 50 * FORGET_GRACE);
             }
             for some in records.chunks(RECORDS_AT_ONCE) {
                 spent_bytes += self.clean_records(victim, some, &loan)?;

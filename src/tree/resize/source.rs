@@ -46,7 +46,7 @@ impl Source {
         let disks = Disks::new(volume);
         let (store, _) = Store::recover(&disks, Budget::new(MEMORY_BYTES, &disks.layout), &[])?;
         let tree = Tree::new(store, &Settings::default())?;
-        if tree.is_rebuilding() { Err(damaged("the catalog")) } else { Ok(Self { now: tree.now(), tree }) }
+        if tree.store.is_rebuilding() { Err(damaged("the catalog")) } else { Ok(Self { now: tree.now(), tree }) }
     }
 
     pub(super) fn store(&mut self) -> &mut Store {
@@ -59,7 +59,7 @@ impl Source {
 
     /// Refuses to let damage cost what can never be evicted.
     pub(super) fn check_sound(&self, pinned_files: u64) -> Result<()> {
-        if self.tree.is_rebuilding() {
+        if self.tree.store.is_rebuilding() {
             return Err(damaged("the catalog"));
         }
         if pinned_files < self.tree.store.totals.pinned_files { Err(damaged("a pinned file")) } else { Ok(()) }

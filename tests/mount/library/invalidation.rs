@@ -100,3 +100,28 @@ fn a_get_finds_no_stored_value_that_has_expired_or_changed() {
     cache.changed("tag").unwrap();
     assert!(keys.iter().all(|key| cache.get(key).unwrap().is_none()));
 }
+
+#[test]
+fn a_cycle_spares_the_value_that_starts_a_change() {
+    for is_pinned in [false, true] {
+        let cache = cache();
+        cache.put_with("second", "2", &Attributes::new().depends_on(cache.id_of("first"))).unwrap();
+        cache.sync().unwrap();
+        cache.put_with("first", "1", &Attributes::new().pin(is_pinned).depends_on(cache.id_of("second"))).unwrap();
+        assert_eq!(present(&cache, ["first", "second"]), [true, false]);
+    }
+}
+
+/// A copy of the store's file stands for a crash.
+#[test]
+fn a_value_that_expires_at_once_leaves_no_older_one() {
+    for len_bytes in [10, 1 << 20] {
+        let (directory, path) = scratch();
+        let (cache, copy) = (options(IndexKind::Log).open(&path).unwrap(), directory.path().join("copy"));
+        cache.put("key", "old").unwrap();
+        cache.sync().unwrap();
+        cache.put_with("key", vec![1; len_bytes], &Attributes::new().ttl(Duration::ZERO)).unwrap();
+        std::fs::copy(&path, &copy).unwrap();
+        assert_eq!(Cache::open(&copy).unwrap().get("key").unwrap(), None);
+    }
+}
