@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::checksum::Secret;
 use super::device::BLOCK_BYTES;
 use super::index_option::{IndexOption, MAX_BIN_BYTES, RESIDENT_PERCENT, WAYS, is_bin_size};
+use super::layout::Layout;
 use crate::error::{Error, Result};
 
 const KIB: u64 = 1 << 10;
@@ -138,7 +139,7 @@ impl Geometry {
         let object_bytes = shape.object_bytes.unwrap_or(DEFAULT_OBJECT_BYTES);
         let total_bytes = check_sizes(&disk_bytes, object_bytes)?;
         let smallest_bytes = disk_bytes.iter().copied().min().unwrap_or(total_bytes);
-        let geometry = Self {
+        let mut geometry = Self {
             secret,
             object_bytes,
             index: IndexParameters::defaults(shape.index.unwrap_or_default(), object_bytes)
@@ -148,8 +149,16 @@ impl Geometry {
             disk_bytes,
             sparse: shape.sparse,
         };
-        geometry.validate()?;
-        Ok(geometry)
+        if !geometry.holds_largest_file()? {
+            geometry.segment_bytes *= 2;
+        }
+        geometry.holds_largest_file()?.then_some(geometry).ok_or_else(too_unequal)
+    }
+
+    /// Whether a head has room for its extents. The end of a segment may cut each chunk in two.
+    fn holds_largest_file(&self) -> Result<bool> {
+        let layout = self.validate().map(|()| Layout::new(self.clone()))?;
+        Ok(2 * layout.max_object_bytes().div_ceil(layout.chunk_bytes() as u64) <= layout.max_extents() as u64)
     }
 
     pub(crate) fn total_bytes(&self) -> u64 {
@@ -170,10 +179,12 @@ impl Geometry {
             && WAYS.contains(&self.index.ways)
             && is_bin_size(self.index.block_bytes)
             && RESIDENT_PERCENT.contains(&self.index.resident_percent);
-        sound
-            .then_some(())
-            .ok_or_else(|| Error::invalid("these sizes do not make a store; use files of more similar sizes"))
+        sound.then_some(()).ok_or_else(too_unequal)
     }
+}
+
+fn too_unequal() -> Error {
+    Error::invalid("the smallest file is too small for a store of this size; use larger files, or more similar sizes")
 }
 
 /// Returns the total size.
@@ -198,7 +209,8 @@ fn check_sizes(disk_bytes: &[u64], object_bytes: u64) -> Result<u64> {
 }
 
 /// Segments are small against the store, so that the reserve is; up to 4 MiB, so that disks stream; and at least 16
-/// times the root of the store's size, so that the extent list of the largest file fits in half of one.
+/// times the root of the store's size, so that the extent list of the largest file fits in half of one. A small
+/// disk overrules that.
 fn segment_bytes(total_bytes: u64, smallest_disk_bytes: u64) -> u32 {
     let streaming = (total_bytes / 1024).min(4 * MIB);
     let wanted = streaming.max(16 * total_bytes.isqrt()).next_power_of_two();

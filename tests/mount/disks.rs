@@ -141,3 +141,15 @@ fn a_full_store_keeps_its_directories_on_two_disks(index: Index) {
         Content::new(name.parse().unwrap(), 256 * KIB).survives_at(mount.path(format!("filler/{name}")));
     }
 }
+
+#[test]
+fn the_largest_file_fits_on_very_unequal_disks_or_they_are_refused() {
+    let mut mount = Options::new(Index::Log).disks(&[("a", 32 * MIB), ("b", 600 * MIB)]).args(["--sparse"]).mount();
+    let largest = Content::new(1, mount.size_bytes() / 3);
+    largest.write(mount.path("largest")).sync_all().unwrap();
+    mount.remount();
+    largest.assert_at(mount.path("largest"));
+    let store = [mount.outside("c"), mount.outside("d")].map(|path| path.display().to_string()).join(":");
+    let refused = Mount::command().args(["format", &store, "--sparse", "--size", "32M:10G"]).output().unwrap();
+    assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("more similar sizes"));
+}
