@@ -13,7 +13,7 @@ use std::path::Path;
 use super::create::{self, Provisional};
 use super::member::{Member, failure};
 use super::open::{self, Identity};
-use super::{StorePaths, Volume, room};
+use super::{StorePaths, Volume, room, successor};
 use crate::error::{Error, Result};
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::geometry::Shape;
@@ -38,6 +38,7 @@ pub(super) fn open(paths: &StorePaths, mut found: Vec<Option<Member>>, nth: usiz
     identity.disks.insert(nth, disk);
     identity.check_shape(shape, &members[0].path)?;
 
+    successor::discard(paths)?;
     members.insert(nth, make_blank(path, blank, &Layout::new(identity.geometry.clone()), disk)?);
     identity.roster.replace(disk, Seat::new(u64::from_le_bytes(create::random()?), path));
     log::warn!(

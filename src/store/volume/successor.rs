@@ -171,6 +171,16 @@ pub(super) fn foresee(
     Ok(members)
 }
 
+/// Takes back a replacement of which nothing shows, before the store goes on without one of its files. That file may
+/// have been renamed, and would bring the hidden ones in if it came back.
+pub(super) fn discard(paths: &StorePaths) -> Result<()> {
+    paths.iter().filter(|path| hidden(path).symlink_metadata().is_ok()).try_for_each(|path| {
+        fs::remove_file(hidden(path))
+            .and_then(|()| sync_name(path))
+            .map_err(|error| failure("remove", &hidden(path), &error))
+    })
+}
+
 /// Finishes or takes back a replacement that was interrupted. `members` are locked.
 pub(super) fn settle(paths: &StorePaths, mut members: Vec<Option<Member>>) -> Result<Vec<Option<Member>>> {
     for (nth, path) in paths.iter().enumerate() {

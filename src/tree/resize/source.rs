@@ -29,6 +29,8 @@ pub(super) struct Source {
     tree: Tree,
     /// Both passes judge by one clock.
     now: Time,
+    /// At the start. The store's own count falls when it meets damage.
+    pinned_files: u64,
 }
 
 pub(super) enum Verdict {
@@ -46,7 +48,10 @@ impl Source {
         let disks = Disks::new(volume);
         let (store, _) = Store::recover(&disks, Budget::new(MEMORY_BYTES, &disks.layout), &[])?;
         let tree = Tree::new(store, &Settings::default())?;
-        if tree.store.is_rebuilding() { Err(damaged("the catalog")) } else { Ok(Self { now: tree.now(), tree }) }
+        if tree.store.is_rebuilding() {
+            return Err(damaged("the catalog"));
+        }
+        Ok(Self { now: tree.now(), pinned_files: tree.store.totals.pinned_files, tree })
     }
 
     pub(super) fn store(&mut self) -> &mut Store {
@@ -62,7 +67,7 @@ impl Source {
         if self.tree.store.is_rebuilding() {
             return Err(damaged("the catalog"));
         }
-        if pinned_files < self.tree.store.totals.pinned_files { Err(damaged("a pinned file")) } else { Ok(()) }
+        if pinned_files < self.pinned_files { Err(damaged("a pinned file")) } else { Ok(()) }
     }
 
     pub(super) fn each_row(&mut self, list: &Row, mut each: impl FnMut(&Row, &[u8]) -> Result<()>) -> Result<()> {
@@ -156,7 +161,8 @@ impl Source {
     pub(super) fn describe(&self, file: &Stored) -> (Head, Queue) {
         // Only the order of the log keeps the members of a cluster together.
         let cluster = file.head.cluster.filter(|_| !self.has_table());
-        let head = Head { meta: file.head.meta.clone(), extents: Vec::new(), cluster, ..file.head };
+        // An estimate counts in the laps of its own log.
+        let head = Head { meta: file.head.meta.clone(), extents: Vec::new(), cluster, reaccess: None, ..file.head };
         (head, self.tree.store.standing(file).queue)
     }
 

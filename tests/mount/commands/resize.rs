@@ -11,7 +11,7 @@ use super::place::{Place, assert_fails, assert_refused, command, mount};
 use crate::support::labels::content_of;
 use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_placement, files, run, sys};
 
-each_placement!(shrinking_keeps_the_most_valuable);
+each_placement!(shrinking_keeps_the_most_valuable, a_pinned_file_with_a_damaged_head_is_not_lost_unasked);
 
 pub fn resize(cache: &Mount, arguments: &[&str]) -> Command {
     let mut resize = command("resize", cache.store());
@@ -143,6 +143,11 @@ fn purged_and_expired_files_stay_gone() {
     });
 }
 
+/// Where a file starts in the store.
+fn first_offset(cache: &Mount, name: &str) -> u64 {
+    cache.label_of(name, "location").unwrap().lines().next().unwrap().rsplit(' ').next().unwrap().parse().unwrap()
+}
+
 #[test]
 fn damage_costs_its_own_file_but_never_a_pinned_one_unasked() {
     let mut cache = Mount::new(Index::Log);
@@ -150,9 +155,7 @@ fn damage_costs_its_own_file_but_never_a_pinned_one_unasked() {
     cache.put("plain.big", &[]);
     cache.put("pinned.big", &[("pin", "1")]);
     cache.sync();
-    let offsets = ["plain.big", "pinned.big"].map(|name| {
-        cache.label_of(name, "location").unwrap().lines().next().unwrap().rsplit(' ').next().unwrap().parse().unwrap()
-    });
+    let offsets = ["plain.big", "pinned.big"].map(|name| first_offset(&cache, name));
     cache.unmount();
     offsets.into_iter().for_each(|offset| files::open_rw(cache.store()).write_all_at(b"damage", offset).unwrap());
     assert_refused(&cache, &mut resize(&cache, &["--size", "40M"]), &["/pinned.big", "check --repair"]);
@@ -160,6 +163,18 @@ fn damage_costs_its_own_file_but_never_a_pinned_one_unasked() {
     files::open_rw(cache.store()).write_all_at(start, offsets[1]).unwrap();
     run(&mut resize(&cache, &["--size", "40M"]));
     while_mounted(&cache, || cache.expect("sound pinned.big", "plain.big"));
+}
+
+fn a_pinned_file_with_a_damaged_head_is_not_lost_unasked(index: Index) {
+    let mut cache = Mount::new(index);
+    cache.put("pinned", &[("pin", "1")]);
+    cache.sync();
+    let offset = first_offset(&cache, "pinned");
+    cache.unmount();
+    files::open_rw(cache.store()).write_all_at(b"damage", offset).unwrap();
+    let refusal = resize(&cache, &["--size", "40M"]).output().unwrap();
+    assert!(!refusal.status.success() && String::from_utf8_lossy(&refusal.stderr).contains("a pinned file is damaged"));
+    assert_eq!(fs::metadata(cache.store()).unwrap().len(), cache.size_bytes());
 }
 
 #[test]

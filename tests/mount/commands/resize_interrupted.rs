@@ -66,6 +66,23 @@ fn a_killed_resize_of_several_files_leaves_one_store_whole() {
 }
 
 #[test]
+fn a_renamed_file_that_returns_after_its_replacement_is_refused() {
+    let mut cache = prepare(&[("a", 32 * MIB), ("b", 32 * MIB)]);
+    let [first, away] = ["a", "away"].map(|name| cache.outside(name));
+    for at in (1..).take_while(|_| fs::metadata(&first).unwrap().len() == 32 * MIB) {
+        assert!(!interrupted(&cache, 33 * MIB, Signal::SIGKILL, at).output().unwrap().status.success());
+    }
+    assert!(files::exists(cache.outside(".b.hashcachefs-resize")));
+    fs::rename(&first, &away).unwrap();
+    cache.start();
+    cache.order("purge /");
+    cache.unmount();
+    fs::rename(&away, &first).unwrap();
+    assert_fails(&mut command("info", cache.store()), &["another store"]);
+    assert!(!files::exists(cache.outside(".b.hashcachefs-resize")));
+}
+
+#[test]
 fn a_resize_that_is_asked_to_stop_tidies_up() {
     let cache = prepare(&[("a", 32 * MIB)]);
     let beside = files::names(cache.outside(""));
