@@ -238,10 +238,10 @@ impl Changes {
         })
     }
 
-    /// Whether a file whose tags and URL have just become known was hit by a change since it was `begun`.
-    pub(crate) fn was_overtaken(&self, secret: &Secret, meta: &Meta, begun: Ino) -> bool {
+    /// Whether a file whose tags and URL have just become known was hit by a change since it was `begun`, up to `last`.
+    pub(crate) fn was_overtaken(&self, secret: &Secret, meta: &Meta, begun: Ino, last: Stamp) -> bool {
         let since = self.all.iter().rev().find(|(_, change)| change.next_ino <= begun).map(|(&stamp, _)| stamp);
-        let is_by_head = |_, target: &Target| !target.walks_directories();
+        let is_by_head = |stamp, target: &Target| stamp <= last && !target.walks_directories();
         begun.0 < self.history_start
             || matches!(self.effect_after(secret, meta, &[], since.unwrap_or_default(), is_by_head), Effect::Invalid(_))
     }
@@ -266,6 +266,9 @@ impl Changes {
             let id = IdHash::new(secret, &dependency.id);
             for (_, stamp) in self.by_id.range((Excluded((id, after)), Included((id, Stamp(u64::MAX))))) {
                 let change = &self.all[stamp];
+                if !counts(*stamp, &change.target) {
+                    continue;
+                }
                 if change.target == Target::Forgotten(id) {
                     forgotten.push(dependency);
                     break;

@@ -113,7 +113,8 @@ impl Hints {
         let bears_more = self.wear.threshold > other.wear.threshold || self.wear.worn < other.wear.worn;
         other.expires.is_some_and(|end| self.expires.is_none_or(|own| own > end))
             || other.url.is_some() && self.url != other.url
-            || !other.depends.is_empty() && (bears_more || !other.depends.iter().all(is_kept))
+            || bears_more
+            || !other.depends.iter().all(is_kept)
     }
 }
 

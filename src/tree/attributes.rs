@@ -161,6 +161,7 @@ impl Tree {
         }
         if let Some(expires) = after.expires.filter(|&expires| before.expires.is_none_or(|before| expires < before)) {
             // The kernel would trust the name for longer than it now may.
+            self.nodes.file(ino)?.has_lasting_name = true;
             self.probe(vec![ino]);
             self.tell_gone(new.parent, &new.name);
             self.kernel.holds_reply |= self.expires_at_once(Some(expires));

@@ -17,7 +17,7 @@ impl Tree {
     }
 
     /// A commit makes it durable.
-    pub(super) fn execute(&mut self, command: &Command, tally: &Tally) -> Result<()> {
+    pub(crate) fn execute(&mut self, command: &Command, tally: &Tally) -> Result<()> {
         self.admit(if matches!(command, Command::Link { .. }) { Need::Name } else { Need::Removal })?;
         if self.changes.is_full() && !self.insists {
             return Err(Error::MUST_WAIT);
@@ -47,7 +47,7 @@ impl Tree {
                     return Ok(());
                 }
                 found => {
-                    self.without_deferring(|tree| tree.purge_absent(path, tally))?;
+                    self.without_deferring(|tree| tree.purge_sources(path, tally))?;
                     let Some(directory) = found else { return Ok(()) };
                     Target::Beneath(directory)
                 }
@@ -66,11 +66,12 @@ impl Tree {
         Ok(())
     }
 
-    /// Evicted files at or beneath `path` are purged all the same, as far as their dependents go.
-    fn purge_absent(&mut self, path: &[u8], tally: &Tally) -> Result<()> {
+    /// Sources at or beneath `path` are purged at once, since one could be evicted or expire before the sweep comes to
+    /// it. Those that are absent are purged all the same, as far as their dependents go.
+    fn purge_sources(&mut self, path: &[u8], tally: &Tally) -> Result<()> {
         for source in Graph(&mut self.store).sources_beneath(path)? {
             match self.resolve_file(&source)? {
-                Some(ino) => self.release_if_idle(ino),
+                Some(ino) => self.invalidate(ino, true, tally),
                 None => self.note_path_changed(&source, tally),
             }
         }

@@ -11,7 +11,7 @@ use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::store::index::MAX_USES;
-use crate::store::meta::Weight;
+use crate::store::meta::{Pin, Weight};
 use crate::store::reader::Reuse;
 use crate::store::{Place, Store};
 use crate::transactions::Operation;
@@ -151,13 +151,13 @@ impl Tree {
     /// A write to the file has failed. Unless a write or an `fsync` succeeds before it is closed, it is not kept: it
     /// would be a cut file. A write past the largest size is the writer's own mistake, and loses nothing.
     pub(crate) fn note_failed_write(&mut self, ino: Ino, error: &Error) {
-        // Squid goes on to serve a file that it failed to write.
-        if self.proxy.is_some() && self.meta(ino).is_ok_and(|meta| !meta.is_pinned()) {
-            self.drop_file(ino, Loss::Evicted);
-        } else if let Ok(node) = self.nodes.file(ino)
-            && error.errno() != libc::EFBIG
-        {
-            node.cut |= node.draft.as_ref().is_some_and(|draft| draft.written);
+        if self.present_pin(ino).is_ok_and(|pin| pin == Pin::No) {
+            // Squid goes on to serve a file that it failed to write.
+            if self.proxy.is_some() {
+                self.drop_file(ino, Loss::Evicted);
+            } else if error.errno() != libc::EFBIG && self.draft(ino).is_ok_and(|draft| draft.written) {
+                self.drafts.cut.insert(ino);
+            }
         }
     }
 
@@ -207,10 +207,16 @@ impl Tree {
                 format!("a file cannot be larger than {limit} here; see max-object-size"),
             ));
         }
-        let node = self.nodes.file(ino)?;
-        let stored_bytes = node.stored.as_ref().map_or(0, |stored| stored.head.size_bytes);
-        if node.head().meta.is_pinned() && node.key.is_some() && end > stored_bytes {
-            self.admit_fixed(end - stored_bytes)?;
+        // This may make a draft due, which must be sealed before its contents change.
+        if self.draft(ino).is_err() {
+            self.validate(ino)?;
+        }
+        let (pin, node) = (self.present_pin(ino)?, self.nodes.file(ino)?);
+        let stored = node.stored.as_ref().map(|stored| &stored.head);
+        let stored_bytes = stored.filter(|head| head.meta.is_pinned()).map_or(0, |head| head.size_bytes);
+        let fixed_bytes = end.max(if node.head().meta.is_pinned() { 0 } else { node.head().size_bytes });
+        if pin != Pin::No && node.key.is_some() && fixed_bytes > stored_bytes {
+            self.admit_fixed(fixed_bytes - stored_bytes)?;
         }
         if self.draft(ino).is_ok_and(|draft| draft.is_due()) {
             self.seal(ino)?;
@@ -220,13 +226,14 @@ impl Tree {
         let now = self.clock.now();
         let wants = self.sources.wants;
         let draft = self.draft(ino)?;
+        draft.head.meta.pin = pin;
         if draft.told_wants.is_none() && draft.head.meta.hints().wear.worn > Weight(0) {
             draft.head.meta.edit_hints(|hints| hints.wear.worn = Weight(0));
         }
         if draft.told_wants != Some(wants) {
             self.note_rewritten(ino)?;
         }
-        self.nodes.file(ino)?.cut = false;
+        self.drafts.cut.remove(&ino);
         let draft = self.draft(ino)?;
         (draft.head.meta.mtime, draft.head.meta.ctime) = (now, now);
         if !std::mem::replace(&mut draft.written, true) {
@@ -253,9 +260,10 @@ impl Tree {
             self.save_times(ino);
             return Ok(());
         }
-        let node = self.nodes.file(ino)?;
-        node.cut = false;
-        if node.damaged { Err(Error::plain(libc::EIO)) } else { self.seal_in_group(ino) }
+        if self.nodes.file(ino)?.damaged {
+            return Err(Error::plain(libc::EIO));
+        }
+        self.seal_in_group(ino).map(|()| _ = self.drafts.cut.remove(&ino))
     }
 }
 

@@ -85,6 +85,8 @@ pub(super) struct Drafts {
     /// Oldest first.
     pub due: Vec<Ino>,
     due_bytes: usize,
+    /// Open files whose last write failed, so that they may be less than their writers meant. A rename may have sealed one.
+    pub cut: BTreeSet<Ino>,
     pub dirty_bytes: usize,
     /// Whether a pinned draft was left out of a commit for lack of room.
     pub has_postponed: bool,
@@ -178,11 +180,17 @@ impl Tree {
 
     /// A file that was being written has been closed.
     pub(super) fn finish_draft(&mut self, ino: Ino) {
-        if self.nodes.file(ino).is_ok_and(|node| node.cut && !node.head().meta.is_pinned()) {
-            self.drop_file(ino, Loss::Evicted);
-        } else {
+        if !self.drop_if_cut(ino) {
             self.make_due(ino);
         }
+    }
+
+    pub(super) fn drop_if_cut(&mut self, ino: Ino) -> bool {
+        let is_cut = self.drafts.cut.remove(&ino) && self.meta(ino).is_ok_and(|meta| !meta.is_pinned());
+        if is_cut {
+            self.drop_file(ino, Loss::Evicted);
+        }
+        is_cut
     }
 
     /// Whether drafts keep a part of the log that matters from being cleaned.

@@ -9,6 +9,7 @@ use std::ops::Bound;
 use crossbeam_channel::Sender;
 
 use super::Tree;
+use super::nodes::FileNode;
 use crate::store::ids::{Ino, Key};
 
 /// Written files are probed in bunches of this many, when as many newer ones have followed.
@@ -122,13 +123,14 @@ impl Tree {
         }
     }
 
-    /// The files whose drafts wait for them to be closed.
+    /// The files that are stored or dropped once they are closed.
     pub(super) fn unfinished(&self) -> Vec<Ino> {
         let waits = |ino: &Ino| {
             let node = self.nodes.files.get(ino).filter(|node| node.key.is_some());
-            node.and_then(|node| node.draft.as_ref()).is_some_and(|draft| !draft.is_due())
+            let is_open_draft = |node: &FileNode| node.draft.as_ref().is_some_and(|draft| !draft.is_due());
+            node.is_some_and(|node| is_open_draft(node) || self.drafts.cut.contains(ino))
         };
-        self.drafts.all.iter().copied().filter(waits).collect()
+        self.drafts.all.union(&self.drafts.cut).copied().filter(waits).collect()
     }
 
     /// The periodic work. Returns whether there will be more without another request.

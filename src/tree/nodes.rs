@@ -33,8 +33,8 @@ pub(super) struct FileNode {
     /// Whether its present holder wrote it. The writer's own reads are no sign of use.
     pub authored: bool,
     pub damaged: bool,
-    /// Whether its last write failed, so that it may be less than its writer meant.
-    pub cut: bool,
+    /// Whether the kernel may trust its name beyond its expiry. A rename would carry that to the new name.
+    pub has_lasting_name: bool,
     /// The invalidations up to this one have been applied to it.
     pub checked: Stamp,
     /// The last tick at which a probe showed it to be open.
@@ -203,13 +203,14 @@ impl Tree {
         let Some(node) = self.nodes.files.get_mut(&ino).filter(|node| node.lookups == 0) else { return };
         (node.was_read, node.authored) = (false, false);
         if node.key.is_none() {
+            self.drafts.cut.remove(&ino);
             self.close_draft(ino);
             if let Some(stored) = self.nodes.remove_file(ino).and_then(|node| node.stored) {
                 self.store.remove(&stored, false);
             }
-        } else if node.draft.is_some() || node.cut && !node.head().meta.is_pinned() {
+        } else if node.draft.is_some() {
             self.finish_draft(ino);
-        } else {
+        } else if !self.drop_if_cut(ino) {
             self.nodes.remove_file(ino);
         }
     }

@@ -140,10 +140,11 @@ impl Tree {
 
     pub(crate) fn publish_object(&mut self, ino: Ino, name: &[u8], texts: &Texts) -> Result<()> {
         self.admit(Need::Name)?;
+        let last = self.store.totals.stamp;
         self.replace_object(name, texts, |_| Ok(ino))?;
         // Without a name it was not checked against the changes that came meanwhile.
         let (meta, secret) = (self.nodes.file(ino)?.head().meta.clone(), self.store.backing.disks.secret());
-        if !meta.hints().depends.is_empty() && self.changes.was_overtaken(secret, &meta, ino) {
+        if !meta.hints().depends.is_empty() && self.changes.was_overtaken(secret, &meta, ino, last) {
             self.invalidate(ino, false, &Tally::default());
         }
         Ok(())

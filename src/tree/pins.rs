@@ -7,6 +7,7 @@ use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
 use super::Tree;
 use crate::error::{Error, Result};
+use crate::store::ids::Ino;
 use crate::store::meta::{Meta, Pin};
 
 /// Squid's index and ccache's settings: neither program can do without its own.
@@ -44,6 +45,17 @@ impl Pins {
 }
 
 impl Tree {
+    /// The pin of a file that is about to be written. Its head may be from before a pattern came to match it.
+    pub(super) fn present_pin(&mut self, ino: Ino) -> Result<Pin> {
+        let node = self.nodes.file(ino)?;
+        let (meta, is_written) = (&node.head().meta, node.draft.as_ref().is_some_and(|draft| draft.written));
+        if meta.is_pinned() || is_written || node.key.is_none() {
+            return Ok(meta.pin);
+        }
+        let meta = meta.clone();
+        self.pin_for(&meta)
+    }
+
     /// The pin that a file with this name and these attributes has on this mount.
     pub(super) fn pin_for(&mut self, meta: &Meta) -> Result<Pin> {
         if meta.pin == Pin::ByAttribute || self.pins.keeps_all && meta.is_pinned() {

@@ -94,7 +94,8 @@ impl Tree {
         meta.edit_hints(|hints| take_head(hints, object));
         // What cannot be indexed whole could survive a purge, so it is not kept.
         let is_too_much = meta.hints().depends.len() > MAX_IDS_PER_FILE || meta.hint_bytes() > MAX_HINT_BYTES;
-        if is_too_much || is_new && self.changes.was_overtaken(self.store.backing.disks.secret(), &meta, begun) {
+        let (secret, last) = (self.store.backing.disks.secret(), self.store.totals.stamp);
+        if is_too_much || is_new && self.changes.was_overtaken(secret, &meta, begun, last) {
             self.invalidate(ino, true, &Tally::default());
             return Ok(());
         }

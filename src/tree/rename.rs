@@ -116,7 +116,11 @@ impl Tree {
             return self.count_subdirectory(parent, 1);
         }
         rename(&mut self.draft(ino)?.head.meta);
-        self.nodes.file(ino)?.key = Some(key);
+        let node = self.nodes.file(ino)?;
+        node.key = Some(key);
+        if node.has_lasting_name {
+            self.tell_gone(parent, name);
+        }
         let expires = self.meta(ino)?.hints().expires;
         self.note_expiry(expires);
         self.kernel.commits_before_reply |= self.expires_at_once(expires);

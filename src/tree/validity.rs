@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use super::names::Loss;
+use super::nodes::FileNode;
 use super::{Notice, Tree};
 use crate::cache::changes::{Effect, Tally, Target, Whereabouts};
 use crate::cache::space::Need;
@@ -79,6 +80,14 @@ impl Tree {
 
     /// Records changes that leave a file valid. If they cannot be written, the file goes. Returns whether it stays.
     pub(super) fn wear(&mut self, ino: Ino, wear: Wear, depends: Vec<Dependency>) -> bool {
+        // Its older version has other wear than this.
+        let is_apart = |node: &mut FileNode| {
+            let old = node.stored.as_ref().map(|old| &old.head.meta).filter(|old| !old.is_pinned());
+            old.is_some_and(|old| node.head().meta.hints().outlast(old.hints()))
+        };
+        if self.draft(ino).is_ok_and(|draft| draft.is_unfinished()) && self.nodes.file(ino).is_ok_and(is_apart) {
+            _ = self.drop_older_version(ino);
+        }
         let has_room = self.space().has_room(Need::Removal) || self.meta(ino).is_ok_and(|meta| meta.is_pinned());
         let change = |meta: &mut Meta| meta.edit_hints(|hints| (hints.wear, hints.depends) = (wear, depends));
         let stays = has_room && self.without_deferring(|tree| tree.change_file(ino, true, change)).is_ok();

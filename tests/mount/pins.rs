@@ -140,4 +140,6 @@ fn a_clear_spares_what_a_pattern_has_come_to_match() {
     content("earlier.keep").assert_at(mount.path("earlier.keep"));
     content("moved/file").assert_at(mount.path("safe/file"));
     assert!(!mount.has("other"));
+    files::open_rw(mount.path("earlier.keep")).write_all(b"changed").unwrap();
+    assert_eq!(mount.label_of("earlier.keep", "pin").unwrap(), "1");
 }

@@ -1,13 +1,15 @@
 //! What a crash or a failed write may leave.
 
 use super::Bench;
+use crate::cache::changes::Tally;
+use crate::cache::command::Command;
 use crate::error::Error;
 use crate::policy::Queue;
 use crate::simulation::disk::Machine;
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
 use crate::store::log::Stream;
-use crate::tree::{Replace, Tree};
+use crate::tree::{Ending, Replace, Tree};
 
 #[test]
 fn recovery_after_a_kill_overwrites_nothing_that_a_power_cut_needs() {
@@ -99,5 +101,32 @@ fn a_file_whose_last_write_failed_stays_only_if_it_is_synced() {
         bench.engine.fsync(synced).unwrap();
         [closed, renamed, synced].into_iter().for_each(|ino| bench.close(ino));
         assert_eq!(["closed", "renamed", "synced"].map(|name| bench.read(name)), [None, None, Some(b"half".into())]);
+    }
+}
+
+#[test]
+fn a_cut_file_that_a_rename_has_stored_goes_at_the_unmount() {
+    for bench in Bench::all() {
+        let ino = bench.write("temporary", b"half");
+        bench.engine.with(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
+        bench.engine.change(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
+        bench.engine.commit().unwrap();
+        bench.engine.close(Ending::Unmounted).unwrap();
+        assert_eq!(bench.after_power_cut(bench.platters(), 0).read("page"), None);
+    }
+}
+
+#[test]
+fn a_write_that_meets_unswept_wear_is_not_stored_with_it() {
+    for bench in Bench::all() {
+        let ino = bench.write("page", b"old");
+        bench.set(ino, "user.cache.depends", "row");
+        bench.set(ino, "user.cache.threshold", "5");
+        bench.engine.fsync(ino).unwrap();
+        bench.engine.execute(&[Command::Changed(b"row"[..].into())], &Tally::default()).unwrap();
+        bench.engine.run(|tree| tree.write(ino, 0, b"n")).unwrap();
+        bench.engine.commit().unwrap();
+        let found = bench.after_power_cut(bench.platters(), 0).read("page");
+        assert_eq!(found.as_deref(), Some(&b"old"[..]));
     }
 }

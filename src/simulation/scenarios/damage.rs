@@ -11,6 +11,7 @@ use crate::store::catalog::List;
 use crate::store::checksum::CHECKSUM_BYTES;
 use crate::store::commit::Host;
 use crate::store::device::BLOCK_BYTES;
+use crate::store::geometry::IndexKind;
 use crate::store::ids::{Ino, Key};
 use crate::store::layout::Spot;
 use crate::store::superblock::{Roster, Seat, Superblock};
@@ -192,4 +193,16 @@ fn the_journals_stand_in_for_each_other_block_by_block() {
         assert_eq!(damaged([0, 1]).unwrap().read("swap.state").unwrap(), b"kept");
         assert_eq!(damaged([1, 1]).err().map(|error| error.errno()), Some(libc::EIO));
     }
+}
+
+#[test]
+fn a_bin_that_stays_unreadable_is_one_loss() {
+    let bench = Bench::all().find(|bench| bench.plan.layout.geometry.index.kind == IndexKind::Set).unwrap();
+    let Spot { disk, offset } = bench.plan.layout.bin_spot(0);
+    for _ in 0..3 {
+        bench.machine.rack.lock().platters[disk].make_unreadable(offset as usize / BLOCK_BYTES);
+        bench.engine.reading(|store| store.index.occupants(&mut store.backing, 0)).unwrap();
+        bench.engine.commit().unwrap();
+    }
+    assert_eq!(bench.engine.locked(|store| store.backing.lost_heads), 1);
 }

@@ -6,7 +6,8 @@ use crate::cache::command::Command;
 use crate::simulation::plan::{CALLER, NEW_FILE};
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
-use crate::tree::{Chore, Replace};
+use crate::store::meta::Weight;
+use crate::tree::{Chore, Notice, Replace};
 
 #[test]
 fn a_directory_that_moves_during_a_clear_hides_no_file() {
@@ -74,4 +75,50 @@ fn attributes_for_new_contents_do_not_prolong_the_old() {
         after.engine.execute(&[Command::Changed(b"more"[..].into())], &Tally::default()).unwrap();
         assert_eq!(after.read("stricter"), None);
     }
+}
+
+fn order(bench: &Bench, command: Command) {
+    bench.engine.execute(&[command], &Tally::default()).unwrap();
+}
+
+#[test]
+fn a_link_wears_out_the_old_contents_of_a_file_that_is_being_rewritten() {
+    for bench in Bench::all() {
+        let (ino, change) = (bench.write("page", b"old"), || order(&bench, Command::Changed(b"row"[..].into())));
+        bench.set(ino, "user.cache.threshold", "2");
+        order(&bench, Command::Link { from: b"row"[..].into(), to: b"/page"[..].into(), weight: Weight::ONE });
+        change();
+        bench.engine.fsync(ino).unwrap();
+        bench.write("page", b"new");
+        change();
+        assert_eq!(bench.read("page").unwrap(), b"new");
+        assert_eq!(bench.after_power_cut(bench.platters(), 0).read("page"), None);
+    }
+}
+
+#[test]
+fn a_purge_reaches_the_dependents_of_a_file_that_expires_before_the_sweep() {
+    for bench in Bench::all() {
+        let below = bench.engine.run(|tree| tree.make_directory(Ino::ROOT, b"d", 0o755, CALLER)).unwrap().ino;
+        let source = bench.engine.run(|tree| tree.create(below, b"source", NEW_FILE, CALLER)).unwrap().ino;
+        let page = bench.write("page", b"old");
+        bench.set(source, "user.cache.ttl", "10");
+        bench.set(page, "user.cache.depends", "/d/source");
+        [source, page].into_iter().for_each(|ino| bench.close(ino));
+        bench.engine.sync().unwrap();
+        bench.engine.run(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
+        bench.clock.shift(11_000);
+        while bench.engine.step(Chore::Sweep) {}
+        assert_eq!(bench.read("page"), None);
+    }
+}
+
+#[test]
+fn a_rename_has_the_kernel_drop_a_name_that_it_took_before_the_expiry_was_set() {
+    let bench = Bench::all().next().unwrap();
+    bench.set(bench.write("temporary", b"new"), "user.cache.ttl", "60");
+    let (sender, notices) = crossbeam_channel::unbounded();
+    bench.engine.connect(sender);
+    bench.engine.run(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
+    assert!(notices.try_iter().any(|notice| matches!(notice, Notice::Gone { name, .. } if *name == *b"page")));
 }

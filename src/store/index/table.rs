@@ -1,6 +1,6 @@
 //! `basic`, `set`, `setmem` and `setmem-lru`: each head has a bin of the disk table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +22,7 @@ use crate::store::record::{self, HEADER_BYTES};
 const TABLE_LAP: u64 = 1 << 63;
 /// Sets share this many version counters, so a write makes few other sets' cached bytes stale.
 const STRIPES: u64 = 4096;
+const MAX_VOID_SLOTS: usize = 1 << 16;
 /// The state of a new file. A collision lowers the states of its set; a use raises one.
 const FRESH: u8 = 1;
 
@@ -42,6 +43,9 @@ pub(super) struct TableIndex {
     staged: BTreeMap<u64, Staged>,
     staged_bytes: u64,
     versions: Vec<u64>,
+    /// Slots that have been empty since they lost a head. A bin that stays unreadable must not count as a loss again and
+    /// again, or the audit of the listings would never end.
+    void: BTreeSet<u64>,
 }
 
 fn seal(backing: &Backing, slot: u64) -> Seal {
@@ -71,7 +75,15 @@ impl TableIndex {
         let spans = staged.values().filter_map(|staged| staged.0);
         let staged_bytes = spans.map(|(_, span)| u64::from(backing.footprint_bytes(span))).sum();
         let block_bytes = layout.geometry.index.block_bytes as usize;
-        Ok(Self { sets, block_bytes, summary, staged, staged_bytes, versions: vec![TABLE_LAP; STRIPES as usize] })
+        Ok(Self {
+            sets,
+            block_bytes,
+            summary,
+            staged,
+            staged_bytes,
+            versions: vec![TABLE_LAP; STRIPES as usize],
+            void: BTreeSet::new(),
+        })
     }
 
     fn is_all_in_ram(&self) -> bool {
@@ -171,7 +183,12 @@ impl TableIndex {
 
     fn lose(&mut self, backing: &mut Backing, slot: u64) {
         self.assign(backing, slot, None);
-        backing.note_lost_head();
+        if self.void.len() > MAX_VOID_SLOTS {
+            self.void.pop_last();
+        }
+        if self.void.insert(slot) {
+            backing.note_lost_head();
+        }
     }
 }
 
@@ -234,6 +251,7 @@ impl Index for TableIndex {
                 self.summary.update(self.sets, other, |mark| Mark { state: mark.state.saturating_sub(1), ..mark });
             }
         }
+        self.void.remove(&slot);
         self.assign(backing, slot, Some((Mark { tag: self.sets.tag(key), state: FRESH + uses.min(MAX_USES) }, span)));
         Some(Place::Bin(slot))
     }

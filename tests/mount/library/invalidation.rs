@@ -103,11 +103,13 @@ fn a_get_finds_no_stored_value_that_has_expired_or_changed() {
 
 #[test]
 fn a_cycle_spares_the_value_that_starts_a_change() {
-    for is_pinned in [false, true] {
+    for (is_pinned, len_bytes) in [(false, 1), (true, 1), (false, 1 << 20), (true, 1 << 20)] {
         let cache = cache();
         cache.put_with("second", "2", &Attributes::new().depends_on(cache.id_of("first"))).unwrap();
         cache.sync().unwrap();
-        cache.put_with("first", "1", &Attributes::new().pin(is_pinned).depends_on(cache.id_of("second"))).unwrap();
+        cache
+            .put_with("first", vec![1; len_bytes], &Attributes::new().pin(is_pinned).depends_on(cache.id_of("second")))
+            .unwrap();
         assert_eq!(present(&cache, ["first", "second"]), [true, false]);
     }
 }
