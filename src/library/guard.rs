@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, Range};
 
 use super::Cache;
-use crate::store::reader::Bytes;
+use crate::store::device::Bytes;
 
 /// A verified value, from [`Cache::get_ref`]. It stays the same whatever happens to its key.
 ///

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 use super::catalog::{Catalog, Row};
+use super::device::Bytes;
 use super::disks::Disks;
 use super::ids::{Address, Key, Span};
 use super::log::Log;
 use super::meta::Meta;
-use super::reader::{Bytes, Reader, Reuse};
+use super::reader::{Reader, Reuse};
 use super::record::{self, HEADER_BYTES, Head};
 use crate::error::Result;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use super::checksum::{Seal, Secret};
-use super::device::{BLOCK_BYTES, Buffer, Device};
+use super::device::{BLOCK_BYTES, Buffer, Bytes, Device};
 use super::ids::Address;
 use super::layout::{Layout, Spot};
 use super::volume::Volume;
@@ -68,8 +68,8 @@ impl Disks {
     }
 
     /// `None` unless the device is RAM.
-    pub(crate) fn copy(&self, spot: Spot, len_bytes: usize) -> Option<Vec<u8>> {
-        self.devices[spot.disk].copy(spot.offset, len_bytes)
+    pub(crate) fn lend(&self, spot: Spot, len_bytes: usize) -> Option<Bytes> {
+        self.devices[spot.disk].lend(spot.offset, len_bytes)
     }
 
     /// Blocks that cannot be read come back as bytes that fail every checksum, so that they cost only their own records.

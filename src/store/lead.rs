@@ -6,10 +6,11 @@
 use std::ops::Range;
 
 use super::Store;
+use super::device::Bytes;
 use super::disks::Disks;
 use super::ids::{Address, Key};
 use super::meta::Meta;
-use super::reader::{Bytes, Fetch, Loan, Reuse};
+use super::reader::{Fetch, Loan, Reuse};
 use super::record::{self, HEADER_BYTES};
 
 enum Source {
@@ -36,8 +37,8 @@ impl Store {
         let (address, guess_bytes) = self.index.lead(&self.backing, key, is_use)?;
         let (log, reader) = (&self.backing.log, &mut self.backing.reader);
         let source = match log.fetch(address, guess_bytes) {
-            Some(fetch) if !reader.tier.holds((fetch.version, fetch.spot), HEADER_BYTES) => Source::Device(fetch),
-            _ => Source::Ram(log.read(reader, address, (HEADER_BYTES, guess_bytes), Reuse::Likely).ok()?),
+            Some(fetch) => reader.recall(fetch, HEADER_BYTES).map_or(Source::Device(fetch), Source::Ram),
+            None => Source::Ram(log.read(reader, address, (HEADER_BYTES, guess_bytes), Reuse::Likely).ok()?),
         };
         Some(Lead { address, source })
     }
@@ -48,8 +49,8 @@ impl Lead {
     pub(crate) fn follow(self, disks: &Disks) -> (Option<Whole>, Option<Loan>) {
         let (bytes, loan) = match self.source {
             Source::Ram(bytes) => (Some(bytes), None),
-            Source::Device(fetch) => match disks.copy(fetch.spot, fetch.len_bytes) {
-                Some(bytes) => (Some(Bytes::Copied(bytes)), None),
+            Source::Device(fetch) => match disks.lend(fetch.spot, fetch.len_bytes) {
+                Some(bytes) => (Some(bytes), None),
                 None => {
                     let loan = fetch.perform(disks);
                     (loan.part(&fetch), Some(loan))

@@ -4,11 +4,11 @@
 //! caller reads outside the lock and runs it again with the bytes on loan. Once an operation starts to change things it
 //! stops deferring, and the rare read that it still needs is made on the spot.
 
-use std::ops::{Deref, Range};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Place;
-use super::device::{BLOCK_BYTES, Buffer};
+use super::device::{BLOCK_BYTES, Buffer, Bytes};
 use super::disks::Disks;
 use super::layout::Spot;
 use super::tier::Tier;
@@ -63,6 +63,10 @@ impl Loan {
     pub(super) fn part(&self, fetch: &Fetch) -> Option<Bytes> {
         self.fetch.range_of(fetch).map(|range| Bytes::Shared(Arc::clone(&self.buffer), range))
     }
+
+    pub(crate) fn keep_in(&self, tier: &mut Tier) {
+        tier.insert((self.fetch.version, self.fetch.spot), &self.buffer);
+    }
 }
 
 /// Whether bytes from the disk are likely to be wanted again soon.
@@ -70,22 +74,6 @@ impl Loan {
 pub(crate) enum Reuse {
     Likely,
     Unlikely,
-}
-
-pub(crate) enum Bytes {
-    Shared(Arc<Buffer>, Range<usize>),
-    Copied(Vec<u8>),
-}
-
-impl Deref for Bytes {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        match self {
-            Self::Shared(buffer, range) => &buffer[range.clone()],
-            Self::Copied(bytes) => bytes,
-        }
-    }
 }
 
 pub(crate) struct Reader {
@@ -127,11 +115,8 @@ impl Reader {
         if let Some(bytes) = self.borrow(&fetch, reuse) {
             return Ok(bytes);
         }
-        if let Some(bytes) = self.tier.get((fetch.version, fetch.spot), least_bytes, fetch.len_bytes) {
-            return Ok(Bytes::Copied(bytes.to_vec()));
-        }
-        if let Some(bytes) = self.disks.copy(fetch.spot, fetch.len_bytes) {
-            return Ok(Bytes::Copied(bytes));
+        if let Some(bytes) = self.recall(fetch, least_bytes).or_else(|| self.disks.lend(fetch.spot, fetch.len_bytes)) {
+            return Ok(bytes);
         }
         if self.defers {
             if !self.wanted.contains(&fetch) {
@@ -146,17 +131,19 @@ impl Reader {
         Ok(self.borrow(&fetch, reuse).expect("a loan covers its own fetch"))
     }
 
-    /// Puts what was read into the memory tier.
-    pub(crate) fn keep(&mut self, loan: &Loan) {
-        self.tier.insert((loan.fetch.version, loan.fetch.spot), &loan.buffer);
+    /// The same, if the memory tier has them.
+    pub(super) fn recall(&mut self, fetch: Fetch, least_bytes: usize) -> Option<Bytes> {
+        self.tier
+            .get((fetch.version, fetch.spot), least_bytes, fetch.len_bytes)
+            .map(|bytes| Bytes::Copied(bytes.into()))
     }
 
     fn borrow(&mut self, fetch: &Fetch, reuse: Reuse) -> Option<Bytes> {
-        let (range, loan) = self.loans.iter_mut().rev().find_map(|loan| Some((loan.fetch.range_of(fetch)?, loan)))?;
+        let (bytes, loan) = self.loans.iter_mut().rev().find_map(|loan| Some((loan.part(fetch)?, loan)))?;
         if reuse == Reuse::Likely && !self.is_browsing && std::mem::take(&mut loan.for_tier) {
-            self.tier.insert((loan.fetch.version, loan.fetch.spot), &loan.buffer);
+            loan.keep_in(&mut self.tier);
         }
-        Some(Bytes::Shared(Arc::clone(&loan.buffer), range))
+        Some(bytes)
     }
 }
 

@@ -11,9 +11,9 @@ use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::checksum::{CHECKSUM_BYTES, Seal};
+use crate::store::device::Bytes;
 use crate::store::ids::{Address, Ino};
 use crate::store::layout::Spot;
-use crate::store::reader::Bytes;
 
 /// The most that is copied for an object in one hold of the lock.
 pub(crate) const STEP_BYTES: usize = 256 << 10;

@@ -69,7 +69,7 @@ impl Engine {
         else {
             return self.attempt_with(Vec::from_iter(loan), |tree| tree.fetch_object(name, false));
         };
-        loan.inspect(|loan| self.glance(|tree| tree.store.backing.reader.keep(loan)));
+        loan.inspect(|loan| self.glance(|tree| loan.keep_in(&mut tree.store.backing.reader.tier)));
         Ok(Some(Fetched::Whole(whole.bytes, whole.body)))
     }
 }

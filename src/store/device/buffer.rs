@@ -1,8 +1,10 @@
 //! Memory that is aligned for direct I/O.
 
-use std::ops::{Deref, DerefMut};
+use std::io;
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::Arc;
 
-use memmap2::{Advice, MmapMut};
+use memmap2::{Advice, MmapMut, MmapOptions};
 
 use super::BLOCK_BYTES;
 
@@ -11,7 +13,7 @@ const HUGE_PAGE_BYTES: usize = 2 << 20;
 enum Memory {
     /// Only as long as it has been used.
     Heap(Vec<u8>),
-    Huge(MmapMut),
+    Mapped(MmapMut),
 }
 
 /// Bytes that start on a block boundary and never move.
@@ -45,7 +47,13 @@ impl Buffer {
         let map = (capacity_bytes <= HUGE_PAGE_BYTES).then(|| MmapMut::map_anon(2 * HUGE_PAGE_BYTES))?.ok()?;
         let start = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE_BYTES;
         map.advise_range(Advice::HugePage, start, HUGE_PAGE_BYTES).ok()?;
-        Some(Self { memory: Memory::Huge(map), start, end: start, capacity_bytes: HUGE_PAGE_BYTES })
+        Some(Self { memory: Memory::Mapped(map), start, end: start, capacity_bytes: HUGE_PAGE_BYTES })
+    }
+
+    /// Zeros in whole blocks, whose pages the kernel gives in one call. That is cheaper than a fault for each.
+    pub(super) fn resident(len_bytes: usize) -> io::Result<Self> {
+        let map = MmapOptions::new().len(len_bytes).populate().map_anon()?;
+        Ok(Self { memory: Memory::Mapped(map), start: 0, end: len_bytes, capacity_bytes: len_bytes })
     }
 
     pub(crate) fn zeroed(len_bytes: usize) -> Self {
@@ -70,7 +78,7 @@ impl Buffer {
     pub(crate) fn ram_bytes(&self) -> usize {
         match &self.memory {
             Memory::Heap(bytes) => bytes.len() - self.start,
-            Memory::Huge(_) => self.capacity_bytes,
+            Memory::Mapped(_) => self.capacity_bytes,
         }
     }
 
@@ -108,7 +116,7 @@ impl Deref for Buffer {
     fn deref(&self) -> &[u8] {
         match &self.memory {
             Memory::Heap(bytes) => &bytes[self.start..self.end],
-            Memory::Huge(map) => &map[self.start..self.end],
+            Memory::Mapped(map) => &map[self.start..self.end],
         }
     }
 }
@@ -117,7 +125,24 @@ impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         match &mut self.memory {
             Memory::Heap(bytes) => &mut bytes[self.start..self.end],
-            Memory::Huge(map) => &mut map[self.start..self.end],
+            Memory::Mapped(map) => &mut map[self.start..self.end],
+        }
+    }
+}
+
+/// Bytes that have been read.
+pub(crate) enum Bytes {
+    Shared(Arc<Buffer>, Range<usize>),
+    Copied(Vec<u8>),
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Shared(buffer, range) => &buffer[range.clone()],
+            Self::Copied(bytes) => bytes,
         }
     }
 }

@@ -2,18 +2,20 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
-use memmap2::{Advice, MmapMut};
+use memmap2::MmapMut;
 use parking_lot::RwLock;
 
-use super::Device;
+use super::{Buffer, Bytes, Device};
 
-/// A write holds up only the readers of its own part.
-const PART_BYTES: usize = 32 << 20;
+const PART_BYTES: usize = 1 << 20;
 
-/// Takes each page from the kernel when it is first written.
+/// `None` until it is first written. One that is on loan never changes: a write puts a copy in its place.
+type Part = RwLock<Option<Arc<Buffer>>>;
+
 pub(crate) struct MemoryDevice {
-    parts: Vec<RwLock<MmapMut>>,
+    parts: Vec<Part>,
     len_bytes: u64,
 }
 
@@ -22,16 +24,11 @@ impl MemoryDevice {
         let all_bytes = usize::try_from(len_bytes).map_err(|_| io::ErrorKind::OutOfMemory)?;
         // Small mappings would each be granted, whatever their sum.
         MmapMut::map_anon(all_bytes)?;
-        let part = |start: usize| MmapMut::map_anon(PART_BYTES.min(all_bytes - start)).map(RwLock::new);
-        Ok(Self { parts: (0..all_bytes).step_by(PART_BYTES).map(part).collect::<io::Result<_>>()?, len_bytes })
+        Ok(Self { parts: (0..all_bytes.div_ceil(PART_BYTES)).map(|_| Part::default()).collect(), len_bytes })
     }
 
     /// The parts that a range touches, each with its share of the range.
-    fn shares(
-        &self,
-        offset: u64,
-        len_bytes: usize,
-    ) -> io::Result<impl Iterator<Item = (&RwLock<MmapMut>, Range<usize>)>> {
+    fn shares(&self, offset: u64, len_bytes: usize) -> io::Result<impl Iterator<Item = (&Part, Range<usize>)>> {
         let outside = || io::Error::other(format!("{len_bytes} bytes at {offset} lie outside the store"));
         let end = offset.checked_add(len_bytes as u64).filter(|&end| end <= self.len_bytes).ok_or_else(outside)?;
         let (start, end) = (offset as usize, end as usize);
@@ -43,15 +40,26 @@ impl MemoryDevice {
 
 impl Device for MemoryDevice {
     fn read(&self, offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
-        self.shares(offset, buffer.len())?
-            .try_for_each(|(part, range)| io::Write::write_all(&mut buffer, &part.read()[range]))
+        for (part, range) in self.shares(offset, buffer.len())? {
+            let share = buffer.split_off_mut(..range.len()).expect("the shares add up to the buffer");
+            match &*part.read() {
+                Some(bytes) => share.copy_from_slice(&bytes[range]),
+                None => share.fill(0),
+            }
+        }
+        Ok(())
     }
 
     fn write(&self, offset: u64, mut bytes: &[u8]) -> io::Result<()> {
         self.shares(offset, bytes.len())?.try_for_each(|(part, range)| {
-            // One call is cheaper than a fault for each page, and holds up no reader. Without it, it is only slower.
-            _ = part.read().advise_range(Advice::PopulateWrite, range.start, range.len());
-            io::Read::read_exact(&mut bytes, &mut part.write()[range])
+            let mut part = part.write();
+            if part.as_mut().and_then(Arc::get_mut).is_none() {
+                let mut fresh = Buffer::resident(PART_BYTES)?;
+                part.iter().for_each(|lent| fresh.copy_from_slice(lent));
+                *part = Some(Arc::new(fresh));
+            }
+            let own = part.as_mut().and_then(Arc::get_mut).expect("nothing is lent while the part is locked");
+            io::Read::read_exact(&mut bytes, &mut own[range])
         })
     }
 
@@ -71,10 +79,12 @@ impl Device for MemoryDevice {
         true
     }
 
-    fn copy(&self, offset: u64, len_bytes: usize) -> Option<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(len_bytes);
-        self.shares(offset, len_bytes).ok()?.for_each(|(part, range)| bytes.extend_from_slice(&part.read()[range]));
-        Some(bytes)
+    fn lend(&self, offset: u64, len_bytes: usize) -> Option<Bytes> {
+        let whole = self.shares(offset, len_bytes).ok()?.next().filter(|(_, range)| range.len() == len_bytes);
+        whole.and_then(|(part, range)| Some(Bytes::Shared(part.read().clone()?, range))).or_else(|| {
+            let mut bytes = vec![0; len_bytes];
+            self.read(offset, &mut bytes).ok().map(|()| Bytes::Copied(bytes))
+        })
     }
 }
 
@@ -85,10 +95,21 @@ mod tests {
     #[test]
     fn a_range_may_cross_from_one_part_to_the_next() {
         let (device, edge) = (MemoryDevice::new(PART_BYTES as u64 + 3).unwrap(), PART_BYTES as u64);
+        assert_eq!(*device.lend(edge, 3).unwrap(), [0; 3]);
         device.write(edge - 2, b"abcde").unwrap();
         let mut bytes = [9; 5];
         device.read(edge - 3, &mut bytes).unwrap();
-        assert_eq!((&bytes, device.copy(edge - 1, 4).unwrap()), (b"\0abcd", b"bcde".to_vec()));
-        assert!(device.write(edge, b"abcd").is_err() && device.copy(edge, 4).is_none());
+        assert_eq!((&bytes, &*device.lend(edge - 1, 4).unwrap()), (b"\0abcd", &b"bcde"[..]));
+        assert!(device.write(edge, b"abcd").is_err() && device.lend(edge, 4).is_none());
+    }
+
+    #[test]
+    fn what_is_lent_stays_as_it_was() {
+        let device = MemoryDevice::new(PART_BYTES as u64).unwrap();
+        device.write(7, b"first").unwrap();
+        let lent = device.lend(7, 5).unwrap();
+        device.write(9, b"ft").unwrap();
+        assert!(matches!(lent, Bytes::Shared(..)));
+        assert_eq!((&*lent, &*device.lend(7, 5).unwrap()), (&b"first"[..], &b"fiftt"[..]));
     }
 }

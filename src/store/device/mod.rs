@@ -7,7 +7,7 @@ mod memory;
 use std::io;
 use std::os::fd::BorrowedFd;
 
-pub(crate) use buffer::Buffer;
+pub(crate) use buffer::{Buffer, Bytes};
 pub(crate) use file::FileDevice;
 pub(crate) use memory::MemoryDevice;
 
@@ -38,8 +38,8 @@ pub(crate) trait Device: Send + Sync {
         false
     }
 
-    /// Any range of a device that `is_memory`.
-    fn copy(&self, _offset: u64, _len_bytes: usize) -> Option<Vec<u8>> {
+    /// Any range of a device that `is_memory`, mostly without a copy. Later writes do not show in it.
+    fn lend(&self, _offset: u64, _len_bytes: usize) -> Option<Bytes> {
         None
     }
 

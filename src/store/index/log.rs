@@ -212,9 +212,9 @@ impl Index for LogIndex {
 
     fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
         // In an index that is at most half full, the catalog takes the rare name that finds no slot.
-        if self.vacancy(key).is_some()
+        if self.occupied <= self.sets.slot_count() / 2
+            || self.vacancy(key).is_some()
             || self.detour(backing, key).is_some()
-            || self.occupied <= self.sets.slot_count() / 2
         {
             return Ok(Vec::new());
         }

@@ -11,11 +11,11 @@ use crate::error::Result;
 use crate::store::backing::{Backing, HeadRecord, Place, Stored};
 use crate::store::catalog::List;
 use crate::store::checksum::Seal;
-use crate::store::device::{BLOCK_BYTES, Buffer};
+use crate::store::device::{BLOCK_BYTES, Buffer, Bytes};
 use crate::store::ids::{Key, SegmentId, Span};
 use crate::store::layout::{DiskId, Layout, Spot};
 use crate::store::log::Claim;
-use crate::store::reader::{Bytes, Fetch, Reuse, gather};
+use crate::store::reader::{Fetch, Reuse, gather};
 use crate::store::record::{self, HEADER_BYTES};
 
 /// Bins have no laps. This stands in for one in their checksums, and starts their versions.

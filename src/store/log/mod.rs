@@ -11,11 +11,11 @@ pub(crate) use segments::{Claim, Filling, Role, Segment, Segments};
 use spares::Spares;
 
 use super::budget::Budget;
-use super::device::{BLOCK_BYTES, Buffer};
+use super::device::{BLOCK_BYTES, Buffer, Bytes};
 use super::disks::Disks;
 use super::ids::Address;
 use super::layout::DiskId;
-use super::reader::{Bytes, Fetch, Reader, Reuse};
+use super::reader::{Fetch, Reader, Reuse};
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 
