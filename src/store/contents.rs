@@ -1,5 +1,6 @@
 //! Reading and writing the bytes of files.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::backing::{Backing, HeadRecord};
@@ -7,7 +8,7 @@ use super::checksum::CHECKSUM_BYTES;
 use super::ids::Address;
 use super::layout::Spot;
 use super::log::Claim;
-use super::reader::{Fetch, Reuse};
+use super::reader::{Fetch, Reuse, gather};
 use super::record::{self, Extent, Head};
 use super::{Place, Store, Stored};
 use crate::error::{Error, Result};
@@ -53,19 +54,32 @@ impl Store {
         self.head_record(stored).map(|record| record.bytes[record.inline].to_vec())
     }
 
-    /// Fills `out`, which stands for the file from `offset` on and holds zeros.
-    pub(crate) fn read_stored(&mut self, stored: &Stored, offset: u64, out: &mut [u8], reuse: Reuse) -> Result<()> {
-        let extents = record::slices(&stored.head.extents, offset..offset + out.len() as u64);
-        let outcome = super::reader::gather(extents, |extent| {
-            self.read_extent(&extent, &mut out[(extent.offset - offset) as usize..], reuse)
+    /// Appends a range of a file to `out`, which is of no use after an error. Nothing is zeroed beforehand, so a read
+    /// that is deferred costs next to nothing.
+    pub(crate) fn read_stored(
+        &mut self,
+        stored: &Stored,
+        range: Range<u64>,
+        out: &mut Vec<u8>,
+        reuse: Reuse,
+    ) -> Result<()> {
+        let before = out.len();
+        let place_of = |offset: u64| before + (offset - range.start) as usize;
+        let inline = range.start..range.end.min(stored.inline_bytes.into());
+        let head = (!inline.is_empty()).then(|| self.head_record(stored)).transpose().map(|record| {
+            record.inspect(|record| {
+                out.extend(&record.bytes[record.inline.clone()][inline.start as usize..inline.end as usize])
+            })
         });
-        if offset < stored.inline_bytes.into() {
-            let record = self.head_record(stored)?;
-            let inline = &record.bytes[record.inline][offset as usize..];
-            let len_bytes = inline.len().min(out.len());
-            out[..len_bytes].copy_from_slice(&inline[..len_bytes]);
-        }
-        outcome
+        let rest = gather(record::slices(&stored.head.extents, range.clone()), |extent| {
+            let mut place = place_of(extent.offset);
+            self.each_piece(&extent, reuse, |piece| {
+                out.resize(place, 0);
+                out.extend_from_slice(piece);
+                place = out.len();
+            })
+        });
+        head.and(rest).map(|()| out.resize(place_of(range.end), 0))
     }
 
     /// Brings the files that were stored beside this one into the memory tier, with one read.
@@ -99,6 +113,13 @@ impl Store {
 
     /// Verifies an extent, and copies it to the start of `out`.
     pub(crate) fn read_extent(&mut self, extent: &Extent, mut out: &mut [u8], reuse: Reuse) -> Result<()> {
+        self.each_piece(extent, reuse, |piece| {
+            out.split_off_mut(..piece.len()).expect("room for the extent").copy_from_slice(piece);
+        })
+    }
+
+    /// Gives the bytes of an extent in order, each piece once it is verified.
+    fn each_piece(&mut self, extent: &Extent, reuse: Reuse, mut each: impl FnMut(&[u8])) -> Result<()> {
         let pieces = extent.pieces();
         let (start, end) = (extent.piece_range(pieces.start).start, extent.piece_range(pieces.end - 1).end);
         let bytes = self.backing.read_log(extent.chunk.plus(start), end - start, reuse)?;
@@ -106,8 +127,7 @@ impl Store {
             let range = extent.piece_range(piece);
             let seal = self.backing.disks.seal(extent.chunk.plus(range.start));
             let data = bytes.get(range.start - start..range.end - start).and_then(|sealed| seal.verify(sealed));
-            let wanted = &data.ok_or_else(damage)?[extent.within_piece(piece)];
-            out.split_off_mut(..wanted.len()).expect("room for the extent").copy_from_slice(wanted);
+            each(&data.ok_or_else(damage)?[extent.within_piece(piece)]);
         }
         Ok(())
     }

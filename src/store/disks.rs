@@ -79,8 +79,15 @@ impl Disks {
 
     /// The same, with the numbers of those blocks, in order.
     pub(crate) fn salvage(&self, spot: Spot, len_bytes: usize) -> (Buffer, Vec<usize>) {
-        let (mut buffer, mut unread) = (Buffer::zeroed(len_bytes), Vec::new());
-        if let Err(error) = self.read_into(spot, &mut buffer) {
+        let mut buffer = Buffer::zeroed(len_bytes);
+        let unread = self.salvage_into(spot, &mut buffer);
+        (buffer, unread)
+    }
+
+    /// Overwrites all of `buffer`.
+    pub(super) fn salvage_into(&self, spot: Spot, buffer: &mut [u8]) -> Vec<usize> {
+        let mut unread = Vec::new();
+        if let Err(error) = self.read_into(spot, buffer) {
             log::error!("{error}");
             let (mut bad_in_a_row, mut next_try) = (0, 0);
             for (nth, block) in buffer.chunks_mut(BLOCK_BYTES).enumerate() {
@@ -96,7 +103,7 @@ impl Disks {
                 unread.push(nth);
             }
         }
-        (buffer, unread)
+        unread
     }
 
     pub(crate) fn write(&self, spot: Spot, bytes: &[u8]) -> Result<()> {

@@ -40,8 +40,14 @@ impl Fetch {
     }
 
     pub(crate) fn perform(self, disks: &Disks) -> Loan {
+        self.perform_in(disks, Buffer::with_capacity(self.whole_blocks().len_bytes))
+    }
+
+    /// The same in an empty buffer that has room for the whole blocks.
+    pub(crate) fn perform_in(self, disks: &Disks, mut buffer: Buffer) -> Loan {
         let fetch = self.whole_blocks();
-        Loan { fetch, buffer: Arc::new(disks.read(fetch.spot, fetch.len_bytes)), for_tier: true }
+        disks.salvage_into(fetch.spot, buffer.extend(fetch.len_bytes));
+        Loan { fetch, buffer: Arc::new(buffer), for_tier: true }
     }
 
     /// For whole blocks that somebody else has read from the device.

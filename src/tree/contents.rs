@@ -53,17 +53,21 @@ impl Tree {
             return Err(Error::plain(libc::EIO));
         }
         let size_bytes = node.head().size_bytes;
-        let mut bytes = vec![0; size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize];
+        let len_bytes = size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize;
+        let (mut bytes, range) = (Vec::with_capacity(len_bytes), offset..offset + len_bytes as u64);
         let outcome = match (&node.draft, &node.stored) {
-            (Some(draft), _) => draft.body.read(&mut self.store, offset, &mut bytes),
+            (Some(draft), _) => {
+                bytes.resize(len_bytes, 0);
+                draft.body.read(&mut self.store, offset, &mut bytes)
+            }
             (None, Some(stored)) => {
                 if !node.was_read {
                     self.store.prefetch(stored)?;
                 }
-                if size_bytes <= SMALL_FILE_BYTES || bytes.is_empty() {
-                    self.store.read_stored(stored, offset, &mut bytes, Reuse::Likely)
+                if size_bytes <= SMALL_FILE_BYTES || range.is_empty() {
+                    self.store.read_stored(stored, range, &mut bytes, Reuse::Likely)
                 } else {
-                    self.media.read(&mut self.store, stored, offset, &mut bytes)
+                    self.media.read(&mut self.store, stored, range, &mut bytes)
                 }
             }
             (None, None) => Ok(()),

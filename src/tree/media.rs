@@ -76,8 +76,8 @@ impl Media {
         mut slot_for: impl FnMut(&mut Blocks, Block) -> Option<usize>,
     ) -> Result<Vec<u8>> {
         let (start, end) = (numbers.start * BLOCK_BYTES, stored.head.size_bytes.min(numbers.end * BLOCK_BYTES));
-        let mut bytes = vec![0; end.saturating_sub(start) as usize];
-        store.read_stored(stored, start, &mut bytes, Reuse::Unlikely)?;
+        let mut bytes = Vec::with_capacity(end.saturating_sub(start) as usize);
+        store.read_stored(stored, start..end.max(start), &mut bytes, Reuse::Unlikely)?;
         for (block, bytes) in numbers.map(|number| block_of(stored, number)).zip(bytes.chunks(BLOCK_BYTES as usize)) {
             if let Some(slot) = slot_for(&mut self.blocks, block) {
                 self.shelf.put(&mut store.backing.reader.tier, slot, (stored, block), bytes);
@@ -88,25 +88,36 @@ impl Media {
     }
 
     /// Like `Store::read_stored`, which is all that it does unless a block is on the shelf or belongs there.
-    pub(super) fn read(&mut self, store: &mut Store, stored: &Stored, offset: u64, out: &mut [u8]) -> Result<()> {
-        let wanted = offset..offset + out.len() as u64;
+    pub(super) fn read(
+        &mut self,
+        store: &mut Store,
+        stored: &Stored,
+        wanted: Range<u64>,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         let numbers = relevance::covering(&wanted);
         // One read covers all that are missing, with any between them.
         let mut is_missing = |&number: &u64| self.get(store, stored, number).is_none();
         let first = numbers.clone().find(&mut is_missing).unwrap_or(numbers.end);
         let missing = first..(first..numbers.end).rfind(is_missing).map_or(first, |last| last + 1);
+        // Loading the missing may take the slots of those that follow them.
+        let mut tail = Vec::new();
         for number in numbers.clone().filter(|number| !missing.contains(number)) {
             let bytes = self.get(store, stored, number).expect("a block that was just touched stays");
-            copy_overlap((number * BLOCK_BYTES, bytes), (offset, out));
+            let to = if number < first { &mut *out } else { &mut tail };
+            to.extend_from_slice(within((number * BLOCK_BYTES, bytes), &wanted));
         }
         if missing.clone().any(|number| self.blocks.keeps(block_of(stored, number))) {
             let keep = |blocks: &mut Blocks, block| blocks.keeps(block).then(|| blocks.place(block)).flatten();
-            copy_overlap((first * BLOCK_BYTES, &self.load((store, stored), missing.clone(), keep)?), (offset, out));
+            out.extend_from_slice(within(
+                (first * BLOCK_BYTES, &self.load((store, stored), missing.clone(), keep)?),
+                &wanted,
+            ));
         } else if !missing.is_empty() {
-            let (start, end) = (offset.max(first * BLOCK_BYTES), wanted.end.min(missing.end * BLOCK_BYTES));
-            let part = &mut out[(start - offset) as usize..(end - offset) as usize];
-            store.read_stored(stored, start, part, Reuse::Unlikely)?;
+            let part = wanted.start.max(first * BLOCK_BYTES)..wanted.end.min(missing.end * BLOCK_BYTES);
+            store.read_stored(stored, part, out, Reuse::Unlikely)?;
         }
+        out.append(&mut tail);
         self.hits += (numbers.end - numbers.start) - (missing.end - missing.start);
         numbers.for_each(|number| self.blocks.pass(block_of(stored, number)));
         Ok(())
@@ -117,12 +128,9 @@ fn block_of(stored: &Stored, number: u64) -> Block {
     Block { file: stored.head.ino.0, number }
 }
 
-/// Both are stretches of one file, each with its offset, and they overlap.
-fn copy_overlap((from_offset, from): (u64, &[u8]), (to_offset, to): (u64, &mut [u8])) {
-    let start = from_offset.max(to_offset);
-    let (from, to) = (&from[(start - from_offset) as usize..], &mut to[(start - to_offset) as usize..]);
-    let len_bytes = from.len().min(to.len());
-    to[..len_bytes].copy_from_slice(&from[..len_bytes]);
+/// Of bytes that a file has at `offset`, those within `range`, which they overlap.
+fn within<'a>((offset, bytes): (u64, &'a [u8]), range: &Range<u64>) -> &'a [u8] {
+    &bytes[range.start.saturating_sub(offset) as usize..bytes.len().min((range.end - offset) as usize)]
 }
 
 impl Tree {

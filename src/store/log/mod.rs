@@ -16,11 +16,14 @@ use super::disks::Disks;
 use super::ids::Address;
 use super::layout::DiskId;
 use super::reader::{Fetch, Reader, Reuse};
+use super::record::PIECE_BYTES;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 
 /// Records from this size on belong to large files, which would only flush the memory tier.
 const BULK_BYTES: usize = 256 << 10;
+/// From this size on, a new buffer for a read would cost more than its checksums.
+pub(crate) const LARGE_READ_BYTES: usize = 128 << 10;
 
 /// One of the places where the log is written.
 #[derive(Debug, Clone, Copy)]
@@ -187,6 +190,18 @@ impl Log {
         if let Some(reader) = reader.filter(|_| reuse == Reuse::Likely && !self.disks.devices[disk].is_memory()) {
             reader.tier.insert((start.lap.0, self.disks.spot(start)), &buffer);
         }
+        self.recycle(buffer);
+    }
+
+    /// A buffer for a read, if that is large. One size fits all of the kernel's requests, so that any can use it again.
+    pub(crate) fn buffer_for(&mut self, fetch: Fetch) -> Option<Buffer> {
+        let len_bytes = fetch.whole_blocks().len_bytes;
+        let capacity_bytes = len_bytes.max(self.disks.layout.max_write_bytes() + 2 * PIECE_BYTES + 2 * BLOCK_BYTES);
+        (len_bytes >= LARGE_READ_BYTES).then(|| self.spares.take(capacity_bytes, false))
+    }
+
+    /// Keeps a buffer for another batch or large read, unless somebody still has it.
+    pub(crate) fn recycle(&mut self, buffer: Arc<Buffer>) {
         Arc::into_inner(buffer).into_iter().for_each(|spare| self.spares.put(spare, self.outbox_bytes));
     }
 

@@ -1,4 +1,4 @@
-//! Buffers for batches. Those that have been written are used again, which saves faulting their pages in.
+//! Buffers for batches and large reads. They are used again, which saves zeroing them and faulting their pages in.
 
 use std::cmp::Reverse;
 
@@ -42,6 +42,10 @@ impl Spares {
             total_bytes += spare.room_bytes();
             fits
         });
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.buffers.is_empty()
     }
 
     /// Frees them if none was wanted since the last call. Returns whether any are left.

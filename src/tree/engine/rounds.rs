@@ -2,6 +2,8 @@
 
 use super::Engine;
 use crate::error::Result;
+use crate::store::device::Buffer;
+use crate::store::log::LARGE_READ_BYTES;
 use crate::store::reader::{Fetch, Loan};
 use crate::tree::Tree;
 
@@ -14,13 +16,14 @@ const MAX_OLD_LOANS: usize = 64;
 pub(crate) struct Rounds {
     count: usize,
     loans: Vec<Loan>,
-    wanted: Vec<Fetch>,
+    /// Large reads have a buffer ready.
+    wanted: Vec<(Fetch, Option<Buffer>)>,
 }
 
 impl Rounds {
     /// The blocks to read, if one read is all that the next round needs.
     pub(crate) fn only_wanted(&self) -> Option<Fetch> {
-        if let [fetch] = self.wanted[..] { Some(fetch.whole_blocks()) } else { None }
+        if let [(fetch, _)] = self.wanted[..] { Some(fetch.whole_blocks()) } else { None }
     }
 
     pub(crate) fn lend(&mut self, loan: Loan) {
@@ -58,7 +61,15 @@ impl Engine {
         tree.store.backing.reader.lend(std::mem::take(&mut rounds.loans), rounds.count < MAX_ROUNDS);
         let outcome = operation(&mut tree);
         tree.without_deferring(Tree::conclude);
-        (rounds.loans, rounds.wanted) = tree.store.backing.reader.take_back();
+        let (mut loans, wanted) = tree.store.backing.reader.take_back();
+        let log = &mut tree.store.backing.log;
+        if wanted.is_empty() {
+            loans
+                .extract_if(.., |loan| loan.buffer.len() >= LARGE_READ_BYTES)
+                .for_each(|loan| log.recycle(loan.buffer));
+        }
+        (rounds.loans, rounds.wanted) =
+            (loans, wanted.into_iter().map(|fetch| (fetch, log.buffer_for(fetch))).collect());
         self.ring_and_unlock(tree);
         rounds.count += 1;
         // Work that goes on from round to round is done with what it read long ago.
@@ -67,7 +78,11 @@ impl Engine {
     }
 
     pub(crate) fn read_wanted(&self, Rounds { loans, wanted, .. }: &mut Rounds) {
-        let mut read = || loans.extend(wanted.iter().map(|fetch| fetch.perform(&self.disks)));
+        let perform = |(fetch, buffer): (Fetch, Option<Buffer>)| match buffer {
+            Some(buffer) => fetch.perform_in(&self.disks, buffer),
+            None => fetch.perform(&self.disks),
+        };
+        let mut read = || loans.extend(wanted.drain(..).map(perform));
         match self.disk_waiter.get() {
             Some(waiter) => waiter(&mut read),
             None => read(),

@@ -182,8 +182,13 @@ impl Source {
         }
         for run in runs {
             for offset in run.clone().step_by(step_bytes) {
-                let mut data = vec![0; (run.end - offset).min(step_bytes as u64) as usize];
-                self.store().read_stored(file, offset, &mut data, Reuse::Unlikely)?;
+                let mut data = Vec::with_capacity(step_bytes.min((run.end - offset) as usize));
+                self.store().read_stored(
+                    file,
+                    offset..run.end.min(offset + step_bytes as u64),
+                    &mut data,
+                    Reuse::Unlikely,
+                )?;
                 each(offset, &data)?;
             }
         }
