@@ -123,14 +123,19 @@ impl Audit<'_> {
             ["user.cache.pin", "user.cache.expires", "user.cache.depends", "user.note"]
                 .map(|name| String::from_utf8(tree.attribute(ino, name.as_bytes()).ok()?).ok())
         });
-        let matches = |known: &&Attributes| {
-            pin.is_some() == (known.is_pinned || name.1 == PINNED_NAME)
-                && expires == known.expires_secs.map(|secs| secs.to_string())
+        let has_rest =
+            |known: &&Attributes| pin.is_some() == (known.is_pinned || name.1 == PINNED_NAME) && note == known.note;
+        let has_life = |known: &&Attributes| {
+            expires == known.expires_secs.map(|secs| secs.to_string())
                 && depends.as_deref() == known.depends.map(|id| IDS[id])
-                && note == known.note
         };
-        let mut known = file.attributes.values().filter(matches).cloned();
-        let mut found = known.next().unwrap_or_else(|| panic!("{ino:?} has wrong attributes: {pin:?} {expires:?}"));
+        let mixed = || {
+            let (rest, life) =
+                (file.attributes.values().find(has_rest)?, file.former.values().flatten().find(has_life)?);
+            Some(Attributes { expires_secs: life.expires_secs, depends: life.depends, ..rest.clone() })
+        };
+        let known = file.attributes.values().filter(has_rest).find(has_life).cloned().or_else(mixed);
+        let mut found = known.unwrap_or_else(|| panic!("{ino:?} has wrong attributes: {pin:?} {expires:?}"));
         assert!(found.expires_secs.is_none_or(|secs| secs > self.now_secs), "{ino:?} has expired");
         if name.1 == PINNED_NAME {
             // Only a pin by attribute is listed.
@@ -171,7 +176,7 @@ impl Audit<'_> {
             || file.is_fragile
             || file.is_exposed
             || file.versions.values().any(Option::is_none)
-            || file.attributes.values().any(has_expired);
+            || file.lives().any(has_expired);
         if may_be_absent {
             return 0..Moment::MAX;
         }

@@ -140,7 +140,7 @@ impl User {
         engine.commit().expect("a commit works after a restart");
         // The crash may have undone the removal of an expired file, which the listing then only hides.
         let gone = self.model.files.iter().filter(|(ino, _)| !survivors.contains_key(ino)).map(|(_, file)| file);
-        let timed = gone.filter(|file| file.attributes.values().any(|known| known.expires_secs.is_some()));
+        let timed = gone.filter(|file| file.lives().any(|known| known.expires_secs.is_some()));
         self.expired.extend(timed.flat_map(|file| file.name.values().flatten()).cloned());
         self.model.files = survivors;
         self.handles.clear();

@@ -76,9 +76,13 @@ pub(super) struct File {
     /// `None` while the store need not have any version.
     pub versions: History<Option<Body>>,
     pub attributes: History<Attributes>,
+    /// What it had before each change to its attributes. An older version may keep the life that those gave it.
+    pub former: History<Option<Attributes>>,
     /// What a read gives now.
     pub body: Body,
     pub handles: u32,
+    /// Since it was last sealed.
+    pub is_rewritten: bool,
     /// The engine took its name, at a moment that is not known exactly.
     pub was_dropped: bool,
     /// A fault of the disk may have cost it.
@@ -97,7 +101,9 @@ impl File {
             versions: History::new(now, body),
             is_exposed: attributes.depends == Some(PATH_ID),
             attributes: History::new(now, attributes),
+            former: History::new(now, None),
             handles: 0,
+            is_rewritten: false,
             was_dropped: false,
             is_fragile: false,
             was_pinned: false,
@@ -110,6 +116,8 @@ impl File {
 
     pub(super) fn seal(&mut self, now: Moment) {
         self.versions.push(now, Some(Arc::clone(&self.body)));
+        self.former.push(now, None);
+        self.is_rewritten = false;
     }
 
     pub(super) fn note_contents(&mut self, now: Moment) {
@@ -123,6 +131,11 @@ impl File {
         if self.name.last().is_some() {
             self.name.push(now, None);
         }
+    }
+
+    /// All whose expiry and dependency a crash may leave it with.
+    pub(super) fn lives(&self) -> impl Iterator<Item = &Attributes> {
+        self.attributes.values().chain(self.former.values().flatten())
     }
 
     pub(super) fn has_expired(&self, now_secs: i64) -> bool {
@@ -211,6 +224,7 @@ impl Model {
             file.name.make_durable(through);
             file.versions.make_durable(through);
             file.attributes.make_durable(through);
+            file.former.make_durable(through);
             file.handles > 0 || file.name.values().any(Option::is_some)
         });
     }

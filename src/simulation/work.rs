@@ -140,6 +140,7 @@ impl User {
     fn edit(&mut self, ino: Ino, change: impl FnOnce(&mut Vec<u8>)) {
         let (now, file) = (self.model.now, self.model.file(ino));
         change(Arc::make_mut(&mut file.body));
+        file.is_rewritten = true;
         file.note_contents(now);
     }
 
@@ -218,6 +219,9 @@ impl User {
         self.call(&[], |tree| tree.set_attribute(ino, name.as_bytes(), value, SetMode::Any, CALLER))?;
         let (now, file) = (self.model.now, self.model.file(ino));
         file.is_exposed |= new.depends == Some(PATH_ID);
+        if file.is_rewritten {
+            file.former.allow(now, Some(file.attributes.last().clone()));
+        }
         file.attributes.push(now, new);
         file.note_contents(now);
         Some(())

@@ -116,6 +116,12 @@ impl Hints {
             || bears_more
             || !other.depends.iter().all(is_kept)
     }
+
+    /// Copies all that decides how long a file stays valid.
+    pub(crate) fn take_life_of(&mut self, other: &Self) {
+        (self.expires, self.wear, self.stale_at_secs) = (other.expires, other.wear, other.stale_at_secs);
+        (self.depends, self.url) = (other.depends.clone(), other.url.clone());
+    }
 }
 
 static NO_HINTS: std::sync::LazyLock<Hints> = std::sync::LazyLock::new(Hints::default);

@@ -159,7 +159,7 @@ impl Tree {
             // Squid goes on to serve a file that it failed to write.
             if self.proxy.is_some() {
                 self.drop_file(ino, Loss::Evicted);
-            } else if error.errno() != libc::EFBIG && self.draft(ino).is_ok_and(|draft| draft.written) {
+            } else if error.errno() != libc::EFBIG && self.nodes.file(ino).is_ok_and(|node| node.is_unsynced) {
                 self.drafts.cut.insert(ino);
             }
         }
@@ -219,7 +219,7 @@ impl Tree {
         let stored = node.stored.as_ref().map(|stored| &stored.head);
         let stored_bytes = stored.filter(|head| head.meta.is_pinned()).map_or(0, |head| head.size_bytes);
         let fixed_bytes = end.max(if node.head().meta.is_pinned() { 0 } else { node.head().size_bytes });
-        if pin != Pin::No && node.key.is_some() && fixed_bytes > stored_bytes {
+        if pin != Pin::No && node.key.is_some() && end > 0 && fixed_bytes > stored_bytes {
             self.admit_fixed(fixed_bytes - stored_bytes)?;
         }
         if self.draft(ino).is_ok_and(|draft| draft.is_due()) {
@@ -238,7 +238,9 @@ impl Tree {
             self.note_rewritten(ino)?;
         }
         self.drafts.cut.remove(&ino);
+        self.nodes.file(ino)?.is_unsynced = true;
         let draft = self.draft(ino)?;
+        draft.is_located = false;
         (draft.head.meta.mtime, draft.head.meta.ctime) = (now, now);
         if !std::mem::replace(&mut draft.written, true) {
             self.nodes.file(ino)?.authored = true;
@@ -267,7 +269,10 @@ impl Tree {
         if self.nodes.file(ino)?.damaged {
             return Err(Error::plain(libc::EIO));
         }
-        self.seal_in_group(ino).map(|()| _ = self.drafts.cut.remove(&ino))
+        self.seal_in_group(ino)?;
+        self.drafts.cut.remove(&ino);
+        self.nodes.files.get_mut(&ino).into_iter().for_each(|node| node.is_unsynced = false);
+        Ok(())
     }
 }
 

@@ -334,10 +334,14 @@ impl Tree {
         outcome
     }
 
-    /// Of a file with a draft. A crash then leaves it absent, like any eviction.
+    /// Of a file with a draft. A crash then leaves it absent, like any eviction. A pinned draft takes its place.
     pub(super) fn drop_older_version(&mut self, ino: Ino) -> Result<()> {
-        #[cfg(test)]
-        self.counters.losses.push((ino, None));
+        if self.meta(ino)?.is_pinned() {
+            self.make_due(ino);
+        } else {
+            #[cfg(test)]
+            self.counters.losses.push((ino, None));
+        }
         self.nodes.file(ino)?.stored.take().inspect(|old| self.store.remove(old, false));
         Ok(())
     }
@@ -349,15 +353,18 @@ impl Tree {
         let draft = node.draft.as_deref_mut().ok_or_else(no_draft)?;
         let mut meta = draft.head.meta.clone();
         change(&mut meta);
-        // Attributes that are meant for new contents must not prolong the life of the old.
-        let outlasts = at_once && node.stored.as_ref().is_some_and(|old| meta.hints().outlast(old.head.meta.hints()));
+        // Attributes that are meant for new contents must not prolong the life of the old. If they also shorten it in
+        // another way, neither set is safe for the old.
+        let old_hints = node.stored.as_ref().filter(|_| at_once).map(|old| old.head.meta.hints());
+        let outlasts = old_hints.is_some_and(|old| meta.hints().outlast(old));
+        let conflicts = outlasts && old_hints.is_some_and(|old| old.outlast(meta.hints()));
         let can_seal = !draft.is_unfinished() || outlasts && meta.is_pinned();
-        let Some(old) = node.stored.as_ref().filter(|_| at_once && !can_seal && !outlasts) else {
+        let Some(old) = node.stored.as_ref().filter(|_| at_once && !can_seal && !conflicts) else {
             draft.head.meta = meta;
             self.nodes.weigh(ino);
             if can_seal {
                 self.make_due(ino);
-            } else if outlasts {
+            } else if conflicts {
                 self.drop_older_version(ino)?;
             }
             return Ok(());
@@ -366,11 +373,14 @@ impl Tree {
             Ok(inline) => inline,
             Err(error) => return Err(self.read_failed(ino, error)),
         };
-        let head = Head {
+        let mut head = Head {
             meta: Meta { mtime: old.head.meta.mtime, ..meta.clone() },
             checked: node.checked,
             ..old.head.clone()
         };
+        if outlasts {
+            head.meta.edit_hints(|hints| hints.take_life_of(old.head.meta.hints()));
+        }
         node.stored = Some(self.store.put(head, &inline, Some(old), draft.standing)?);
         draft.head.meta = meta;
         self.note_placed(ino)

@@ -155,7 +155,7 @@ impl Tree {
         let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), Standing::default());
         (draft.written, draft.burst) = (true, burst);
         let node = self.nodes.add_file(ino, None, None);
-        (node.authored, node.checked) = (true, checked);
+        (node.authored, node.is_unsynced, node.checked) = (true, true, checked);
         self.attach_draft(ino, draft)?;
         self.choose_queue(ino)?;
         self.probe_soon(ino);

@@ -32,6 +32,8 @@ pub(super) struct FileNode {
     pub was_read: bool,
     /// Whether its present holder wrote it. The writer's own reads are no sign of use.
     pub authored: bool,
+    /// Whether its present holder has written it since its last `fsync`.
+    pub is_unsynced: bool,
     pub damaged: bool,
     /// Whether the kernel may trust its name beyond its expiry. A rename would carry that to the new name.
     pub has_lasting_name: bool,
@@ -201,7 +203,7 @@ impl Tree {
     /// Drops a file's node if nobody holds it, and hands its draft to the store.
     pub(super) fn release(&mut self, ino: Ino) {
         let Some(node) = self.nodes.files.get_mut(&ino).filter(|node| node.lookups == 0) else { return };
-        (node.was_read, node.authored) = (false, false);
+        (node.was_read, node.authored, node.is_unsynced) = (false, false, false);
         if node.key.is_none() {
             self.drafts.cut.remove(&ino);
             self.close_draft(ino);

@@ -1,7 +1,8 @@
 //! Files that others depend on.
 //!
 //! An operation only notes what it did to a path. The consequences follow when it has ended, under the same hold of
-//! the lock, so that no file vanishes in the middle of it.
+//! the lock, so that no file vanishes in the middle of it. Only the sealing of a pinned file, which is an operation's
+//! last step, follows them first.
 
 use std::collections::VecDeque;
 

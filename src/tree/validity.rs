@@ -62,10 +62,11 @@ impl Tree {
             Effect::Worn(..) => !old.is_pinned() && new.hints().outlast(old.hints()),
             Effect::Invalid(_) => true,
         };
-        let newer = node.draft.as_ref().map(|draft| &draft.head.meta);
-        if let Some(old) = node.stored.take_if(|old| newer.is_some_and(|new| is_hit(&old.head.meta, new))) {
-            self.store.remove(&old, false);
+        let versions = node.stored.as_ref().zip(node.draft.as_ref());
+        if versions.is_some_and(|(old, new)| is_hit(&old.head.meta, &new.head.meta)) {
+            self.drop_older_version(ino)?;
         }
+        let node = self.nodes.file(ino)?;
         match self.changes.effect(&secret, &node.head().meta, &place, checked) {
             Effect::None => Ok(true),
             Effect::Worn(wear, depends) => Ok(self.wear(ino, wear, depends)),

@@ -130,3 +130,15 @@ fn a_write_that_meets_unswept_wear_is_not_stored_with_it() {
         assert_eq!(found.as_deref(), Some(&b"old"[..]));
     }
 }
+
+#[test]
+fn a_write_that_fails_after_a_rename_has_stored_the_file_drops_it() {
+    for bench in Bench::all() {
+        let ino = bench.write("temporary", b"half");
+        bench.engine.change(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
+        bench.engine.commit().unwrap();
+        bench.engine.with(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
+        bench.close(ino);
+        assert_eq!(bench.read("page"), None);
+    }
+}

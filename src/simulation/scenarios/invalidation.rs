@@ -57,9 +57,10 @@ fn a_clear_ends_though_no_room_can_be_made() {
 
 #[test]
 fn attributes_for_new_contents_do_not_prolong_the_old() {
-    let lax = [("ttl", "9000"), ("depends", "other"), ("depends", "row=0.5"), ("threshold", "3")];
+    let lax = [("ttl", "9000"), ("depends", "row=0.5"), ("threshold", "3")];
     for (bench, (name, value)) in Bench::all().zip(lax.into_iter().cycle()) {
-        let inos = ["laxer", "swap.state", "stricter"].map(|file| {
+        let names = ["laxer", "swap.state", "stricter", "conflicting"];
+        let inos = names.map(|file| {
             let ino = bench.write(file, b"old");
             bench.set(ino, "user.cache.ttl", "100");
             bench.set(ino, "user.cache.depends", "row");
@@ -68,12 +69,18 @@ fn attributes_for_new_contents_do_not_prolong_the_old() {
         });
         inos[..2].iter().for_each(|&ino| bench.set(ino, &format!("user.cache.{name}"), value));
         bench.set(inos[2], "user.cache.depends", "row, more");
+        bench.set(inos[3], "user.cache.depends", "other");
         bench.engine.commit().unwrap();
         let after = bench.after_power_cut(bench.platters(), 0);
-        let found = ["laxer", "swap.state", "stricter"].map(|file| after.read(file));
-        assert_eq!(found, [None, Some(b"new".into()), Some(b"old".into())]);
-        after.engine.execute(&[Command::Changed(b"more"[..].into())], &Tally::default()).unwrap();
+        let [old, new] = [b"old", b"new"].map(|body| Some(body.to_vec()));
+        assert_eq!(names.map(|file| after.read(file)), [old.clone(), new.clone(), old, None]);
+        order(&after, Command::Changed(b"more"[..].into()));
         assert_eq!(after.read("stricter"), None);
+        match name {
+            "ttl" => after.clock.shift(101_000),
+            _ => order(&after, Command::Changed(b"row"[..].into())),
+        }
+        assert_eq!(after.read("laxer"), None);
     }
 }
 

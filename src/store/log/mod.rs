@@ -5,6 +5,7 @@ mod spares;
 pub(crate) mod walk;
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 pub(crate) use segments::{Claim, Filling, Role, Segment, Segments};
@@ -23,7 +24,7 @@ use crate::policy::Queue;
 /// Records from this size on belong to large files, which would only flush the memory tier.
 const BULK_BYTES: usize = 256 << 10;
 /// From this size on, a new buffer for a read would cost more than its checksums.
-pub(crate) const LARGE_READ_BYTES: usize = 128 << 10;
+const LARGE_READ_BYTES: usize = 128 << 10;
 
 /// One of the places where the log is written.
 #[derive(Debug, Clone, Copy)]
@@ -193,11 +194,15 @@ impl Log {
         self.recycle(buffer);
     }
 
-    /// A buffer for a read, if that is large. One size fits all of the kernel's requests, so that any can use it again.
+    /// The sizes of the reads whose buffers are worth using again, and are about those of a batch.
+    pub(crate) fn large_read_bytes(&self) -> RangeInclusive<usize> {
+        LARGE_READ_BYTES..=self.batch_bytes + 2 * PIECE_BYTES + 2 * BLOCK_BYTES
+    }
+
+    /// A buffer for a read, if that is large. All have one size, so that any read can use any of them.
     pub(crate) fn buffer_for(&mut self, fetch: Fetch) -> Option<Buffer> {
-        let len_bytes = fetch.whole_blocks().len_bytes;
-        let capacity_bytes = len_bytes.max(self.disks.layout.max_write_bytes() + 2 * PIECE_BYTES + 2 * BLOCK_BYTES);
-        (len_bytes >= LARGE_READ_BYTES).then(|| self.spares.take(capacity_bytes, false))
+        let sizes = self.large_read_bytes();
+        sizes.contains(&fetch.whole_blocks().len_bytes).then(|| self.spares.take(*sizes.end(), false))
     }
 
     /// Keeps a buffer for another batch or large read, unless somebody still has it.

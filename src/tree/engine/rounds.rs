@@ -3,7 +3,6 @@
 use super::Engine;
 use crate::error::Result;
 use crate::store::device::Buffer;
-use crate::store::log::LARGE_READ_BYTES;
 use crate::store::reader::{Fetch, Loan};
 use crate::tree::Tree;
 
@@ -64,9 +63,8 @@ impl Engine {
         let (mut loans, wanted) = tree.store.backing.reader.take_back();
         let log = &mut tree.store.backing.log;
         if wanted.is_empty() {
-            loans
-                .extract_if(.., |loan| loan.buffer.len() >= LARGE_READ_BYTES)
-                .for_each(|loan| log.recycle(loan.buffer));
+            let sizes = log.large_read_bytes();
+            loans.extract_if(.., |loan| sizes.contains(&loan.buffer.len())).for_each(|loan| log.recycle(loan.buffer));
         }
         (rounds.loans, rounds.wanted) =
             (loans, wanted.into_iter().map(|fetch| (fetch, log.buffer_for(fetch))).collect());
