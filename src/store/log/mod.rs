@@ -16,7 +16,7 @@ use super::device::{BLOCK_BYTES, Buffer, Bytes};
 use super::disks::Disks;
 use super::ids::Address;
 use super::layout::DiskId;
-use super::reader::{Fetch, Reader, Reuse};
+use super::reader::{Fetch, Loan, Reader, Reuse};
 use super::record::PIECE_BYTES;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
@@ -25,6 +25,8 @@ use crate::policy::Queue;
 const BULK_BYTES: usize = 256 << 10;
 /// From this size on, a new buffer for a read would cost more than its checksums.
 const LARGE_READ_BYTES: usize = 128 << 10;
+/// Enough for the kernel's read-ahead of one file. Under a memory limit, more would only squeeze the page cache.
+const MAX_READ_SPARES: usize = 3;
 
 /// One of the places where the log is written.
 #[derive(Debug, Clone, Copy)]
@@ -195,7 +197,7 @@ impl Log {
     }
 
     /// The sizes of the reads whose buffers are worth using again, and are about those of a batch.
-    pub(crate) fn large_read_bytes(&self) -> RangeInclusive<usize> {
+    fn large_read_bytes(&self) -> RangeInclusive<usize> {
         LARGE_READ_BYTES..=self.batch_bytes + 2 * PIECE_BYTES + 2 * BLOCK_BYTES
     }
 
@@ -205,8 +207,18 @@ impl Log {
         sizes.contains(&fetch.whole_blocks().len_bytes).then(|| self.spares.take(*sizes.end(), false))
     }
 
+    /// Takes back the buffers of large reads that are over.
+    pub(crate) fn recycle_reads(&mut self, loans: &mut Vec<Loan>) {
+        let sizes = self.large_read_bytes();
+        for loan in loans.extract_if(.., |loan| sizes.contains(&loan.buffer.len())) {
+            if self.spares.count() < MAX_READ_SPARES {
+                self.recycle(loan.buffer);
+            }
+        }
+    }
+
     /// Keeps a buffer for another batch or large read, unless somebody still has it.
-    pub(crate) fn recycle(&mut self, buffer: Arc<Buffer>) {
+    fn recycle(&mut self, buffer: Arc<Buffer>) {
         Arc::into_inner(buffer).into_iter().for_each(|spare| self.spares.put(spare, self.outbox_bytes));
     }
 

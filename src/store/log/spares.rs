@@ -44,8 +44,8 @@ impl Spares {
         });
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.buffers.is_empty()
+    pub(crate) fn count(&self) -> usize {
+        self.buffers.len()
     }
 
     /// Frees them if none was wanted since the last call. Returns whether any are left.

@@ -124,7 +124,7 @@ impl Engine {
         let (space, backing) = (tree.space(), &tree.store.backing);
         let wanted = [
             (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || backing.reader.tier.is_touched()),
-            (Chore::Tick, tree.media.needs_review || !backing.log.spares.is_empty()),
+            (Chore::Tick, tree.media.needs_review || backing.log.spares.count() > 0),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),

@@ -63,8 +63,7 @@ impl Engine {
         let (mut loans, wanted) = tree.store.backing.reader.take_back();
         let log = &mut tree.store.backing.log;
         if wanted.is_empty() {
-            let sizes = log.large_read_bytes();
-            loans.extract_if(.., |loan| sizes.contains(&loan.buffer.len())).for_each(|loan| log.recycle(loan.buffer));
+            log.recycle_reads(&mut loans);
         }
         (rounds.loans, rounds.wanted) =
             (loans, wanted.into_iter().map(|fetch| (fetch, log.buffer_for(fetch))).collect());
