@@ -66,11 +66,13 @@ impl Store {
         let before = out.len();
         let place_of = |offset: u64| before + (offset - range.start) as usize;
         let inline = range.start..range.end.min(stored.inline_bytes.into());
-        let head = (!inline.is_empty()).then(|| self.head_record(stored)).transpose().map(|record| {
-            record.inspect(|record| {
-                out.extend(&record.bytes[record.inline.clone()][inline.start as usize..inline.end as usize])
-            })
-        });
+        // A head that is deferred does not keep the extents from being asked for.
+        let head = if inline.is_empty() {
+            Ok(())
+        } else {
+            let wanted = inline.start as usize..inline.end as usize;
+            self.head_record(stored).map(|record| out.extend_from_slice(&record.bytes[record.inline][wanted]))
+        };
         let rest = gather(record::slices(&stored.head.extents, range.clone()), |extent| {
             let mut place = place_of(extent.offset);
             self.each_piece(&extent, reuse, |piece| {

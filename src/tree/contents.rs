@@ -215,13 +215,7 @@ impl Tree {
         if self.draft(ino).is_err() {
             self.validate(ino)?;
         }
-        let (pin, node) = (self.present_pin(ino)?, self.nodes.file(ino)?);
-        let stored = node.stored.as_ref().map(|stored| &stored.head);
-        let stored_bytes = stored.filter(|head| head.meta.is_pinned()).map_or(0, |head| head.size_bytes);
-        let fixed_bytes = end.max(if node.head().meta.is_pinned() { 0 } else { node.head().size_bytes });
-        if pin != Pin::No && node.key.is_some() && end > 0 && fixed_bytes > stored_bytes {
-            self.admit_fixed(fixed_bytes - stored_bytes)?;
-        }
+        let pin = self.admit_pin(ino, end)?;
         if self.draft(ino).is_ok_and(|draft| draft.is_due()) {
             self.seal(ino)?;
         }

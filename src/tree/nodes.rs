@@ -51,6 +51,13 @@ impl FileNode {
         self.draft.as_ref().map(|draft| &draft.head).or(stored).expect("a node has a version")
     }
 
+    /// Whether its stored version would wear out sooner than its draft. Only the draft's wear is recorded, so an
+    /// unpinned one cannot stay through a change that wears it.
+    pub(super) fn wears_apart(&self) -> bool {
+        let old = self.stored.as_ref().map(|old| &old.head.meta).filter(|old| !old.is_pinned());
+        old.is_some_and(|old| self.head().meta.hints().outlast(old.hints()))
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         self.lookups == 0 && self.draft.is_none()
     }

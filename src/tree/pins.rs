@@ -56,6 +56,22 @@ impl Tree {
         self.pin_for(&meta)
     }
 
+    /// The same, if a pinned file has the room to reach as far as `end`. With zero, it does not grow.
+    pub(super) fn admit_pin(&mut self, ino: Ino, end: u64) -> Result<Pin> {
+        let (pin, node) = (self.present_pin(ino)?, self.nodes.file(ino)?);
+        if pin == Pin::No || node.key.is_none() || end == 0 {
+            return Ok(pin);
+        }
+        let stored = node.stored.as_ref().map(|stored| &stored.head);
+        let counted_bytes = stored.filter(|head| head.meta.is_pinned()).map_or(0, |head| head.size_bytes);
+        // A file that only now becomes pinned brings all its bytes.
+        let fixed_bytes = if node.head().meta.is_pinned() { end } else { end.max(node.head().size_bytes) };
+        if fixed_bytes > counted_bytes {
+            self.admit_fixed(fixed_bytes - counted_bytes)?;
+        }
+        Ok(pin)
+    }
+
     /// The pin that a file with this name and these attributes has on this mount.
     pub(super) fn pin_for(&mut self, meta: &Meta) -> Result<Pin> {
         if meta.pin == Pin::ByAttribute || self.pins.keeps_all && meta.is_pinned() {

@@ -5,7 +5,6 @@
 use std::time::Duration;
 
 use super::names::Loss;
-use super::nodes::FileNode;
 use super::{Notice, Tree};
 use crate::cache::changes::{Effect, Tally, Target, Whereabouts};
 use crate::cache::space::Need;
@@ -56,14 +55,12 @@ impl Tree {
         let (node, secret) = (self.nodes.file(ino)?, *self.store.backing.disks.secret());
         let checked = std::mem::replace(&mut node.checked, self.store.totals.stamp);
         // The version in the store may depend on other things than the one being written.
-        let is_hit = |old: &Meta, new: &Meta| match self.changes.effect(&secret, old, &place, checked) {
+        let is_hit = |old: &Meta| match self.changes.effect(&secret, old, &place, checked) {
             Effect::None => false,
-            // Only the wear of the newer is recorded.
-            Effect::Worn(..) => !old.is_pinned() && new.hints().outlast(old.hints()),
+            Effect::Worn(..) => node.wears_apart(),
             Effect::Invalid(_) => true,
         };
-        let versions = node.stored.as_ref().zip(node.draft.as_ref());
-        if versions.is_some_and(|(old, new)| is_hit(&old.head.meta, &new.head.meta)) {
+        if node.draft.is_some() && node.stored.as_ref().is_some_and(|old| is_hit(&old.head.meta)) {
             self.drop_older_version(ino)?;
         }
         let node = self.nodes.file(ino)?;
@@ -81,12 +78,9 @@ impl Tree {
 
     /// Records changes that leave a file valid. If they cannot be written, the file goes. Returns whether it stays.
     pub(super) fn wear(&mut self, ino: Ino, wear: Wear, depends: Vec<Dependency>) -> bool {
-        // Its older version has other wear than this.
-        let is_apart = |node: &mut FileNode| {
-            let old = node.stored.as_ref().map(|old| &old.head.meta).filter(|old| !old.is_pinned());
-            old.is_some_and(|old| node.head().meta.hints().outlast(old.hints()))
-        };
-        if self.draft(ino).is_ok_and(|draft| draft.is_unfinished()) && self.nodes.file(ino).is_ok_and(is_apart) {
+        if self.draft(ino).is_ok_and(|draft| draft.is_unfinished())
+            && self.nodes.file(ino).is_ok_and(|node| node.wears_apart())
+        {
             _ = self.drop_older_version(ino);
         }
         let has_room = self.space().has_room(Need::Removal) || self.meta(ino).is_ok_and(|meta| meta.is_pinned());

@@ -182,13 +182,9 @@ impl Source {
         }
         for run in runs {
             for offset in run.clone().step_by(step_bytes) {
-                let mut data = Vec::with_capacity(step_bytes.min((run.end - offset) as usize));
-                self.store().read_stored(
-                    file,
-                    offset..run.end.min(offset + step_bytes as u64),
-                    &mut data,
-                    Reuse::Unlikely,
-                )?;
+                let end = run.end.min(offset + step_bytes as u64);
+                let mut data = Vec::with_capacity((end - offset) as usize);
+                self.store().read_stored(file, offset..end, &mut data, Reuse::Unlikely)?;
                 each(offset, &data)?;
             }
         }
