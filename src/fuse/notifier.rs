@@ -14,11 +14,10 @@ use fuser::INodeNo;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::notifications;
 use crate::store::ids::Ino;
 use crate::tree::{Engine, Notice, Notices};
 
-/// `FUSE_NOTIFY_PRUNE`, from Linux 6.18, which fuser has no call for.
-const NOTIFY_PRUNE: i32 = 9;
 const MAX_PRUNED: usize = 512;
 /// Beyond this many notices for the second thread, the first waits, and the tree asks for fewer probes.
 const MAX_WAITING_NAMES: usize = 1 << 18;
@@ -54,12 +53,17 @@ impl Notifier {
         for notice in notices {
             let is_done = match &notice {
                 Notice::Probe(inos) => {
-                    can_prune = can_prune && inos.chunks(MAX_PRUNED).all(|some| self.prune(some) != Err(Errno::EINVAL));
+                    let is_known = |some| notifications::prune(&self.device, some) != Err(Errno::EINVAL);
+                    can_prune = can_prune && inos.chunks(MAX_PRUNED).all(is_known);
                     can_prune
                 }
                 Notice::AllGone(_) => !self.is_old && self.kernel.inc_epoch().is_ok(),
                 Notice::Barrier(Notices::Probes, done) if can_prune => {
                     self.answer(done);
+                    true
+                }
+                Notice::HasForgotten(inos, answer) if can_prune => {
+                    _ = answer.send(self.owes_forget(inos));
                     true
                 }
                 _ => false,
@@ -88,19 +92,13 @@ impl Notifier {
             Notice::Gone { parent, name } => _ = self.kernel.inval_entry(INodeNo(parent.0), OsStr::from_bytes(&name)),
             Notice::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
             Notice::Barrier(_, done) => self.answer(&done),
+            Notice::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
         }
     }
 
-    fn prune(&self, inos: &[Ino]) -> nix::Result<usize> {
-        // A header of length, code and a zero; then the count, padding and a spare word; then the node ids.
-        let mut message = Vec::with_capacity(32 + 8 * inos.len());
-        message.extend((32 + 8 * inos.len() as u32).to_ne_bytes());
-        message.extend(NOTIFY_PRUNE.to_ne_bytes());
-        message.extend([0; 8]);
-        message.extend((inos.len() as u32).to_ne_bytes());
-        message.extend([0; 12]);
-        message.extend(inos.iter().flat_map(|ino| ino.0.to_ne_bytes()));
-        nix::unistd::write(&self.device, &message)
+    /// A mount that has gone owes nothing.
+    fn owes_forget(&self, inos: &[Ino]) -> bool {
+        inos.iter().any(|&ino| notifications::has_inode(&self.device, ino) == Some(false))
     }
 
     /// Answers a barrier once the FORGETs that the notices caused have been read.

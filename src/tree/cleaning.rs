@@ -87,16 +87,13 @@ impl Tree {
         inos
     }
 
-    /// Of files that were probed, how many the kernel still holds. They are noted as open.
-    pub(super) fn still_held(&mut self, inos: &[Ino]) -> usize {
-        let mut count = 0;
-        for ino in inos {
-            if let Some(node) = self.nodes.files.get_mut(ino).filter(|node| node.lookups > 0) {
-                node.open_at_tick = Some(self.kernel.ticks);
-                count += 1;
-            }
-        }
-        count
+    /// Of files that were probed, those that the kernel still holds. They are noted as open.
+    pub(super) fn still_held(&mut self, inos: &[Ino]) -> Vec<Ino> {
+        let is_held = |ino: &Ino| {
+            let node = self.nodes.files.get_mut(ino).filter(|node| node.lookups > 0);
+            node.map(|node| node.open_at_tick = Some(self.kernel.ticks)).is_some()
+        };
+        inos.iter().copied().filter(is_held).collect()
     }
 
     /// A file as `--retention resource` sees it, if that decides.

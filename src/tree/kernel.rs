@@ -29,6 +29,8 @@ pub(crate) enum Notice {
     AllGone(Vec<Ino>),
     /// Answer once the earlier notices have had their effect.
     Barrier(Notices, Sender<()>),
+    /// Say whether any of these has been forgotten. If the tree thinks that it is held, a FORGET is on its way.
+    HasForgotten(Vec<Ino>, Sender<bool>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use crate::fuse::notifications;
+use crate::store::ids::Ino;
 use crate::sys;
 
 pub(crate) const STATS_FILE: &str = ".hashcache/stats";
@@ -15,8 +17,6 @@ pub(crate) const CONTROL_FILE: &str = ".hashcache/control";
 const ANSWER_WAIT: Duration = Duration::from_secs(60);
 /// The kernel refuses a read with less room than the largest request that fuser may have agreed to.
 const REQUEST_BYTES: usize = (16 << 20) + 4096;
-const NOTIFY_INVAL_INODE: u32 = 2;
-const ROOT_NODE: u64 = 1;
 
 pub(super) fn read_stats(mountpoint: &Path) -> io::Result<()> {
     let path = mountpoint.join(STATS_FILE);
@@ -41,15 +41,7 @@ pub(super) fn is_unmounted(mut device: &File) -> bool {
     let mut polled = [PollFd::new(device.as_fd(), PollFlags::empty())];
     // A read of a live connection would block, or swallow a request.
     poll(&mut polled, PollTimeout::ZERO) == Ok(1)
-        && !has_root(device)
+        // After `umount --force --lazy` only the root's inode shows that files are still open.
+        && notifications::has_inode(device, Ino::ROOT) != Some(true)
         && device.read(&mut vec![0; REQUEST_BYTES]).is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
-}
-
-/// After `umount --force --lazy` only the root's inode shows that files are still open. The kernel accepts an
-/// invalidation of it while it exists; fuser's notifier would hide that answer.
-fn has_root(mut device: &File) -> bool {
-    let (unique, attributes_only, len_bytes) = (0_u64, -1_i64, 0_i64);
-    let body = [unique.to_ne_bytes(), ROOT_NODE.to_ne_bytes(), attributes_only.to_ne_bytes(), len_bytes.to_ne_bytes()];
-    let head = [(8 + size_of_val(&body) as u32).to_ne_bytes(), NOTIFY_INVAL_INODE.to_ne_bytes()];
-    device.write(&[head.as_flattened(), body.as_flattened()].concat()).is_ok()
 }

@@ -1,5 +1,7 @@
 //! What a crash or a failed write may leave.
 
+use std::time::Duration;
+
 use super::Bench;
 use crate::cache::changes::Tally;
 use crate::cache::command::Command;
@@ -9,7 +11,7 @@ use crate::simulation::disk::Machine;
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
 use crate::store::log::Stream;
-use crate::tree::{Ending, Replace, Tree};
+use crate::tree::{Ending, Notice, Replace, Tree};
 
 #[test]
 fn recovery_after_a_kill_overwrites_nothing_that_a_power_cut_needs() {
@@ -141,4 +143,28 @@ fn a_write_that_fails_after_a_rename_has_stored_the_file_drops_it() {
         bench.close(ino);
         assert_eq!(bench.read("page"), None);
     }
+}
+
+#[test]
+fn a_sync_waits_for_a_forget_that_is_slow_to_be_handled() {
+    let bench = Bench::all().next().unwrap();
+    let (closed, (sender, notices)) = (bench.write("closed", b"whole"), crossbeam_channel::unbounded());
+    bench.write("open", b"half");
+    bench.engine.connect(sender);
+    std::thread::scope(|scope| {
+        let syncing = scope.spawn(|| bench.engine.sync());
+        while !syncing.is_finished() {
+            match notices.recv_timeout(Duration::from_millis(1)) {
+                Ok(Notice::Barrier(_, done)) => done.send(()).unwrap(),
+                Ok(Notice::HasForgotten(inos, answer)) => {
+                    answer.send(inos.contains(&closed)).unwrap();
+                    inos.into_iter().filter(|&ino| ino == closed).for_each(|ino| bench.close(ino));
+                }
+                _ => {}
+            }
+        }
+        syncing.join().unwrap().unwrap();
+    });
+    let after = bench.after_power_cut(bench.platters(), 0);
+    assert_eq!([after.read("closed"), after.read("open")], [Some(b"whole".to_vec()), None]);
 }

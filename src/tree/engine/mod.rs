@@ -3,13 +3,13 @@
 mod chores;
 mod commands;
 mod import;
+mod probes;
 mod reclaimer;
 mod repair;
 mod rounds;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
 
 #[cfg(test)]
 pub(crate) use chores::Chore;
@@ -21,7 +21,7 @@ use reclaimer::Reclaimer;
 pub(crate) use rounds::Rounds;
 
 use super::drafts::SEALED_AT_ONCE;
-use super::{Notice, Notices, Settings, Tree, store_full};
+use super::{Notice, Settings, Tree, store_full};
 use crate::bell::Progress;
 use crate::cache::space::Need;
 use crate::error::{Error, Result};
@@ -38,8 +38,6 @@ use crate::store::volume::Volume;
 const LOCK_TRIES: u32 = 32;
 /// A wait for room ends in `EIO` once the disks have failed this often during it.
 const MAX_DISK_ERRORS: u64 = 64;
-/// How long the kernel's last word on closed files may take to be handled, once it has been read.
-const FORGET_GRACE: Duration = Duration::from_millis(100);
 
 /// How a mount ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -262,40 +260,6 @@ impl Engine {
     /// For names that are not the tree's.
     pub(crate) fn tell_gone(&self, parent: Ino, name: &[u8]) {
         self.tree.lock().tell_gone(parent, name);
-    }
-
-    /// Returns whether the kernel has acted on the notices so far.
-    pub(crate) fn await_kernel(&self, which: Notices, limit: Duration) -> bool {
-        let Some(notices) = self.tree.lock().kernel.notices.clone() else { return true };
-        let (done, answer) = crossbeam_channel::bounded(1);
-        notices.send(Notice::Barrier(which, done)).is_err() || answer.recv_timeout(limit).is_ok()
-    }
-
-    /// Probes files, and waits until they are forgotten or `grace` has passed without one more being so. Returns
-    /// whether the kernel was asked within `patience`.
-    fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
-        if !self.tree.lock().probe(inos.to_vec()) {
-            return true;
-        }
-        let was_asked = self.await_kernel(Notices::Probes, patience);
-        let (mut held, mut since) = (inos.len(), Instant::now());
-        while since.elapsed() < grace {
-            let still = self.tree.lock().still_held(inos);
-            if still == 0 {
-                return true;
-            }
-            if still < held {
-                (held, since) = (still, Instant::now());
-            }
-            std::thread::sleep((since.elapsed() / 2).max(Duration::from_micros(50)));
-        }
-        was_asked
-    }
-
-    /// Makes the drafts of closed files due. Returns whether it knows them all.
-    fn find_closed(&self, patience: Duration) -> bool {
-        let unfinished = self.tree.lock().unfinished();
-        self.probe(&unfinished, FORGET_GRACE, patience)
     }
 
     /// Makes the last commit. Changes fail from here on.

@@ -11,8 +11,9 @@ use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
 use crate::tree::{Tree, store_full};
 
-/// Copying a closed file by mistake costs little, so the wait for the kernel to forget one is short.
+/// Copying a closed file by mistake costs little, so the waits for the kernel to forget one are short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);
+const FORGET_PATIENCE: Duration = Duration::from_millis(250);
 /// Before giving up. The kernel may in turn be waiting for a request that waits for room.
 const LAST_PATIENCE: Duration = Duration::from_secs(5);
 /// The most steps of sweeping that writers wait for before each segment is cleaned.
@@ -150,7 +151,7 @@ impl Engine {
         for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mercy != Mercy::All {
                 let doubtful = self.tree.lock().doubtful(victim, &records);
-                self.probe(&doubtful, FORGET_GRACE, 50 * FORGET_GRACE);
+                self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
             }
             for some in records.chunks(RECORDS_AT_ONCE) {
                 spent_bytes += self.clean_records(victim, some, &loan)?;
