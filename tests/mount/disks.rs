@@ -127,6 +127,7 @@ fn a_full_store_keeps_its_directories_on_two_disks(index: Index) {
     mount.flood(1);
     for (round, disk) in ["a", "b", "a"].into_iter().enumerate() {
         directories(round).for_each(|name| fs::create_dir_all(mount.path(name)).unwrap());
+        eventually("the catalog has two copies again", || !mount.stats().repairing);
         mount.await_quiet();
         mount.unmount();
         fs::remove_file(mount.outside(disk)).unwrap();
@@ -135,6 +136,8 @@ fn a_full_store_keeps_its_directories_on_two_disks(index: Index) {
     }
     mount.flood(1);
     mount.remount();
+    // A full store may go on evicting after it is mounted.
+    mount.await_quiet();
     let names = files::names(mount.path("filler"));
     assert_eq!(names.len() as u64, mount.stats().objects);
     for name in names {

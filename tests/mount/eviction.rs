@@ -82,6 +82,7 @@ fn names_that_the_kernel_holds_are_whole_or_absent(index: Index) {
         File::open(mount.path(name)).unwrap().read_exact_at(&mut [0], 0).unwrap();
     }
     mount.flood(2);
+    mount.await_quiet();
 
     let listed = files::names(mount.root());
     for content in contents {

@@ -3,8 +3,9 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::thread;
+use std::time::{Duration, Instant};
 
-use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_index, each_placement, sys};
+use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_index, each_placement, eventually, sys};
 
 each_index!(a_group_is_set_before_close, a_writers_burst_is_a_group);
 each_placement!(
@@ -81,10 +82,20 @@ impl Site {
         assert!(reads.iter().all(|&count| count <= 2), "{reads:?}");
     }
 
-    /// The kernel tells the daemon the thread that asks, so each page has a writer of its own.
+    /// The kernel tells the daemon the thread that asks, so each page has a writer of its own. A page that was held up
+    /// for long enough to end a burst is written again.
     fn write_in_bursts(&self) {
+        let is_prompt = |page, object| {
+            let start = Instant::now();
+            self.write(page, object);
+            start.elapsed() < Duration::from_millis(50)
+        };
         for page in 0..PAGES {
-            thread::scope(|scope| _ = scope.spawn(|| (0..OBJECTS).for_each(|object| _ = self.write(page, object))));
+            eventually("a page is written without a pause", || {
+                (0..OBJECTS).for_each(|object| _ = fs::remove_file(self.path(page, object)));
+                let burst = || (0..OBJECTS).all(|object| is_prompt(page, object));
+                thread::scope(|scope| scope.spawn(burst).join().unwrap())
+            });
         }
     }
 }

@@ -80,6 +80,7 @@ fn everything_survives_growing_and_every_index() {
         cache.expect("by-name.keep source dependent d/e/tagged", "");
         cache.order("changed near");
         fs::write(cache.path("source"), "new").unwrap();
+        cache.sync();
         cache.expect("by-name.keep", "dependent d/e/tagged");
         fs::write(cache.path("new"), "").unwrap();
         assert!(files::inode(cache.path("new")) > last_inode);
@@ -126,7 +127,8 @@ fn shrinking_keeps_the_most_valuable(index: Index) {
 fn purged_and_expired_files_stay_gone() {
     let mut cache = Mount::new(Index::Log);
     cache.put("kept", &[]);
-    cache.put("expired", &[("ttl", "3")]);
+    cache.put("expired", &[]);
+    cache.label("expired", "ttl", "3").unwrap();
     cache.label("kept", "pin", "1").unwrap();
     fs::create_dir(cache.path("many")).unwrap();
     (0..2000).for_each(|nth| fs::write(cache.path(format!("many/{nth}")), "x").unwrap());

@@ -4,7 +4,7 @@ use std::fs;
 
 use nix::errno::Errno;
 
-use super::{await_stat, fill, log, node, purge};
+use super::{await_stat, fill, log, node, purge, sign_off};
 use crate::commands::place::assert_fails;
 use crate::support::{Index, Mount, Network, Redis, assert_errno, eventually, run};
 
@@ -67,12 +67,7 @@ fn wait_tells_the_nodes_apart() {
 
     let (live, mut dead, mut stopped) = (node("live"), node("dead"), node("stopped"));
     dead.kill();
-    // A daemon does not wait long to sign off, so on a busy machine it may take another try.
-    eventually("a node signs off", || {
-        stopped.unmount();
-        let has_signed = redis.call(&["HGET", "web:nodes", "stopped"]).contains("unmounted");
-        has_signed || (stopped.start(), false).1
-    });
+    sign_off(&mut stopped, "stopped", &redis);
     let report = failing("1s");
     for part in ["for 3 nodes\n", "dead     pending\n", "stopped  unmounted", "did not apply"] {
         assert!(report.contains(part), "{report}");

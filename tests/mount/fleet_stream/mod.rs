@@ -9,7 +9,7 @@ mod outages;
 use std::fs;
 use std::process::Command;
 
-use crate::support::{Index, Mount, Options, eventually, run};
+use crate::support::{Index, Mount, Options, Redis, eventually, run};
 
 const URL: &str = "redis://127.0.0.1/web";
 
@@ -52,6 +52,16 @@ fn mount_with(node: &Mount, args: &[&str]) -> Command {
 #[track_caller]
 fn unmount(node: &Mount) {
     run(Mount::command().arg("unmount").arg(node.root()));
+}
+
+/// A daemon does not wait long to sign off, so on a busy machine it may take another try.
+#[track_caller]
+fn sign_off(node: &mut Mount, name: &str, redis: &Redis) {
+    eventually("a node signs off", || {
+        node.unmount();
+        let has_signed = redis.call(&["HGET", "web:nodes", name]).contains("unmounted");
+        has_signed || (node.start(), false).1
+    });
 }
 
 #[track_caller]

@@ -1,6 +1,6 @@
 //! Three mounts, each with stock nginx in front.
 
-use super::{await_stat, options, purge};
+use super::{await_stat, options, purge, sign_off};
 use crate::support::http::Origin;
 use crate::support::proxy::{Nginx, Outcome, Proxy};
 use crate::support::{Content, KIB, Network, Redis, run};
@@ -35,10 +35,10 @@ fn one_tag_purge_reaches_three_nodes_though_one_was_down_and_redis_restarts() {
     expect(&proxies, 2, Outcome::Hit);
 
     proxies.pop().unwrap().stop();
-    mounts[2].unmount();
+    sign_off(&mut mounts[2], "three", &redis);
     let nodes = purge_prices(3);
     assert_eq!([&nodes["one"], &nodes["two"]], ["applied"; 2]);
-    assert_ne!(nodes["three"], "applied");
+    assert_eq!(nodes["three"], "unmounted");
 
     redis.call(&["SAVE"]);
     redis.stop();

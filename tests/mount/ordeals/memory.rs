@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_placement, eventually, files, run};
+use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_placement, files, run};
 
 each_placement!(it_works_in_a_small_cgroup);
 
@@ -49,18 +49,13 @@ impl Drop for Cgroup {
 }
 
 /// Lets the private, writable mappings of a process grow by the limit.
-fn limit_data(pid: u32) {
-    let data_bytes = || {
-        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmData:")).unwrap();
-        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() * KIB
-    };
-    // Each of the eight threads that read requests maps 16 MiB as it starts, which may be after the mount is ready.
-    let mut now_bytes = 0;
-    eventually("the daemon has started all its threads", || {
-        std::thread::sleep(std::time::Duration::from_millis(500));
-        std::mem::replace(&mut now_bytes, data_bytes()) == now_bytes && now_bytes > 8 * 16 * MIB
-    });
+fn limit_data(mount: &Mount) {
+    // Each thread that reads requests maps 16 MiB as it starts.
+    mount.await_quiet();
+    let pid = mount.pid();
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmData:")).unwrap();
+    let now_bytes = line.trim_end_matches("kB").trim().parse::<u64>().unwrap() * KIB;
     run(Command::new("prlimit").args([format!("--pid={pid}"), format!("--data={}", now_bytes + LIMIT_BYTES)]));
 }
 
@@ -69,7 +64,7 @@ fn it_works_in_a_small_cgroup(index: Index) {
     // With version 2, only the root cgroup can have both processes and children with limits.
     let _cgroup = Cgroup::confine(mount.pid()).inspect_err(|error| {
         println!("cannot make a memory cgroup ({error}); using RLIMIT_DATA");
-        limit_data(mount.pid());
+        limit_data(&mount);
     });
     work(&mount);
     mount.unmount();
@@ -78,7 +73,7 @@ fn it_works_in_a_small_cgroup(index: Index) {
 #[test]
 fn it_works_under_a_data_limit() {
     let mount = small_mount(Index::Log);
-    limit_data(mount.pid());
+    limit_data(&mount);
     work(&mount);
 }
 

@@ -31,7 +31,7 @@ fn purge_takes_files_and_leaves_directories(index: Index) {
     mount.put("d/later", &[]);
     mount.remount();
     mount.expect("d/later dd/other", "d/open d/pinned");
-    assert_eq!(mount.stats().objects, 3);
+    eventually("the sweep has counted them", || mount.stats().objects == 3);
 }
 
 #[test]

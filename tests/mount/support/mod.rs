@@ -14,6 +14,7 @@ pub mod proxy;
 mod redis;
 mod stats;
 pub mod sys;
+mod threads;
 mod watchdog;
 
 pub use content::Content;

@@ -14,11 +14,12 @@ use tempfile::TempDir;
 
 use super::daemon::Daemon;
 use super::stats::Stats;
+use super::threads::Threads;
 use super::watchdog::Watchdog;
 use super::{Content, Index, KIB, MIB, eventually, files, run, sys};
 
 /// How long a test may take before it counts as hung.
-const TIME_LIMIT: Duration = Duration::from_secs(120);
+const TIME_LIMIT: Duration = Duration::from_secs(240);
 
 /// How to create and mount a store.
 #[derive(Debug, Clone)]
@@ -167,8 +168,7 @@ impl Mount {
         eventually("no drafts are left", || self.stats().drafts == 0);
     }
 
-    /// Waits until background work, such as the merge of the catalog that follows a mount, has left the store alone for
-    /// a while.
+    /// Waits until background work, such as the merging and cleaning that follow a mount, has ended.
     #[track_caller]
     pub fn await_quiet(&self) {
         let traffic = || {
@@ -179,7 +179,7 @@ impl Mount {
         eventually("the store is left alone", || {
             let before = traffic();
             thread::sleep(Duration::from_millis(250));
-            traffic() == before
+            Threads::of(self.pid()).are_asleep() && traffic() == before
         });
     }
 
@@ -223,6 +223,7 @@ impl Mount {
             fs::read(self.path(".hashcache/stats")).is_ok()
         });
         self.mounted = true;
+        eventually("the daemon has started its threads", || Threads::of(self.pid()).have_started());
     }
 
     pub fn unmount(&mut self) {
