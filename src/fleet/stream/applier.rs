@@ -74,8 +74,14 @@ impl Applier {
         self.execute(&[Command::Purge(b"/".to_vec())])
     }
 
-    pub(super) fn apply(&self, entries: &[Entry]) -> Result<()> {
-        self.run(&self.commands(entries))?;
+    /// They are late if files may have been written since they were published. A `forget` must not take the id from
+    /// such a file, which would then outlive its purge, so it first counts as a change.
+    pub(super) fn apply(&self, entries: &[Entry], are_late: bool) -> Result<()> {
+        let with_change = |command| match command {
+            Command::Forget(id) if are_late => vec![Command::Changed(id.clone()), Command::Forget(id)],
+            other => vec![other],
+        };
+        self.run(&self.commands(entries).into_iter().flat_map(with_change).collect::<Vec<_>>())?;
         if let Some(entry) = entries.iter().find(|entry| matches!(entry.content, Content::LaterFormat)) {
             self.drop_files(format_args!("entry {} of {} needs a later release", entry.id, self.url))?;
         }

@@ -149,7 +149,7 @@ impl Follower {
         } else if known.is_none() && snapshot.length > 0 && !self.applier.has_files() {
             self.start_afresh(connection, snapshot.end, "is new to this store")?
         } else {
-            self.applier.apply(&snapshot.page)?;
+            self.applier.apply(&snapshot.page, self.trouble.is_some())?;
             let id = snapshot.page.last().map_or(from.id, |entry| entry.id);
             Position { id, count: from.count + snapshot.page.len() as u64, ..from }
         };

@@ -52,6 +52,21 @@ fn a_mount_that_cannot_catch_up_serves_nothing_old() {
 }
 
 #[test]
+fn a_missed_forget_lets_no_newer_file_outlive_its_purge() {
+    let network = Network::loopback_only();
+    let redis = Redis::running(&network);
+    let node = node("one");
+    redis.call(&["ACL", "SETUSER", "default", "-xread", "-xrange"]);
+    await_stat(&node, "fleet_connected", false);
+    redis.call(&["XADD", "web", "*", "commands", "forget x"]);
+    node.put("newer", &[("depends", "x")]);
+    redis.call(&["ACL", "SETUSER", "default", "+xread", "+xrange"]);
+    publish("x");
+    await_stat(&node, "fleet_applied_entries", 2);
+    node.expect("a b pinned", "newer");
+}
+
+#[test]
 fn a_mistyped_address_costs_no_file() {
     let network = Network::loopback_only();
     let _redis = Redis::running(&network);
