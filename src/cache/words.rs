@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::error::{Error, Result};
-use crate::store::meta::{Dependency, Weight};
+use crate::store::meta::{Dependency, Origin, Weight};
 use crate::time::Time;
 
 pub(crate) const MAX_ID_BYTES: usize = 1024;
@@ -161,7 +161,7 @@ pub(crate) fn dependencies(text: &[u8]) -> Result<Vec<Dependency>> {
         };
         let id = id(&name)?;
         found.retain(|earlier| earlier.id != id);
-        found.push(Dependency { id: id.into(), weight, from_proxy: false });
+        found.push(Dependency { id: id.into(), weight, origin: Origin::Attribute });
         if found.len() > MAX_IDS_PER_FILE {
             return Err(Error::invalid(format!("a file can depend on at most {MAX_IDS_PER_FILE} ids")));
         }

@@ -71,18 +71,26 @@ impl Wear {
     }
 }
 
+/// Who has declared a dependency. It lasts until each has withdrawn it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Origin {
+    Attribute,
+    /// A tag in the proxy's head.
+    Proxy,
+    Both,
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Dependency {
     pub id: ByteBuf,
     pub weight: Weight,
-    /// Whether it is a tag in the proxy's head, and so goes when the file is written anew.
-    pub from_proxy: bool,
+    pub origin: Origin,
 }
 
 impl Dependency {
     /// The path of the file that it names, if it does.
     pub(crate) fn path(&self) -> Option<&[u8]> {
-        (self.id.starts_with(b"/") && !self.from_proxy).then_some(&self.id)
+        (self.id.starts_with(b"/") && self.origin != Origin::Proxy).then_some(&self.id)
     }
 }
 
@@ -107,6 +115,26 @@ pub(crate) struct Hints {
 }
 
 impl Hints {
+    /// Puts `new` in the place of the dependencies that `origin` has declared. An attribute's weight beats a tag's.
+    pub(crate) fn declare(&mut self, origin: Origin, mut new: Vec<Dependency>) {
+        let other = if origin == Origin::Proxy { Origin::Attribute } else { Origin::Proxy };
+        let mut kept = std::mem::take(&mut self.depends);
+        kept.retain(|old| old.origin != origin);
+        kept.iter_mut().for_each(|old| old.origin = other);
+        let (attributes, tags) = if origin == Origin::Proxy { (&mut kept, &mut new) } else { (&mut new, &mut kept) };
+        for mut tag in tags.drain(..) {
+            match attributes.iter_mut().find(|known| known.id == tag.id) {
+                Some(known) if known.origin == Origin::Attribute => known.origin = Origin::Both,
+                Some(_) => {}
+                None => {
+                    tag.weight = Weight::ONE;
+                    attributes.push(tag);
+                }
+            }
+        }
+        self.depends = std::mem::take(attributes);
+    }
+
     /// Whether a file with these would stay valid through something that ends one with `other`.
     pub(crate) fn outlast(&self, other: &Self) -> bool {
         let is_kept = |old: &Dependency| self.depends.iter().any(|new| new.id == old.id && new.weight >= old.weight);

@@ -4,7 +4,7 @@ use serde_bytes::ByteBuf;
 
 use crate::cache::words::{self, MAX_IDS_PER_FILE};
 use crate::error::{Error, Result};
-use crate::store::meta::{Hints, Meta, Pin, Priority, Wear};
+use crate::store::meta::{Hints, Meta, Origin, Pin, Priority, Wear};
 use crate::time::Time;
 
 pub(super) const PREFIX: &[u8] = b"user.cache.";
@@ -101,10 +101,8 @@ impl Hint {
             Self::Threshold => hints.wear.threshold = value.map(words::weight).transpose()?,
             Self::Depends => {
                 // The proxy's tags stay, so that no attribute lets a response survive their purge.
-                let mut depends = words::dependencies(value.unwrap_or_default())?;
-                hints.depends.retain(|old| old.from_proxy && depends.iter().all(|new| new.id != old.id));
-                depends.append(&mut hints.depends);
-                (hints.depends, hints.wear) = (depends, Wear { threshold: hints.wear.threshold, ..Wear::default() });
+                hints.declare(Origin::Attribute, words::dependencies(value.unwrap_or_default())?);
+                hints.wear = Wear { threshold: hints.wear.threshold, ..Wear::default() };
             }
             Self::Priority => hints.priority = value.map(priority).transpose()?,
             Self::Group if value.is_some_and(|group| !(1..=MAX_GROUP_BYTES).contains(&group.len())) => {

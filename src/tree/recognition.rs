@@ -1,5 +1,7 @@
 //! What `--proxy` adds: the URL and tags from a file's head, and the removal of Apache's empty directories.
 
+use std::collections::BTreeSet;
+
 use serde_bytes::ByteBuf;
 
 use super::Tree;
@@ -11,7 +13,7 @@ use crate::error::Result;
 use crate::proxy::{MAX_HEAD_BYTES, Object, Recognition};
 use crate::store::catalog::{List, malformed};
 use crate::store::ids::Ino;
-use crate::store::meta::{Dependency, Hints, Meta, Weight};
+use crate::store::meta::{Dependency, Hints, Meta, Origin, Weight};
 
 /// How far the head of a draft has been read.
 #[derive(Debug, Clone, Copy)]
@@ -36,19 +38,17 @@ impl Watch {
 }
 
 fn forget_head(hints: &mut Hints) {
-    hints.depends.retain(|dependency| !dependency.from_proxy);
+    hints.declare(Origin::Proxy, Vec::new());
     (hints.url, hints.stale_at_secs) = (None, None);
 }
 
 fn take_head(hints: &mut Hints, object: Object) {
-    forget_head(hints);
     (hints.url, hints.stale_at_secs) = (object.url.map(ByteBuf::from), object.stale_at_secs);
-    // A tag that no command could name is of no use.
-    for id in object.tags.iter().filter_map(|tag| words::id(tag).ok()).take(MAX_IDS_PER_FILE + 1) {
-        if hints.depends.iter().all(|known| known.id != id) {
-            hints.depends.push(Dependency { id: id.into(), weight: Weight::ONE, from_proxy: true });
-        }
-    }
+    // A tag that no command could name is of no use. One more than the most shows that there are too many.
+    let (mut seen, ids) = (BTreeSet::new(), object.tags.iter().filter_map(|tag| words::id(tag).ok()));
+    let distinct = ids.filter(|id| seen.insert(id.clone())).take(MAX_IDS_PER_FILE + 1);
+    let tags = distinct.map(|id| Dependency { id: id.into(), weight: Weight::ONE, origin: Origin::Proxy });
+    hints.declare(Origin::Proxy, tags.collect());
 }
 
 impl Tree {
@@ -84,9 +84,15 @@ impl Tree {
         Ok(())
     }
 
+    /// Such a body is being revalidated. A purge that hits its old head takes it along, and a new head is of no use then.
+    fn is_stored_body(&self, ino: Ino) -> bool {
+        self.proxy.zip(self.name_of(ino)).is_some_and(|(proxy, (_, name))| !proxy.is_scratch(&name))
+    }
+
     fn take_object(&mut self, ino: Ino, object: Object) -> Result<()> {
+        let new_body = object.body_ino.map(Ino).filter(|&body| !self.is_stored_body(body));
         let draft = self.draft(ino)?;
-        let begun = draft.watch.begun.unwrap_or(ino).min(Ino(object.body_ino.unwrap_or(u64::MAX)));
+        let begun = draft.watch.begun.unwrap_or(ino).min(new_body.unwrap_or(Ino(u64::MAX)));
         draft.watch = Watch { end_bytes: object.head_bytes as u64, is_recognised: true, ..draft.watch };
         let mut meta = draft.head.meta.clone();
         // A revalidation's file has been checked against every change all along.
@@ -187,5 +193,47 @@ impl Tree {
         self.tell_changed(parent);
         self.note_vacancy(parent);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tagged(tags: impl IntoIterator<Item = String>) -> Object {
+        let tags = tags.into_iter().map(String::into_bytes).collect();
+        Object { url: None, tags, stale_at_secs: None, body_ino: None, head_bytes: 1 }
+    }
+
+    fn declare(hints: &mut Hints, attribute: &str) {
+        hints.declare(Origin::Attribute, words::dependencies(attribute.as_bytes()).unwrap());
+    }
+
+    fn ids(hints: &Hints) -> Vec<&[u8]> {
+        hints.depends.iter().map(|dependency| &dependency.id[..]).collect()
+    }
+
+    #[test]
+    fn an_id_stays_until_both_the_head_and_the_attribute_have_dropped_it() {
+        let mut hints = Hints::default();
+        declare(&mut hints, "early=0.5");
+        take_head(&mut hints, tagged(["early", "late"].map(String::from)));
+        declare(&mut hints, "early, late=0.5, extra");
+        let mut rewritten = hints.clone();
+        forget_head(&mut rewritten);
+        assert_eq!(rewritten.depends, words::dependencies(b"early, late=0.5, extra").unwrap());
+        declare(&mut hints, "");
+        assert_eq!(ids(&hints), [&b"early"[..], b"late"]);
+        assert!(hints.depends.iter().all(|dependency| dependency.weight == Weight::ONE));
+        forget_head(&mut hints);
+        assert_eq!(hints, Hints::default());
+    }
+
+    #[test]
+    fn two_spellings_of_a_tag_hide_no_excess() {
+        let mut hints = Hints::default();
+        let others = (0..MAX_IDS_PER_FILE).map(|nth| nth.to_string());
+        take_head(&mut hints, tagged(["/a", "/a/"].map(String::from).into_iter().chain(others)));
+        assert_eq!(hints.depends.len(), MAX_IDS_PER_FILE + 1);
     }
 }

@@ -16,7 +16,17 @@ fn lives_on(kind: Kind) {
     site.finish();
 }
 
-/// Had the mount dropped the stale file, the proxy would have had to fetch it whole.
+/// Had the mount dropped the stale file or its new head, the proxy would have had to fetch it whole.
+#[track_caller]
+fn revalidate(site: &Site, path: &str, content: Content) {
+    eventually("the proxy asks the origin again", || {
+        site.proxy().fetch(path, content);
+        site.origin.statuses(path).len() > 1
+    });
+    assert_eq!(site.origin.statuses(path), [200, 304]);
+    site.hit(path, content);
+}
+
 fn through_revalidation(site: &Site) {
     const TAG: &str = "Surrogate-Key: brief";
     let (old, new) = (Content::new(1, 200 * KIB), Content::new(2, 3 * KIB));
@@ -24,12 +34,7 @@ fn through_revalidation(site: &Site) {
     site.mount.sync();
     site.purge_tag("unrelated");
     site.origin.publish_with("/brief", old, &[FRESH, TAG]);
-    eventually("the proxy asks the origin again", || {
-        site.proxy().fetch("/brief", old);
-        site.origin.statuses("/brief").len() > 1
-    });
-    assert_eq!(site.origin.statuses("/brief"), [200, 304]);
-    site.hit("/brief", old);
+    revalidate(site, "/brief", old);
     site.mount.sync();
     assert_eq!(tags(&site.heads("/brief")[0]), ["brief"]);
     site.purge_tag("brief");
@@ -48,7 +53,7 @@ fn through_eviction(site: &Site) {
     assert!(site.mount.stats().evictions > 0);
     let outcomes: Vec<_> = objects.iter().rev().map(|(path, content)| site.proxy().fetch(path, *content)).collect();
     assert!(outcomes.contains(&Outcome::Hit) && outcomes.contains(&Outcome::Miss), "{outcomes:?}");
-    site.proxy().finish_storing();
+    site.await_heads(&objects[0].0, 1);
     site.purge_tag("bulk");
     for (path, content) in objects.iter().step_by(10) {
         site.refetch(path, *content);
@@ -61,6 +66,8 @@ fn through_a_remount(site: &mut Site, kind: Kind) {
     for path in paths {
         site.store(path, old, &[FRESH, &format!("Surrogate-Key: tag{path}")]);
     }
+    site.store("/stale", old, &["Cache-Control: max-age=2"]);
+    site.origin.publish_with("/stale", old, &[FRESH]);
     site.purge_tag("tag/purged-before");
     let device = |site: &Site| site.cache.metadata().unwrap().dev();
     let device_before = device(site);
@@ -72,6 +79,8 @@ fn through_a_remount(site: &mut Site, kind: Kind) {
     // Apache disowns bodies whose device number has changed, and the kernel gives a mount the lowest that is free.
     if kind == Kind::Apache && device(site) != device_before {
         site.refetch("/kept", old);
+    } else {
+        revalidate(site, "/stale", old);
     }
     site.hit("/kept", old);
     for path in &paths[1..] {
