@@ -77,7 +77,9 @@ impl Tree {
         if meta.pin == Pin::ByAttribute || self.pins.keeps_all && meta.is_pinned() {
             return Ok(meta.pin);
         }
-        let path = if self.pins.paths.is_empty() { Vec::new() } else { self.path(meta.parent, &meta.name)? };
+        let path = if self.pins.paths.is_empty() { Ok(Vec::new()) } else { self.path(meta.parent, &meta.name) };
+        // A file that lies too deep has no path to match.
+        let path = path.or_else(|error| if error.errno() == libc::ELOOP { Ok(Vec::new()) } else { Err(error) })?;
         Ok(if self.pins.matches(&meta.name, &path) { Pin::ByName } else { Pin::No })
     }
 }

@@ -51,10 +51,11 @@ impl Tree {
         }
     }
 
-    /// A name whose directory is lost stands alone, without a slash before it.
+    /// A name whose directory is lost, or whose path is too long for a system call, stands alone, without a slash.
     fn logged_path(&mut self, (parent, name): Name<'_>) -> Vec<u8> {
         let path = self.without_deferring(|tree| tree.path(parent, name));
-        path.map_or_else(|_| name.to_vec(), |path| [&b"/"[..], &path].concat())
+        let path = path.ok().filter(|path| path.len() < libc::PATH_MAX as usize);
+        path.map_or_else(|| name.to_vec(), |path| [&b"/"[..], &path].concat())
     }
 
     fn log(&self, operation: Operation, texts: &[(&'static str, &[u8])], size_bytes: Option<u64>) {

@@ -51,7 +51,14 @@ impl Tree {
         if node.checked == self.store.totals.stamp || self.changes.pending() == 0 {
             return Ok(true);
         }
-        let place = self.whereabouts(ino)?;
+        let place = match self.whereabouts(ino) {
+            // It lies too deep to tell whether a change means it.
+            Err(error) if error.errno() == libc::ELOOP => {
+                self.drop_file(ino, Loss::Invalidated);
+                return Ok(false);
+            }
+            place => place?,
+        };
         let (node, secret) = (self.nodes.file(ino)?, *self.store.backing.disks.secret());
         let checked = std::mem::replace(&mut node.checked, self.store.totals.stamp);
         // The version in the store may depend on other things than the one being written.

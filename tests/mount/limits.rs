@@ -2,12 +2,13 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use crate::support::{Content, Index, KIB, MIB, Mount, Options, assert_errno, each_placement, files, sys};
+use crate::support::{Content, Index, KIB, MIB, Mount, Options, assert_errno, each_placement, eventually, files, sys};
 
 each_placement!(
     pinned_files_can_fill_the_store,
@@ -120,4 +121,26 @@ fn the_largest_file_can_be_rewritten_in_a_full_store(index: Index) {
     drop(file);
     mount.remount();
     Content::new(2, len).assert_at(mount.path("largest"));
+}
+
+/// The path of such a file is never worked out.
+#[test]
+fn a_file_too_deep_to_trace_holds_up_no_purge_or_eviction() {
+    const HALF_DEPTH: usize = 33_000;
+    let mut mount = Options::new(Index::Log).size(96 * MIB).args(["--pin", "kept/*"]).mount();
+    let [upper, lower] = ["u", "l"].map(|name| files::nest(&mount.root(), name, HALF_DEPTH));
+    let inside = |directory: &File, name| format!("/proc/thread-self/fd/{}/{name}", directory.as_raw_fd());
+    for (name, priority) in [("purged", "high"), ("evicted", "low")] {
+        let _open = Content::new(1, 4 * MIB).write(inside(&lower, name));
+        sys::set_xattr(inside(&lower, name), "user.cache.priority", priority).unwrap();
+    }
+    mount.sync();
+    fs::rename(mount.path("l"), inside(&upper, "l")).unwrap();
+    mount.flood(1);
+    assert!(!files::exists(inside(&lower, "evicted")));
+    mount.order("purge /");
+    eventually("the purge is swept", || mount.stats().pending_changes == 0);
+    assert_eq!(mount.stats().objects, 0);
+    drop((upper, lower));
+    mount.unmount();
 }

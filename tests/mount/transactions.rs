@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -99,6 +100,17 @@ fn every_operation_is_recorded_once() {
         assert_eq!(records.iter().filter(|record| *record == expected).count(), 1, "{expected}");
     }
     assert_eq!(files::mode(place.log()), 0o600);
+}
+
+#[test]
+fn a_path_too_long_for_a_system_call_is_left_out() {
+    let place = Place::new();
+    let mut mount = place.mount([]);
+    let deepest = files::nest(&mount.root(), &"d".repeat(255), 17);
+    assert!(!files::exists(format!("/proc/thread-self/fd/{}/absent", deepest.as_raw_fd())));
+    drop(deepest);
+    mount.unmount();
+    assert_eq!(summary(place.log()).last().unwrap(), "miss absent");
 }
 
 #[test]

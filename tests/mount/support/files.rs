@@ -58,3 +58,17 @@ pub fn owner(path: impl AsRef<Path>) -> (u32, u32) {
     let metadata = fs::symlink_metadata(path).unwrap();
     (metadata.uid(), metadata.gid())
 }
+
+/// Makes `depth` directories called `name`, one in another, and opens the deepest. It builds from the bottom up, since
+/// no path is long enough to reach that.
+pub fn nest(parent: &Path, name: &str, depth: usize) -> File {
+    let (top, next) = (parent.join(name), parent.join("next"));
+    fs::create_dir(&top).unwrap();
+    let deepest = File::open(&top).unwrap();
+    for _ in 1..depth {
+        fs::create_dir(&next).unwrap();
+        fs::rename(&top, next.join(name)).unwrap();
+        fs::rename(&next, &top).unwrap();
+    }
+    deepest
+}
