@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use super::disk::Machine;
 use crate::error::Result;
+use crate::policy::Retention;
 use crate::store::checksum::Secret;
 use crate::store::geometry::{Geometry, IndexKind, Shape};
 use crate::store::layout::Layout;
@@ -49,12 +50,14 @@ pub(super) struct Plan {
     pub names: u32,
     pub large_percent: u32,
     pub large_bytes: usize,
+    pub retention: Retention,
 }
 
 impl Plan {
     /// Any 42 seeds in a row pair each index with each fault.
     pub(super) fn new(seed: u64, cut_odds: u32) -> Self {
         use Fault::{Damage, FailedSync, FailedWrites, FullHost, None};
+        use Retention::{Fifo, Lru, Resource, S3Fifo};
         let mut rng = Rng::with_seed(seed);
         let fault = [None, Damage, FailedWrites, None, FailedSync, FullHost, None][seed as usize % 7];
         let (index, sparse) = (Some(IndexKind::ALL[seed as usize % 6]), fault == FullHost);
@@ -77,12 +80,14 @@ impl Plan {
             names: rng.u32(8..40),
             large_percent: rng.u32(5..50),
             large_bytes: geometry.total_bytes() as usize / 12,
+            retention: [S3Fifo, S3Fifo, Fifo, Lru, Resource][seed as usize % 5],
             layout: Layout::new(geometry),
         }
     }
 
     pub(super) fn mount(&self, machine: &Arc<Machine>, clock: &Arc<TestClock>) -> Result<Arc<Engine>> {
-        let settings = Settings { memory_bytes: 8 << 20, threads: false, clock: clock.clone(), ..Settings::default() };
+        let (retention, clock) = (self.retention, clock.clone());
+        let settings = Settings { memory_bytes: 8 << 20, threads: false, retention, clock, ..Settings::default() };
         Engine::open(machine.volume(&self.layout), settings)
     }
 }

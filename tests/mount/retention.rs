@@ -1,4 +1,4 @@
-//! `--retention resource`, and how well `simulate` predicts a mount.
+//! `--retention`, and how well `simulate` predicts a mount.
 
 use std::fs;
 
@@ -8,6 +8,20 @@ use crate::support::{Content, Index, KIB, MIB, Mount, Options, run};
 
 fn survivors(mount: &Mount, contents: &[Content]) -> usize {
     contents.iter().filter(|content| content.survives_at(mount.path(content.seed.to_string()))).count()
+}
+
+#[test]
+fn files_that_are_read_outlast_a_lap_unless_the_oldest_goes() {
+    let contents: Vec<_> = (0..20).map(|seed| Content::new(seed, 100 * KIB)).collect();
+    for (retention, expected) in [("fifo", 0), ("lru", 20), ("s3-fifo", 20)] {
+        let mut mount = Options::new(Index::Log).args(["--retention", retention]).mount();
+        contents.iter().for_each(|content| _ = content.write(mount.path(content.seed.to_string())));
+        mount.remount();
+        assert_eq!(survivors(&mount, &contents), 20);
+        mount.flood(1);
+        mount.remount();
+        assert_eq!(survivors(&mount, &contents), expected, "{retention}");
+    }
 }
 
 #[test]
