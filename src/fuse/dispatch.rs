@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fuser::ReplyWrite;
+use fuser::{ReplyWrite, WriteFlags};
 
 use super::lanes::Lane;
 use super::overlap::Overlap;
@@ -16,14 +16,21 @@ use crate::tree::{Engine, Rounds, Sequel, Tree};
 pub(super) const LARGE_BYTES: usize = 128 << 10;
 
 /// Tells the tree of a write that fails, however it does.
-struct WriteReply(ReplyWrite, Arc<Engine>, Ino);
+struct WriteReply {
+    reply: ReplyWrite,
+    engine: Arc<Engine>,
+    ino: Ino,
+    is_writeback: bool,
+}
 
 impl Answer<usize> for WriteReply {
     fn answer(self, outcome: Result<usize>) {
-        if let Err(error) = &outcome {
-            self.1.with(|tree| tree.note_failed_write(self.2, error));
+        match &outcome {
+            Ok(_) => {}
+            Err(_) if self.is_writeback => self.engine.with(|tree| tree.note_failed_writeback(self.ino)),
+            Err(error) => self.engine.with(|tree| tree.note_failed_write(self.ino, error)),
         }
-        self.0.answer(outcome);
+        self.reply.answer(outcome);
     }
 }
 
@@ -66,15 +73,16 @@ impl Dispatcher {
     }
 
     /// The data is copied only if the write has to wait.
-    pub(super) fn write(&self, (ino, offset): (Ino, u64), data: &[u8], drops_privilege: bool, reply: ReplyWrite) {
+    pub(super) fn write(&self, (ino, offset): (Ino, u64), data: &[u8], flags: WriteFlags, reply: ReplyWrite) {
         let Some(reply) = self.append((ino, offset), data, reply) else { return pacing::rest() };
         let write = move |tree: &mut Tree, data: &[u8]| {
-            if drops_privilege {
+            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 tree.drop_privilege(ino)?;
             }
             tree.write(ino, offset, data).map(|()| data.len())
         };
-        let reply = WriteReply(reply, Arc::clone(&self.engine), ino);
+        let is_writeback = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let reply = WriteReply { reply, engine: Arc::clone(&self.engine), ino, is_writeback };
         match self.engine.attempt(Engine::with_sequel(|tree| write(tree, data))) {
             Err(error) if error.must_wait() => {
                 let data = data.to_vec();

@@ -1,13 +1,16 @@
 //! Turning results into replies.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr,
+    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr,
 };
 
 use crate::error::{Error, Result};
+use crate::store::ids::Ino;
 use crate::tree::Stat;
 
 /// Every change passes through the kernel or is announced to it, so what it has cached never has to run out.
@@ -15,7 +18,7 @@ const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
 /// What programs take for the best size of a read or write.
 const IO_BYTES: u32 = 128 << 10;
 
-pub(super) fn errno(error: &Error) -> Errno {
+fn errno(error: &Error) -> Errno {
     log::log!(error.log_level(), "{error}");
     Errno::from_i32(error.errno())
 }
@@ -56,6 +59,22 @@ pub(super) trait Answer<T>: Send + 'static {
     fn answer(self, outcome: Result<T>);
 }
 
+/// An entry of a listing, with the offset at which the listing goes on.
+pub(super) struct Listed {
+    pub ino: Ino,
+    pub next: u64,
+    pub kind: FileType,
+    pub name: Vec<u8>,
+}
+
+/// Sends as many as fit.
+fn fill(mut reply: ReplyDirectory, entries: &[Listed]) {
+    let is_full =
+        |entry: &Listed| reply.add(INodeNo(entry.ino.0), entry.next, entry.kind, OsStr::from_bytes(&entry.name));
+    _ = entries.iter().any(is_full);
+    reply.ok();
+}
+
 macro_rules! answers {
     ($($reply:ty: $value:ty => |$this:ident, $ok:pat_param| $success:expr;)*) => {$(
         impl Answer<$value> for $reply {
@@ -74,6 +93,7 @@ macro_rules! answers {
 answers! {
     ReplyEmpty: () => |reply, ()| reply.ok();
     ReplyData: Vec<u8> => |reply, bytes| reply.data(&bytes);
+    ReplyDirectory: Vec<Listed> => |reply, entries| fill(reply, &entries);
     ReplyWrite: usize => |reply, len_bytes| reply.written(len_bytes as u32);
     ReplyAttr: Stat => |reply, stat| reply.attr(&FOREVER, &attributes(&stat));
     ReplyEntry: Stat => |reply, stat| {

@@ -83,7 +83,7 @@ impl Audit<'_> {
     fn list(&self, parent: Ino) -> BTreeMap<Name, Ino> {
         let (mut names, mut from) = (BTreeMap::new(), Key { parent, hash: 0 });
         loop {
-            let entries = self.engine.attempt(|tree| tree.list(from, 50)).expect("a listing works");
+            let entries = self.engine.run(|tree| tree.list(from, 50)).expect("a listing works");
             let Some((last, _)) = entries.last() else { return names };
             from.hash = last.hash + 1;
             for (_, entry) in entries {

@@ -47,10 +47,10 @@ impl Bursts {
     }
 }
 
-/// What a draft shares with those that it is stored beside.
+/// What a draft shares with those that it is stored beside. They also share a queue, so they have one owner.
 fn kin(store: &Store, draft: &Draft) -> Option<u64> {
-    let group = draft.head.meta.hints().group.as_ref();
-    group.map(|group| store.backing.disks.secret().hash(0, group)).or(draft.burst)
+    let meta = &draft.head.meta;
+    meta.hints().group.as_ref().map(|group| store.backing.disks.secret().hash(meta.uid.into(), group)).or(draft.burst)
 }
 
 impl Tree {
@@ -134,19 +134,22 @@ impl Tree {
         }
         let mut stored = Vec::new();
         gather(keys, |key| self.load(key).map(|found| stored.extend(found)))?;
-        let size = |ino: &Ino| {
-            self.nodes.files.get(ino).filter(|node| node.draft.is_none()).map(|node| node.head().size_bytes)
+        let owner_uid = self.meta(member)?.uid;
+        let size = |tree: &Self, ino: &Ino| {
+            let head = tree.nodes.files.get(ino).filter(|node| node.draft.is_none())?.head();
+            (head.meta.uid == owner_uid).then(|| head.size_bytes + head.meta.hint_bytes() as u64)
         };
-        let total_bytes: u64 = stored.iter().filter_map(size).sum();
+        let total_bytes: u64 = stored.iter().filter_map(|ino| size(self, ino)).sum();
         let is_worth_it = total_bytes <= self.cluster_bytes() as u64 && self.space().can_copy();
         for ino in stored {
-            if is_worth_it && self.nodes.file(ino).is_ok_and(|node| node.draft.is_none()) {
+            if is_worth_it && size(self, &ino).is_some() {
                 match self.open_draft(ino) {
                     Err(error) if error.is_deferred() => return Err(error),
                     _ => self.make_due(ino),
                 }
             }
-            self.release(ino);
+            // A pinned draft that waits for room must not become due again.
+            self.release_if_idle(ino);
         }
         Ok(())
     }

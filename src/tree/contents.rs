@@ -165,6 +165,13 @@ impl Tree {
         }
     }
 
+    /// The same for pages of a shared mapping, which the kernel never sends again.
+    pub(crate) fn note_failed_writeback(&mut self, ino: Ino) {
+        if self.present_pin(ino).is_ok_and(|pin| pin == Pin::No) {
+            self.drop_file(ino, Loss::Evicted);
+        }
+    }
+
     pub(super) fn truncate(&mut self, ino: Ino, size_bytes: u64) -> Result<()> {
         let grows = size_bytes > self.nodes.file(ino)?.head().size_bytes;
         if size_bytes == 0 {

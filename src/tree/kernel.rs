@@ -160,7 +160,8 @@ impl Tree {
     }
 
     /// Hands the store what is saved only from time to time: pinned files as they are now, and directories' times.
-    pub(super) fn catch_up(&mut self, all: bool) {
+    /// Returns whether it has saved some times and left others.
+    pub(super) fn catch_up(&mut self, all: bool) -> bool {
         self.drafts.has_postponed = false;
         for ino in self.unfinished() {
             if self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
@@ -168,11 +169,16 @@ impl Tree {
             }
         }
         self.unsaved.retain(|ino| self.nodes.directories.get(ino).is_some_and(|node| node.unsaved));
-        for _ in 0..if all { usize::MAX } else { SAVED_PER_COMMIT } {
-            let Some(ino) = self.unsaved.pop_front() else { break };
+        let (mut count, most) = (0, if all { usize::MAX } else { SAVED_PER_COMMIT });
+        while count < most
+            && !self.has_full_commit()
+            && let Some(ino) = self.unsaved.pop_front()
+        {
             self.save_times(ino);
+            count += 1;
         }
         self.store.backing.reader.tier.offer();
+        count > 0 && !self.unsaved.is_empty()
     }
 
     pub(super) fn has_too_many_nodes(&self) -> bool {
@@ -208,7 +214,9 @@ impl Tree {
             return self.nodes.files.get(&ino).is_some_and(|node| node.lookups > 0);
         };
         if node.lookups == 0 {
-            self.drop_directory_node(ino);
+            if !node.unsaved || !self.has_full_commit() {
+                self.drop_directory_node(ino);
+            }
             return false;
         }
         let is_leaf = self.nodes.children(Key { parent: ino, hash: 0 }).next().is_none();

@@ -15,7 +15,7 @@ impl Tree {
         Ok(self.directory(directory)?.record.meta.parent)
     }
 
-    /// Up to `limit` entries, from the hash of `from` on. None only at the end.
+    /// Up to `limit` entries, from the hash of `from` on. None only at the end. It may have to wait.
     pub(crate) fn list(&mut self, mut from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
         let checks = self.store.is_suspect() || self.changes.pending() > 0;
         let limit = if checks { limit.min(CHECKED_AT_ONCE) } else { limit };
@@ -54,6 +54,7 @@ impl Tree {
     pub(super) fn existing(&mut self, entries: Vec<(Key, Entry)>) -> Result<Vec<(Key, Entry)>> {
         let mut kept = Vec::new();
         gather(entries, |(key, entry)| {
+            self.pace_removals()?;
             let found = if entry.is_directory() { Some(entry.ino) } else { self.load(key)? };
             match found {
                 Some(ino) if self.has_lost_its_head(ino)? => {}

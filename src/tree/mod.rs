@@ -164,6 +164,17 @@ impl Tree {
         if may_go { Ok(()) } else { Err(Error::MUST_WAIT) }
     }
 
+    /// Whether the changed rows are as many as a commit has room for. A larger one could never succeed.
+    fn has_full_commit(&self) -> bool {
+        let space = self.space();
+        !space.has_room(Need::Removal) || space.commit_backlog_percent() > 100
+    }
+
+    /// Goes before each file that an operation on many may remove. Run again, it finds the earlier ones gone.
+    fn pace_removals(&self) -> Result<()> {
+        if self.has_full_commit() && !self.insists { Err(Error::MUST_WAIT) } else { Ok(()) }
+    }
+
     /// For what adds to the bytes that can never be evicted.
     fn admit_fixed(&self, bytes: u64) -> Result<()> {
         if self.space().can_fix(bytes) { Ok(()) } else { Err(store_full()) }

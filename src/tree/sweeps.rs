@@ -91,6 +91,7 @@ impl Tree {
 
     fn load_members(&mut self, members: Vec<(Row, Key)>) -> Result<()> {
         gather(members, |(row, key)| {
+            self.pace_removals()?;
             match self.load(key)? {
                 Some(ino) => self.release_if_idle(ino),
                 // It has gone with its file, unless the head was lost.

@@ -144,3 +144,17 @@ fn a_file_too_deep_to_trace_holds_up_no_purge_or_eviction() {
     drop((upper, lower));
     mount.unmount();
 }
+
+#[test]
+fn a_mapping_that_cannot_be_written_back_leaves_no_file_with_a_hole() {
+    let mount = Mount::new(Index::Log);
+    let file = File::create_new(mount.path("mapped")).unwrap();
+    file.set_len(MIB).unwrap();
+    let mut mapping = sys::map_shared(&file);
+    mapping.fill(1);
+    mount.order("set max-object-size 512k");
+    mapping.flush().unwrap_err();
+    drop((mapping, file));
+    mount.sync();
+    eventually("the name goes", || !files::exists(mount.path("mapped")));
+}

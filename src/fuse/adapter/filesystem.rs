@@ -17,9 +17,9 @@ use super::{Adapter, caller, forbidden, is_reserved};
 use crate::error::{Error, Result};
 use crate::fuse::control::{self, is_control};
 use crate::fuse::listing::LISTING_ATTRIBUTE;
-use crate::fuse::replies::{Answer, XattrReply, errno};
+use crate::fuse::replies::{Answer, XattrReply};
 use crate::fuse::requests::Operation;
-use crate::fuse::{dispatch, latency, pacing};
+use crate::fuse::{dispatch, pacing};
 use crate::store::ids::Ino;
 use crate::tree::{Allocation, Change, MAX_NAME_BYTES, NewFile, Reading, Replace, SetMode, Stat, Tree};
 
@@ -293,7 +293,7 @@ impl Filesystem for Adapter {
         if data.len() >= dispatch::LARGE_BYTES {
             self.pacer.escort.interrupt();
         }
-        self.dispatcher.write((ino, offset), data, flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID), reply);
+        self.dispatcher.write((ino, offset), data, flags, reply);
     }
 
     fn fallocate(
@@ -337,14 +337,8 @@ impl Filesystem for Adapter {
         pacing::rest();
     }
 
-    fn readdir(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        let outcome = self.list(self.begin(request, Operation::Readdir, node), offset, &mut reply);
-        latency::stop();
-        match outcome {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(&error)),
-        }
-        pacing::rest();
+    fn readdir(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
+        self.list(self.begin(request, Operation::Readdir, node), offset, reply);
     }
 
     fn releasedir(&self, request: &Request, node: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {

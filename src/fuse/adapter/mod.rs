@@ -15,11 +15,12 @@ use super::lanes::Lane;
 use super::notifier;
 use super::overlap::Overlap;
 use super::pacing::{self, Pacer};
-use super::replies::{Answer, file_type};
+use super::replies::{Answer, Listed, file_type};
 use super::requests::Operation;
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
 use crate::store::ids::{Ino, Key};
+use crate::store::listings::Entry;
 use crate::tree::{Caller, Engine, NewFile, SetMode, Stat, Tree};
 
 /// The least that an entry takes of a listing's reply.
@@ -131,26 +132,39 @@ impl Adapter {
         if is_control(ino) { reply.answer(Ok(())) } else { self.dispatcher.sync(ino, reply) }
     }
 
-    fn list(&self, directory: Ino, offset: u64, reply: &mut ReplyDirectory) -> Result<()> {
-        let parent =
-            if is_control(directory) { Ino::ROOT } else { self.engine.attempt(|tree| tree.parent(directory))? };
-        for (next, (ino, name)) in (1..).zip([(directory, "."), (parent, "..")]).filter(|&(next, _)| next > offset) {
-            _ = reply.add(INodeNo(ino.0), next, FileType::Directory, name);
-        }
+    fn list(&self, directory: Ino, offset: u64, reply: ReplyDirectory) {
+        let dots = move |parent| {
+            let dot = |(next, (ino, name)): (_, (_, &[u8]))| Listed {
+                ino,
+                next,
+                kind: FileType::Directory,
+                name: name.into(),
+            };
+            (1..).zip([(directory, &b"."[..]), (parent, b"..")]).map(dot)
+        };
+        let is_next = move |listed: &Listed| listed.next > offset;
         if is_control(directory) {
-            for (next, name) in (Key::FIRST_HASH..).zip(Control::names()).filter(|&(next, _)| next > offset) {
-                _ = reply.add(INodeNo(directory.0 + next), next, FileType::RegularFile, name);
-            }
-            return Ok(());
+            let file = |(next, name): (_, &str)| Listed {
+                ino: Ino(directory.0 + next),
+                next,
+                kind: FileType::RegularFile,
+                name: name.as_bytes().into(),
+            };
+            let files = (Key::FIRST_HASH..).zip(Control::names()).map(file);
+            return reply.answer(Ok(dots(Ino::ROOT).chain(files).filter(is_next).collect()));
         }
-        let (from, limit) =
-            (Key { parent: directory, hash: offset.saturating_add(1) }, reply.remaining_capacity() / DIRENT_BYTES);
-        for (key, entry) in self.engine.attempt(|tree| tree.list(from, limit.clamp(1, 512)))? {
-            let kind = file_type(u32::from(entry.kind) << 12);
-            if reply.add(INodeNo(entry.ino.0), key.hash, kind, OsStr::from_bytes(&entry.name)) {
-                break;
-            }
-        }
-        Ok(())
+        let from = Key { parent: directory, hash: offset.saturating_add(1) };
+        let limit = (reply.remaining_capacity() / DIRENT_BYTES).clamp(1, 512);
+        // It removes the invalid files that it meets.
+        self.dispatcher.change(reply, move |tree| {
+            let dots = dots(tree.parent(directory)?).filter(is_next);
+            let listed = |(key, entry): (Key, Entry)| Listed {
+                ino: entry.ino,
+                next: key.hash,
+                kind: file_type(u32::from(entry.kind) << 12),
+                name: entry.name.into_vec(),
+            };
+            Ok(dots.chain(tree.list(from, limit)?.into_iter().map(listed)).collect())
+        });
     }
 }

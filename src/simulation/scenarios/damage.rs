@@ -72,7 +72,7 @@ fn bodies_that_imitate_the_store_change_nothing() {
         let after = bench.after_power_cut(bench.platters(), 0);
         crate::simulation::audit::recount(&after.engine);
         assert_eq!(after.read("deleted"), None);
-        for (_, entry) in after.engine.attempt(|tree| tree.list(Key { parent: Ino::ROOT, hash: 0 }, 10_000)).unwrap() {
+        for (_, entry) in after.engine.run(|tree| tree.list(Key { parent: Ino::ROOT, hash: 0 }, 10_000)).unwrap() {
             let name = str::from_utf8(&entry.name).unwrap();
             let skipped = name.strip_prefix("copy").map_or(0, |nth| nth.parse::<usize>().unwrap() % 32);
             assert!(after.read(name).unwrap() == body[skipped..], "{name}");

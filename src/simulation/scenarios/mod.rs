@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod invalidation;
+mod room;
 
 use std::sync::Arc;
 
@@ -24,13 +25,15 @@ pub(super) struct Bench {
 impl Bench {
     /// One for each index.
     pub(super) fn all() -> impl Iterator<Item = Self> {
-        (0..IndexKind::ALL.len() as u64).map(|seed| {
-            let (plan, clock) = (Plan::new(seed, 1), TestClock::new());
-            let platters = plan.layout.geometry.disk_bytes.iter().map(|&bytes| Platter::blank(bytes)).collect();
-            let machine = Machine::new(platters, 0);
-            Engine::format(&machine.volume(&plan.layout)).unwrap();
-            Self { engine: plan.mount(&machine, &clock).unwrap(), plan, machine, clock }
-        })
+        (0..IndexKind::ALL.len() as u64).map(Self::new)
+    }
+
+    fn new(seed: u64) -> Self {
+        let (plan, clock) = (Plan::new(seed, 1), TestClock::new());
+        let platters = plan.layout.geometry.disk_bytes.iter().map(|&bytes| Platter::blank(bytes)).collect();
+        let machine = Machine::new(platters, 0);
+        Engine::format(&machine.volume(&plan.layout)).unwrap();
+        Self { engine: plan.mount(&machine, &clock).unwrap(), plan, machine, clock }
     }
 
     pub(super) fn platters(&self) -> Vec<Platter> {

@@ -8,20 +8,26 @@ use super::page::Item;
 
 /// A key, a pointer, the tree's slack and the allocator's.
 const ROW_RAM_BYTES: usize = 88;
+const BULKY_BYTES: usize = 8 << 10;
 
 #[derive(Default, Clone)]
 pub(super) struct Memtable {
     rows: BTreeMap<Row, Option<Box<[u8]>>>,
     /// Keys and values alone.
     pub data_bytes: usize,
+    /// Those of rows so large that their pages can leave half of a segment unused.
+    bulky_bytes: usize,
 }
 
 impl Memtable {
     pub(super) fn set(&mut self, (key, value): Item<'_>) {
-        self.data_bytes += key.len() + value.map_or(0, <[u8]>::len);
-        if let Some(old) = self.rows.insert(key.into(), value.map(Box::from)) {
-            self.data_bytes -= key.len() + old.map_or(0, |old| old.len());
-        }
+        let sizes = |value: Option<&[u8]>| {
+            let row_bytes = key.len() + value.map_or(0, <[u8]>::len);
+            (row_bytes, if row_bytes > BULKY_BYTES { row_bytes } else { 0 })
+        };
+        let (new, old) = (sizes(value), self.rows.insert(key.into(), value.map(Box::from)));
+        let old = old.map_or((0, 0), |old| sizes(old.as_deref()));
+        (self.data_bytes, self.bulky_bytes) = (self.data_bytes + new.0 - old.0, self.bulky_bytes + new.1 - old.1);
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
@@ -39,6 +45,6 @@ impl Memtable {
 
     /// The most that it takes as a run.
     pub(super) fn run_bytes(&self) -> usize {
-        (self.data_bytes + 5 * self.rows.len()) * 5 / 4
+        (self.data_bytes + 5 * self.rows.len()) * 5 / 4 + self.bulky_bytes
     }
 }

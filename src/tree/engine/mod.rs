@@ -273,10 +273,11 @@ impl Engine {
         for ino in unfinished {
             self.run(|tree| tree.find_room(Need::Removal).map(|()| tree.finish_draft(ino)))?;
         }
-        self.with(|tree| {
-            tree.catch_up(true);
-            tree.store.mark_closed();
-        });
+        self.with(|tree| tree.catch_up(true));
+        // The times of many directories may take several commits.
+        let save_more = |tree: &mut Tree| tree.find_room(Need::Removal).map(|()| tree.catch_up(true));
+        while self.with(|tree| !tree.unsaved.is_empty()) && self.run(save_more)? {}
+        self.with(|tree| tree.store.mark_closed());
         // The second records that the disk table is up to date.
         self.commit()?;
         self.commit()?;

@@ -84,12 +84,15 @@ impl Engine {
         let mut plan = reclaimer.plan(&self.tree.lock());
         // Expired and purged files give up their room first.
         for _ in 0..MAX_SWEEPS {
-            if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::All)
-                || !self.attempt(Tree::sweep_for_room)?
-            {
+            if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::All) {
                 break;
             }
-            plan = reclaimer.plan(&self.tree.lock());
+            plan = match self.attempt(Tree::sweep_for_room) {
+                Ok(true) => reclaimer.plan(&self.tree.lock()),
+                Ok(false) => break,
+                Err(error) if error.must_wait() => Plan::Commit,
+                Err(error) => return Err(error),
+            };
         }
         // The audit frees little, so it comes after making room. One that fails is not tried again and again.
         if matches!(plan, Plan::Rest | Plan::GiveUp)

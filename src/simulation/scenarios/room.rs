@@ -1,0 +1,123 @@
+//! Bursts of work in a full store, which must leave its commits their room.
+
+use super::Bench;
+use crate::cache::changes::Tally;
+use crate::cache::command::Command;
+use crate::policy::Queue;
+use crate::simulation::plan::{CALLER, NEW_FILE};
+use crate::store::commit::Host;
+use crate::store::ids::{Ino, Key};
+use crate::store::log::Stream;
+use crate::tree::{Caller, Chore, Ending};
+
+impl Bench {
+    fn fill(&self) {
+        let body = vec![1; 100 << 10];
+        for nth in 0..self.plan.layout.geometry.total_bytes() / body.len() as u64 {
+            self.close(self.write(&format!("filler{nth}"), &body));
+        }
+        self.engine.sync().unwrap();
+    }
+
+    fn assert_still_stores(&self) {
+        self.engine.commit().unwrap();
+        self.engine.fsync(self.write("after", b"kept")).unwrap();
+        assert_eq!(self.after_power_cut(self.platters(), 0).read("after").unwrap(), b"kept");
+    }
+
+    /// Of the usual size, which has room for what these tests pin.
+    fn large() -> Self {
+        (0..).map(Self::new).find(|bench| bench.plan.layout.geometry.disk_bytes == [32 << 20]).unwrap()
+    }
+}
+
+/// The rows of these files are more than the free segments of the full store can take at once.
+fn with_heavy_files() -> (Bench, Ino) {
+    let (bench, mut rng) = (Bench::large(), fastrand::Rng::with_seed(1));
+    let directory = bench.engine.run(|tree| tree.make_directory(Ino::ROOT, b"d", 0o755, CALLER)).unwrap().ino;
+    for name in (0..32).map(|nth| nth.to_string()) {
+        let ino = bench.engine.run(|tree| tree.create(directory, name.as_bytes(), NEW_FILE, CALLER)).unwrap().ino;
+        let ids: Vec<_> = (0..1024).map(|_| format!("/{:019x}", rng.u64(..))).collect();
+        for (name, value) in [("pin", "1"), ("depends", &ids.join(",")), ("ttl", "10")] {
+            bench.set(ino, &format!("user.cache.{name}"), value);
+        }
+        bench.close(ino);
+    }
+    bench.fill();
+    (bench, directory)
+}
+
+#[test]
+fn a_sweep_of_files_with_many_dependencies_is_committed_in_parts() {
+    let (bench, _) = with_heavy_files();
+    bench.clock.shift(20_000);
+    bench.engine.step(Chore::Tick);
+    bench.engine.step(Chore::Sweep);
+    bench.assert_still_stores();
+}
+
+#[test]
+fn so_is_a_listing_that_removes_them() {
+    let (bench, parent) = with_heavy_files();
+    bench.engine.run(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
+    assert!(bench.engine.run(|tree| tree.list(Key { parent, hash: 0 }, 100)).unwrap().is_empty());
+    bench.assert_still_stores();
+}
+
+#[test]
+fn so_are_the_times_of_directories_with_large_attributes() {
+    let bench = Bench::large();
+    let make = |nth: u32| {
+        let name = nth.to_string();
+        let ino = bench.engine.run(|tree| tree.make_directory(Ino::ROOT, name.as_bytes(), 0o755, CALLER)).unwrap().ino;
+        bench.set(ino, "user.large", &"x".repeat(32_000));
+        ino
+    };
+    let directories: Vec<_> = (0..40).map(make).collect();
+    bench.fill();
+    bench.clock.shift(5000);
+    for &ino in &directories {
+        bench.close(bench.engine.run(|tree| tree.create(ino, b"new", NEW_FILE, CALLER)).unwrap().ino);
+    }
+    bench.engine.sync().unwrap();
+    bench.assert_still_stores();
+    bench.engine.close(Ending::Unmounted).unwrap();
+    let after = bench.after_power_cut(bench.platters(), 0);
+    for ino in directories {
+        assert_eq!(after.engine.attempt(|tree| tree.stat(ino)).unwrap().mtime.secs, bench.clock.secs());
+    }
+}
+
+#[test]
+fn pinned_members_of_a_group_wait_for_room_together() {
+    let bench = Bench::large();
+    let inos = ["swap.state.1", "swap.state.2"].map(|name| {
+        let ino = bench.write(name, b"old");
+        bench.set(ino, "user.cache.group", "pair");
+        bench.engine.fsync(ino).unwrap();
+        ino
+    });
+    inos.iter().for_each(|&ino| bench.set(ino, "user.colour", "teal"));
+    bench.engine.locked(|store| {
+        let log = &mut store.backing.log;
+        while log.segments.take_pair().is_ok() {}
+        log.close_segments();
+        _ = log.reserve(Stream { disk: 0, queue: Queue::Low }, 1, 1);
+    });
+    inos.into_iter().for_each(|ino| bench.close(ino));
+    assert_eq!(bench.engine.sync().unwrap_err().errno(), libc::ENOSPC);
+}
+
+#[test]
+fn a_group_takes_in_no_file_of_another_user() {
+    let bench = Bench::large();
+    let place = |ino| bench.engine.run(|tree| tree.attribute(ino, b"user.cache.location")).unwrap();
+    let mine = bench.write("mine", &[1; 40 << 10]);
+    bench.set(mine, "user.cache.group", "page");
+    bench.engine.fsync(mine).unwrap();
+    let (before, stranger) = (place(mine), Caller { uid: 1000, ..CALLER });
+    let theirs = bench.engine.run(|tree| tree.create(Ino::ROOT, b"theirs", NEW_FILE, stranger)).unwrap().ino;
+    bench.set(theirs, "user.cache.group", "page");
+    bench.engine.fsync(theirs).unwrap();
+    assert_eq!(place(mine), before);
+}
