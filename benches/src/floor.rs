@@ -1,4 +1,5 @@
-//! The floor: a FUSE filesystem in RAM that does no work, and talks to the kernel as hashcachefs does.
+//! The floor: a FUSE filesystem in RAM that does no work. It sends the kernel the same answers as hashcachefs, but its
+//! threads simply sleep between requests.
 //!
 //! It has only what the benchmarks use. Nothing can be listed or removed, and nothing is ever freed.
 

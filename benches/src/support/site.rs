@@ -7,10 +7,14 @@ use std::process::Command;
 
 use anyhow::Result;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sys::stat::{major, minor};
 use tempfile::TempDir;
 
 use super::disk::Traffic;
 use super::{Bench, Daemon, Disk, Shape, Store};
+
+/// For the floor, as hashcachefs sets it.
+const READ_AHEAD_KIB: u32 = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Contender {
@@ -123,6 +127,11 @@ impl Floor {
         // The first open tells the kernel to send no more of them.
         fs::write(&first, "")?;
         fs::read(first)?;
+        let device = fs::metadata(floor.directory.path())?.dev();
+        fs::write(
+            format!("/sys/class/bdi/{}:{}/read_ahead_kb", major(device), minor(device)),
+            READ_AHEAD_KIB.to_string(),
+        )?;
         Ok(floor)
     }
 
