@@ -64,8 +64,17 @@ struct Demand {
 
 impl Demand {
     fn relevance(&self, block: Block) -> f64 {
-        let streams = if self.streams.keeps(block.file, &block.bytes()) { STREAM_RELEVANCE } else { 0.0 };
-        streams + self.readers.relevance(block, self.now)
+        self.for_viewers(block) + self.readers.relevance(block, self.now)
+    }
+
+    fn for_viewers(&self, block: Block) -> f64 {
+        if self.streams.keeps(block.file, &block.bytes()) {
+            STREAM_RELEVANCE
+        } else if self.streams.may_repeat(block.file, &block.bytes()) {
+            WANTED
+        } else {
+            0.0
+        }
     }
 }
 
@@ -93,7 +102,7 @@ impl Blocks {
 
     /// Whether the block is to be kept for a viewer when it comes from the disk.
     pub(crate) fn keeps(&self, block: Block) -> bool {
-        self.demand.streams.keeps(block.file, &block.bytes())
+        self.demand.for_viewers(block) >= WANTED
     }
 
     pub(crate) fn slot(&self, block: Block) -> Option<usize> {

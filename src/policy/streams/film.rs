@@ -21,6 +21,8 @@ pub(super) struct Viewer {
     /// The end of its last request.
     pub position: u64,
     last: Duration,
+    /// Where it would be if it had asked for no byte twice.
+    tally: u64,
     /// Whether the interval from it to the next viewer is chosen.
     pub is_served: bool,
 }
@@ -31,8 +33,8 @@ pub(super) struct Film {
     pub bytes_per_sec: f64,
     /// By position.
     pub viewers: Vec<Viewer>,
-    /// Where lone requests ended. Whoever goes on from one is a viewer.
-    newcomers: VecDeque<u64>,
+    /// Lone requests. Whoever goes on from one is a viewer.
+    newcomers: VecDeque<Range<u64>>,
     pub last: Duration,
     last_arrival: Option<Duration>,
     /// A weighted mean of the times between arrivals.
@@ -48,21 +50,26 @@ impl Film {
         let Request { reader, ref bytes, size_bytes, now, .. } = *request;
         (self.size_bytes, self.bytes_per_sec, self.last) = (size_bytes, bitrate as f64 / 8.0, now);
         self.loaded_bytes = if self.is_whole { self.loaded_bytes.saturating_add(bytes.end - bytes.start) } else { 0 };
-        let newcomer = self.newcomers.iter().position(|&end| end == bytes.start);
+        let newcomer = self.newcomers.iter().position(|lone| lone.end == bytes.start);
         let known = self.find(reader, bytes.start, newcomer.is_none());
         match (known, newcomer) {
             (Some(nth), _) => {
                 let viewer = &mut self.viewers[nth];
                 (viewer.reader, viewer.position, viewer.last) = (reader, viewer.position.max(bytes.end), now);
+                viewer.tally = (viewer.tally + (bytes.end - bytes.start))
+                    .clamp(viewer.position.saturating_sub(BEHIND_BYTES), viewer.position + BEHIND_BYTES);
             }
             (None, Some(nth)) if has_room => {
                 self.newcomers.remove(nth);
-                self.viewers.push(Viewer { reader, position: bytes.end, last: now, is_served: false });
+                // Its next request may have overtaken this one.
+                let next = self.newcomers.iter().position(|lone| lone.start == bytes.end);
+                let position = next.and_then(|nth| self.newcomers.remove(nth)).map_or(bytes.end, |lone| lone.end);
+                self.viewers.push(Viewer { reader, position, last: now, tally: position, is_served: false });
                 self.note_arrival(now);
             }
             (None, _) => {
                 self.newcomers.truncate(MAX_NEWCOMERS - 1);
-                self.newcomers.push_front(bytes.end);
+                self.newcomers.push_front(bytes.clone());
                 return false;
             }
         }
@@ -115,6 +122,15 @@ impl Film {
     /// The size of the interval that the `nth` viewer would read.
     pub(super) fn gap_bytes(&self, nth: usize) -> u64 {
         self.viewers[nth + 1].position - self.viewers[nth].position
+    }
+
+    /// Whether a viewer that has been asking twice has just been given any of `bytes`. That happens when the kernel is so
+    /// short of RAM that it drops its read-ahead unread.
+    pub(super) fn may_repeat(&self, bytes: &Range<u64>) -> bool {
+        let watching = &self.viewers[..self.watching()];
+        let ahead = &watching[watching.partition_point(|viewer| viewer.position <= bytes.start)..];
+        let mut near = ahead.iter().take_while(|viewer| viewer.position < bytes.end + BEHIND_BYTES);
+        near.any(|viewer| viewer.tally > viewer.position)
     }
 
     pub(super) fn keeps(&self, bytes: &Range<u64>) -> bool {

@@ -74,6 +74,11 @@ impl Streams {
         self.films.get(&file).is_some_and(|film| film.keeps(bytes))
     }
 
+    /// Whether a viewer is likely to ask for any of `bytes` a second time.
+    pub(crate) fn may_repeat(&self, file: u64, bytes: &Range<u64>) -> bool {
+        self.films.get(&file).is_some_and(|film| film.may_repeat(bytes))
+    }
+
     pub(crate) fn is_watched(&self, file: u64) -> bool {
         self.films.get(&file).is_some_and(|film| film.watching() > 0)
     }

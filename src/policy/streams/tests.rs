@@ -40,6 +40,30 @@ fn a_lone_viewer_has_nothing_kept() {
     assert_eq!((streams.entities(), kept(&streams)), (Entities::default(), vec![]));
 }
 
+/// A lone viewer's requests, by their MiB.
+fn after_requests(order: &[u64]) -> Streams {
+    let (mut streams, now) = (streams(1000), Duration::ZERO);
+    for bytes in order.iter().map(|mib| mib * MIB..(mib + 1) * MIB) {
+        streams.note(&Request { file: 1, reader: 1, bytes, size_bytes: 100 * MIB, bitrate: Some(8 * MIB), now });
+    }
+    streams
+}
+
+fn repeatable(streams: &Streams) -> Vec<u64> {
+    (0..100).filter(|mib| streams.may_repeat(1, &(mib * MIB..(mib + 1) * MIB))).collect()
+}
+
+#[test]
+fn requests_that_overtake_each_other_make_no_second_viewer_and_no_repeat() {
+    let streams = after_requests(&[0, 2, 1, 3, 5, 4, 6]);
+    assert_eq!((streams.entities(), repeatable(&streams)), (Entities::default(), vec![]));
+}
+
+#[test]
+fn a_viewer_that_asks_twice_has_its_latest_blocks_kept() {
+    assert_eq!(repeatable(&after_requests(&[0, 1, 2, 3, 2, 4, 5])), [4, 5]);
+}
+
 #[test]
 fn the_shortest_intervals_that_fit_are_kept_and_adjacent_ones_form_a_run() {
     let mut streams = streams(20);

@@ -152,13 +152,16 @@ fn a_sync_waits_for_a_forget_that_is_slow_to_be_handled() {
     bench.write("open", b"half");
     bench.engine.connect(sender);
     std::thread::scope(|scope| {
-        let syncing = scope.spawn(|| bench.engine.sync());
+        let (syncing, mut questions) = (scope.spawn(|| bench.engine.sync()), 0);
         while !syncing.is_finished() {
             match notices.recv_timeout(Duration::from_millis(1)) {
                 Ok(Notice::Barrier(_, done)) => done.send(()).unwrap(),
                 Ok(Notice::HasForgotten(inos, answer)) => {
                     answer.send(inos.contains(&closed)).unwrap();
-                    inos.into_iter().filter(|&ino| ino == closed).for_each(|ino| bench.close(ino));
+                    questions += 1;
+                    if questions == 2 {
+                        bench.close(closed);
+                    }
                 }
                 _ => {}
             }
