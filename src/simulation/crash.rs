@@ -13,6 +13,8 @@ use crate::store::device::BLOCK_BYTES;
 use crate::store::ids::{Ino, Key, SegmentId};
 use crate::store::layout::{DiskId, Spot};
 use crate::store::log::Role;
+use crate::store::superblock::{Roster, Seat, Superblock};
+use crate::store::volume::Volume;
 use crate::tree::{Chore, Engine};
 
 /// How many recoveries in a row may be cut.
@@ -26,12 +28,18 @@ pub(super) struct Coverage {
     pub in_recovery: u64,
     pub with_damage: u64,
     pub with_lost_page: u64,
+    pub with_lost_disk: u64,
     pub intrusions: u64,
     pub evictions: u64,
     pub copied_bytes: u64,
     pub written_bytes: u64,
     pub merges: u64,
     pub disk_errors: u64,
+}
+
+fn finish_repairs(engine: &Engine) {
+    let is_busy = || [Chore::Sweep, Chore::Merge, Chore::Commit, Chore::Reclaim].map(|chore| engine.step(chore));
+    assert!((0..MAX_REBUILD_STEPS).any(|_| !is_busy().contains(&true)), "the rebuild does not end");
 }
 
 impl User {
@@ -86,13 +94,34 @@ impl User {
         audit.spot_check();
         // A rebuild starts only once the page has been missed.
         engine.locked(|store| store.all_entries(Key { parent: Ino::ROOT, hash: 0 }, usize::MAX)).expect("a listing");
-        let is_busy = || [Chore::Sweep, Chore::Merge, Chore::Commit, Chore::Reclaim].map(|chore| engine.step(chore));
-        assert!((0..MAX_REBUILD_STEPS).any(|_| !is_busy().contains(&true)), "the rebuild does not end");
+        finish_repairs(&engine);
         audit.run();
         audit.check_new_ino();
         coverage.crash_points += 1;
         coverage.with_lost_page += 1;
         Some(())
+    }
+
+    /// Puts a blank disk in the place of one of two. Any file may be lost, but no directory, and nothing may come back.
+    fn lose_disk(&mut self, mut platters: Vec<Platter>, coverage: &mut Coverage) {
+        let (lost, mut geometry) = (self.rng.usize(..2), self.plan.layout.geometry.clone());
+        platters[lost] = Platter::blank(geometry.disk_bytes[lost]);
+        let volume = Volume { replaced: vec![lost], ..Machine::new(platters, 0).volume(&self.plan.layout) };
+        // The replacement gets a copy of it, which only has to be valid.
+        geometry.disk_bytes.fill(32 << 20);
+        let roster = Roster { replacements: 1, seats: vec![Seat::new(0, "store".as_ref()); 2] };
+        volume.devices[1 - lost].write(0, &Superblock { disk: 1 - lost, geometry, roster }.encode()).expect("a write");
+        let engine = self.plan.open(volume, &self.clock).expect("the store mounts without a disk");
+        let mut audit = Audit { reads_all: false, spare_losses: usize::MAX, ..self.audit(&engine, 0) };
+        audit.spot_check();
+        finish_repairs(&engine);
+        let found = audit.run();
+        for (ino, file) in self.model.files.iter().filter(|(_, file)| file.is_directory) {
+            assert!(found.contains_key(ino) || file.name.values().any(Option::is_none), "{ino:?} is lost with a disk");
+        }
+        audit.check_new_ino();
+        coverage.crash_points += 1;
+        coverage.with_lost_disk += 1;
     }
 
     /// Goes through the crash points since the last call.
@@ -111,6 +140,9 @@ impl User {
         }
         if !is_killed && self.plan.fault == Fault::None && self.rng.u8(..16) == 0 {
             self.lose_page(platters.clone(), coverage);
+        }
+        if !is_killed && self.plan.fault == Fault::None && platters.len() == 2 && self.rng.u8(..8) == 0 {
+            self.lose_disk(platters.clone(), coverage);
         }
         let is_damaged = !is_killed && depth == 0 && self.rng.u8(..8) == 0;
         let spare_losses = if is_damaged { self.damage(&mut platters) } else { 0 };

@@ -54,10 +54,8 @@ fn every_index_survives_every_fault() {
     println!("{coverage:?}");
     assert!(failures.is_empty(), "{failures:#?}");
     let Coverage { in_recovery, with_damage, intrusions, evictions, copied_bytes, merges, disk_errors, .. } = coverage;
-    assert!(
-        ![in_recovery, with_damage, coverage.with_lost_page, intrusions, evictions, copied_bytes, merges, disk_errors]
-            .contains(&0)
-    );
+    assert!(![in_recovery, with_damage, intrusions, evictions, copied_bytes, merges, disk_errors].contains(&0));
+    assert!(coverage.with_lost_page > 0 && coverage.with_lost_disk > 0);
 }
 
 #[test]

@@ -11,6 +11,7 @@ use crate::policy::Retention;
 use crate::store::checksum::Secret;
 use crate::store::geometry::{Geometry, IndexKind, Shape};
 use crate::store::layout::Layout;
+use crate::store::volume::Volume;
 use crate::time::{Clock, Time};
 use crate::tree::{Caller, Engine, NewFile, Settings};
 
@@ -86,9 +87,13 @@ impl Plan {
     }
 
     pub(super) fn mount(&self, machine: &Arc<Machine>, clock: &Arc<TestClock>) -> Result<Arc<Engine>> {
+        self.open(machine.volume(&self.layout), clock)
+    }
+
+    pub(super) fn open(&self, volume: Volume, clock: &Arc<TestClock>) -> Result<Arc<Engine>> {
         let (retention, clock) = (self.retention, clock.clone());
         let settings = Settings { memory_bytes: 8 << 20, threads: false, retention, clock, ..Settings::default() };
-        Engine::open(machine.volume(&self.layout), settings)
+        Engine::open(volume, settings)
     }
 }
 

@@ -194,15 +194,12 @@ impl Run<'_> {
     /// The engine can only keep an expiry that it has seen from being undone by a clock that goes back.
     fn jump(&mut self) -> Option<Moment> {
         let user = &mut *self.user.lock();
-        let millis = self.rng.choice([-86_400_000, -4000, 4000, 86_400_000])?;
-        if millis < 0 {
-            user.expired.clone().iter().for_each(|name| _ = user.exists(name));
-            user.engine.commit().ok()?;
-            user.expired.clear();
-        }
+        user.expired.clone().iter().for_each(|name| _ = user.exists(name));
+        user.engine.commit().ok()?;
+        user.expired.clear();
         user.crash_at_cuts(self.coverage);
-        user.clock.shift(millis);
-        (millis < 0).then_some(user.model.now)
+        user.clock.shift(self.rng.choice([-86_400_000, -4000, 4000, 86_400_000])?);
+        Some(user.model.now)
     }
 
     fn inject(&mut self) -> Option<Moment> {

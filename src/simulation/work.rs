@@ -30,7 +30,7 @@ pub(super) struct User {
     pub model: Model,
     pub rng: Rng,
     pub handles: Vec<Ino>,
-    /// The names of files that have expired since the clock last went back.
+    /// The names of files that have expired since the clock last jumped.
     pub expired: Vec<Name>,
     /// Whether it acts in the middle of background work, and so cannot wait for any.
     pub is_intruding: bool,
