@@ -1,6 +1,6 @@
 //! Paths of the host filesystem.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use crate::error::{Error, Result};
 
@@ -8,7 +8,12 @@ use crate::error::{Error, Result};
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     let absolute = std::path::absolute(path).map_err(|error| Error::io(format!("cannot use {path:?}"), &error))?;
     // Collecting drops a final slash, which would make `canonicalize` ask the filesystem mounted there.
-    Ok(resolve_absolute(&absolute.components().collect::<PathBuf>()))
+    let resolved = resolve_absolute(&absolute.components().collect::<PathBuf>());
+    if resolved.components().any(|part| part == Component::ParentDir) {
+        let path = path.display();
+        return Err(Error::invalid(format!("{path} has .. after a directory that cannot be entered; leave both out")));
+    }
+    Ok(resolved)
 }
 
 fn resolve_absolute(path: &Path) -> PathBuf {

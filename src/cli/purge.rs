@@ -15,7 +15,7 @@ use super::output;
 use crate::cache::command::{MAX_LINE_BYTES, line_too_long};
 use crate::cache::words;
 use crate::error::{Error, Result};
-use crate::fuse::session::{CONTROL_FILE, MountTable};
+use crate::fuse::session::{CONTROL_FILE, MountEntry, MountTable};
 use crate::paths::resolve;
 use crate::sys;
 use crate::units::parse_duration;
@@ -65,8 +65,9 @@ impl Purge {
             return fleet::publish(&server, &self.commands(from_every_root)?, self.wait, self.json);
         }
         let mountpoint = resolve(self.mountpoint.as_deref().expect("it is required without --fleet"))?;
-        MountTable::read()?.require_cache_at(&mountpoint)?;
-        let lines = self.commands(|path| from_root(path, &mountpoint))?;
+        let table = MountTable::read()?;
+        let cache = table.require_root_at(&mountpoint)?;
+        let lines = self.commands(|path| from_root(path, &table, cache))?;
         let removed = send(&mountpoint, &lines).map_err(|error| explain(&mountpoint, &error))?;
         output::print(match removed {
             _ if self.json => format!("{}\n", serde_json::json!({ "removed": removed })),
@@ -101,28 +102,39 @@ pub(super) fn not_empty() -> impl TypedValueParser<Value = OsString> {
     OsStringValueParser::new().try_map(|value| if value.is_empty() { Err("it is empty") } else { Ok(value) })
 }
 
-/// `path` as the control file takes it. A symbolic link in the cache stands for itself, not for its target.
-fn from_root(path: &Path, mountpoint: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).map_err(|error| Error::io(format!("cannot use {path:?}"), &error))?;
-    let itself = match (absolute.parent(), absolute.file_name()) {
-        (Some(parent), Some(name)) => resolve(parent)?.join(name),
-        _ => resolve(&absolute)?,
+fn has_dots(path: &Path) -> bool {
+    path.components().any(|part| matches!(part, Component::CurDir | Component::ParentDir))
+}
+
+/// `path` as the control file takes it. A symbolic link in the cache stands for itself, unless a slash follows it.
+fn from_root(path: &Path, table: &MountTable, cache: &MountEntry) -> Result<PathBuf> {
+    let locate = |host: &Path| {
+        let absolute = std::path::absolute(host).map_err(|error| Error::io(format!("cannot use {path:?}"), &error))?;
+        let itself = match (absolute.parent(), absolute.file_name()) {
+            (Some(parent), Some(name)) if !path.as_os_str().as_bytes().ends_with(b"/") => resolve(parent)?.join(name),
+            _ => resolve(&absolute)?,
+        };
+        Ok::<_, Error>(table.path_in(cache, &itself).or(table.path_in(cache, &resolve(&absolute)?)))
     };
-    let host = if itself.starts_with(mountpoint) { itself } else { resolve(&absolute)? };
-    let inside = host.strip_prefix(mountpoint).unwrap_or(path);
-    // Taken from the root, a `.` that was meant for the working directory would purge everything.
-    if inside.components().any(|part| matches!(part, Component::CurDir | Component::ParentDir)) {
-        let (path, mountpoint) = (path.display(), mountpoint.display());
-        return Err(Error::invalid(format!(
-            "{path} does not lead into {mountpoint}; give a path from the mount's root, such as /images/a.png"
-        )));
+    let (shown, mountpoint) = (path.display(), cache.mountpoint.display());
+    let beneath = cache.mountpoint.join(path.strip_prefix("/").unwrap_or(path));
+    match locate(path)? {
+        Some(root) if root.parent().is_none() && !has_dots(path) && beneath.symlink_metadata().is_ok() => {
+            let beneath = beneath.display();
+            Err(Error::invalid(format!("{shown} could mean the whole cache or {beneath}; give / or that path")))
+        }
+        Some(inside) => Ok(inside),
+        // Taken from the root, a `.` that was meant for the working directory would purge everything.
+        None if has_dots(path) => Err(Error::invalid(format!(
+            "{shown} does not lead into {mountpoint}; give a path from the mount's root, such as /images/a.png"
+        ))),
+        None => locate(&beneath)?.map_or_else(|| from_every_root(path), Ok),
     }
-    Ok(Path::new("/").join(inside).components().collect())
 }
 
 /// The nodes of a fleet have mount points of their own, so a path can only be from the root.
 fn from_every_root(path: &Path) -> Result<PathBuf> {
-    if path.components().any(|part| matches!(part, Component::CurDir | Component::ParentDir)) {
+    if has_dots(path) {
         let path = path.display();
         return Err(Error::invalid(format!("{path} is not a path from the mounts' root; give one like /images/a.png")));
     }

@@ -29,7 +29,7 @@ pub(super) struct Stats {
 impl Stats {
     pub(super) fn run(self) -> Result<()> {
         let mountpoint = self.mountpoint.resolve()?;
-        MountTable::read()?.require_cache_at(&mountpoint)?;
+        MountTable::read()?.require_root_at(&mountpoint)?;
         if self.json {
             return output::print(fs::read(mountpoint.join(STATS_FILE)).map_err(|error| explain(&mountpoint, &error))?);
         }

@@ -139,6 +139,13 @@ pub(crate) fn read_attribute(file: &File, name: &CStr, value: &mut [u8]) -> io::
     usize::try_from(len).map_err(|_| io::Error::last_os_error())
 }
 
+/// Sets an extended attribute of an open file.
+pub(crate) fn write_attribute(file: &File, name: &CStr, value: &[u8]) -> io::Result<()> {
+    // SAFETY: the name ends in NUL, and `value` has the length given.
+    let outcome = unsafe { libc::fsetxattr(file.as_raw_fd(), name.as_ptr(), value.as_ptr().cast(), value.len(), 0) };
+    Ok(Errno::result(outcome).map(drop)?)
+}
+
 /// A new filesystem that is attached nowhere. Unless it is attached, it ends when this is dropped.
 pub(crate) struct DetachedMount(OwnedFd);
 

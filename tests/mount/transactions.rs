@@ -15,6 +15,7 @@ use nix::unistd::{Pid, mkfifo};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::commands::namespace::Namespace;
 use crate::support::labels::content_of;
 use crate::support::{Index, Mount, Options, eventually, files, sys};
 
@@ -190,24 +191,26 @@ fn a_fifo_that_nobody_reads_stalls_neither_the_cache_nor_the_unmount() {
 #[test]
 fn a_full_disk_drops_whole_records_and_the_log_goes_on() {
     let place = Place::new();
-    // The small disk vanishes with this thread, however the test ends.
-    sys::unshare_mounts().unwrap();
-    mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_SLAVE, None::<&str>).unwrap();
-    mount(Some("tmpfs"), place.0.path(), Some("tmpfs"), MsFlags::empty(), Some("size=256k")).unwrap();
-    let ballast = place.0.path().join("ballast");
-    File::create(&ballast).unwrap().write_all(&[1; 192 << 10]).unwrap();
-    let mut cache = place.mount(["--transaction-flush", "10"]);
-    miss(&cache, "before", 400);
-    eventually("every record is accounted for", || matches!(counts(&cache), (written, lost) if written + lost == 400));
-    let (written, dropped) = counts(&cache);
-    assert!(written > 0 && dropped > 0, "{written} written, {dropped} dropped");
+    Namespace::run(|_| {
+        mount(Some("tmpfs"), place.0.path(), Some("tmpfs"), MsFlags::empty(), Some("size=256k")).unwrap();
+        let ballast = place.0.path().join("ballast");
+        File::create(&ballast).unwrap().write_all(&[1; 192 << 10]).unwrap();
+        let mut cache = place.mount(["--transaction-flush", "10"]);
+        miss(&cache, "before", 400);
+        eventually(
+            "every record is accounted for",
+            || matches!(counts(&cache), (written, lost) if written + lost == 400),
+        );
+        let (written, dropped) = counts(&cache);
+        assert!(written > 0 && dropped > 0, "{written} written, {dropped} dropped");
 
-    fs::remove_file(ballast).unwrap();
-    cache.expect("", "after");
-    cache.unmount();
-    let records = summary(place.log());
-    assert_eq!((records.len() as u64, records.last().unwrap().as_str()), (written + 1, "miss /after"));
-    umount(place.0.path()).unwrap();
+        fs::remove_file(ballast).unwrap();
+        cache.expect("", "after");
+        cache.unmount();
+        let records = summary(place.log());
+        assert_eq!((records.len() as u64, records.last().unwrap().as_str()), (written + 1, "miss /after"));
+        umount(place.0.path()).unwrap();
+    });
 }
 
 #[test]

@@ -7,7 +7,7 @@ use clap::Parser;
 
 use crate::cli::{Command, conclude, execute, logging, output, report_usage};
 use crate::error::Result;
-use crate::store::volume::{StorePaths, Volume};
+use crate::store::volume::{Outlook, StorePaths, Volume};
 
 pub(super) const NAME: &str = "fsck.hashcachefs";
 const COULD_NOT_CHECK: u8 = 8;
@@ -62,11 +62,10 @@ pub(super) fn run() -> ExitCode {
 /// Whatever the next mount can deal with must not stop a boot.
 fn preen(store: &OsStr) -> Result<()> {
     let paths = StorePaths::parse(store)?;
-    let missing = paths.iter().filter(|path| matches!(path.try_exists(), Ok(false))).count();
-    let state = match missing {
-        _ if missing == paths.iter().len() => "does not exist yet; the next mount creates it",
-        1 => "one file is missing; the next mount replaces it",
-        _ => Volume::describe(&paths).map(|_| "is a store; -f verifies its contents")?,
+    let state = match Volume::outlook(&paths)? {
+        Outlook::Creation => "does not exist yet; the next mount creates it",
+        Outlook::Replacement => "one file is missing or blank; the next mount replaces it",
+        Outlook::Opening => "is a store; -f verifies its contents",
     };
     output::print(format!("{paths}: {state}\n"))
 }

@@ -47,7 +47,7 @@ pub(super) struct List {
 impl List {
     pub(super) fn run(self) -> Result<()> {
         let mountpoint = self.mountpoint.resolve()?;
-        MountTable::read()?.require_cache_at(&mountpoint)?;
+        MountTable::read()?.require_root_at(&mountpoint)?;
         let tag = self.tag.map(|tag| words::id(tag.as_bytes())).transpose()?;
         let line = query_line(&Query { tag, url: self.url.map(OsString::into_vec) });
         if line.len() > MAX_LINE_BYTES {

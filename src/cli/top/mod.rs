@@ -40,7 +40,7 @@ pub(super) struct Top {
 impl Top {
     pub(super) fn run(self) -> Result<()> {
         let mountpoint = self.mountpoint.resolve()?;
-        MountTable::read()?.require_cache_at(&mountpoint)?;
+        MountTable::read()?.require_root_at(&mountpoint)?;
         let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
         if !io::stdin().is_terminal() || !io::stdout().is_terminal() || is_dumb {
             return Err(Error::invalid("top needs a terminal; use `hashcachefs stats`, or read .hashcache/metrics"));

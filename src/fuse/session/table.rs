@@ -17,6 +17,8 @@ const MOUNTINFO: &str = "/proc/self/mountinfo";
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct MountEntry {
     pub mountpoint: PathBuf,
+    /// The directory of the filesystem that it shows.
+    root: PathBuf,
     id: String,
     parent_id: String,
     device: String,
@@ -28,10 +30,11 @@ impl MountEntry {
     fn parse(line: &[u8]) -> Option<Self> {
         let text = |field: &[u8]| String::from_utf8_lossy(&unescape(field)).into_owned();
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
-        let [id, parent_id, device, _root, mountpoint, ref rest @ ..] = fields[..] else { return None };
+        let [id, parent_id, device, root, mountpoint, ref rest @ ..] = fields[..] else { return None };
         let [kind, source, ..] = *rest.splitn(2, |&field| field == b"-").nth(1)? else { return None };
         Some(Self {
             mountpoint: OsString::from_vec(unescape(mountpoint)).into(),
+            root: OsString::from_vec(unescape(root)).into(),
             id: text(id),
             parent_id: text(parent_id),
             device: text(device),
@@ -90,11 +93,30 @@ impl MountTable {
     }
 
     /// Like `cache_at`, for a path that a user gave as a mount.
-    pub(crate) fn require_cache_at(&self, path: &Path) -> Result<&MountEntry> {
+    pub(super) fn require_cache_at(&self, path: &Path) -> Result<&MountEntry> {
         self.cache_at(path).ok_or_else(|| {
             let path = path.display();
             Error::invalid(format!("{path} is not a hashcachefs mount; `findmnt -t fuse.{SUBTYPE}` lists them"))
         })
+    }
+
+    /// The same for a user of the control files, which only the cache's root has.
+    pub(crate) fn require_root_at(&self, path: &Path) -> Result<&MountEntry> {
+        let entry = self.require_cache_at(path)?;
+        if entry.root.parent().is_none() {
+            return Ok(entry);
+        }
+        let (path, root) = (path.display(), entry.root.display());
+        Err(Error::invalid(format!("{path} shows only {root} of a cache; give the mount point of the whole")))
+    }
+
+    /// The resolved `path` from the root of the cache of `entry`, if it leads into any mount of that.
+    pub(crate) fn path_in(&self, entry: &MountEntry, path: &Path) -> Option<PathBuf> {
+        let beneath =
+            self.places_of(entry).filter_map(|place| Some((place, path.strip_prefix(&place.mountpoint).ok()?)));
+        beneath
+            .min_by_key(|(_, rest)| rest.as_os_str().len())
+            .map(|(place, rest)| place.root.join(rest).components().collect())
     }
 
     /// Every mount of the same filesystem as `entry`. The device alone would not do, as its number is reused.

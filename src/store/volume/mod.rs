@@ -39,6 +39,14 @@ pub(crate) enum Existing {
     Overwrite,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outlook {
+    Creation,
+    /// Of one lost file.
+    Replacement,
+    Opening,
+}
+
 impl Volume {
     /// Creates a store. `initialise` fills it before the superblocks make it one.
     pub(crate) fn create(
@@ -91,6 +99,16 @@ impl Volume {
     pub(crate) fn describe(paths: &StorePaths) -> Result<Layout> {
         let members = successor::foresee(paths, Member::inspect)?;
         Ok(Layout::new(open::Identity::of(&require_all(paths, members)?, paths.iter().len())?.geometry))
+    }
+
+    /// What `open_or_create` would do.
+    pub(crate) fn outlook(paths: &StorePaths) -> Result<Outlook> {
+        let members = successor::foresee(paths, Member::inspect)?;
+        if members.iter().flatten().all(Member::is_unfinished) {
+            return Ok(Outlook::Creation);
+        }
+        replace::vacancy(&members)
+            .map_or_else(|| Self::describe(paths).map(|_| Outlook::Opening), |_| Ok(Outlook::Replacement))
     }
 
     /// Whether some process has the store open.

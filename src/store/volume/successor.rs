@@ -5,11 +5,11 @@
 //! if it has.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::{CStr, OsString};
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, chown};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
 use nix::sys::statvfs::statvfs;
@@ -21,6 +21,7 @@ use super::{Existing, StorePaths, Volume, lock_all, require_all};
 use crate::error::{Error, Result};
 use crate::store::geometry::{Geometry, Shape};
 use crate::store::superblock::{Roster, Seat, Superblock};
+use crate::sys;
 use crate::units::format_size;
 
 /// The unit of `st_blocks`.
@@ -51,7 +52,7 @@ impl Volume {
         let (new_paths, mut filled) = (paths.map(hidden), None);
         let absent = paths.iter().map(|_| None).collect();
         let (new, provisional) = create::create(&new_paths, absent, geometry, Existing::Refuse, |new| {
-            new_paths.iter().zip(&found).try_for_each(|(path, model)| copy_access(path, model))?;
+            paths.iter().zip(&found).try_for_each(|(path, model)| copy_access(path, model))?;
             fill(&old, new).map(|value| filled = Some(value))
         })?;
         for (disk, path) in new_paths.iter().enumerate() {
@@ -131,11 +132,19 @@ fn check_room(paths: &StorePaths, found: &[Metadata], geometry: &Geometry) -> Re
     Ok(())
 }
 
+/// To the successor of `path`.
 fn copy_access(path: &Path, model: &Metadata) -> Result<()> {
+    const ACL: &CStr = c"system.posix_acl_access";
     let copy = || -> io::Result<()> {
-        chown(path, Some(model.uid()), Some(model.gid()))?;
-        fs::set_permissions(path, model.permissions())?;
-        File::open(path)?.sync_all()
+        let (new, mut acl) = (File::open(hidden(path))?, vec![0; 1 << 16]);
+        fchown(&new, Some(model.uid()), Some(model.gid()))?;
+        // With an ACL, the mode's bits for the group are only its mask. An empty one undoes what the directory gave.
+        match sys::read_attribute(&File::open(path)?, ACL, &mut acl) {
+            Ok(len_bytes) => sys::write_attribute(&new, ACL, &acl[..len_bytes])?,
+            Err(_) => _ = sys::write_attribute(&new, ACL, &[]),
+        }
+        new.set_permissions(model.permissions())?;
+        new.sync_all()
     };
     copy().map_err(|error| {
         let cause = format!("cannot give the new store the old one's owner and mode: {error}; run as root");

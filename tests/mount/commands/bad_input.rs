@@ -51,6 +51,12 @@ fn a_live_mount_is_not_covered() {
 }
 
 #[test]
+fn a_mount_point_that_cannot_be_resolved_is_refused() {
+    let place = Place::new();
+    assert_refused(&place, &mut mount(place.store(), place.outside("absent/../new")), &["has .. after"]);
+}
+
+#[test]
 fn bad_values_create_nothing() {
     let place = Place::new();
     let cases: [(&[&str], &str); 7] = [

@@ -103,6 +103,9 @@ fn fsck_reads_the_contents_except_at_boot() {
         }
         assert_status(system, "fsck.hashcachefs -a $STORE.missing", 0);
         assert_status(system, "fsck.hashcachefs $STORE.missing", 8);
+        let emptied =
+            "mkfs.hashcachefs $STORE.a:$STORE.b --size 32M; : >$STORE.b; fsck.hashcachefs -p $STORE.a:$STORE.b";
+        assert!(assert_status(system, emptied, 0).contains("the next mount replaces it"));
         assert_status(system, "echo text >$STORE.text; fsck.hashcachefs -a $STORE.text", 8);
     });
 }

@@ -8,7 +8,7 @@ mod helpers;
 mod installing;
 mod list;
 mod logs;
-mod namespace;
+pub mod namespace;
 pub mod place;
 mod reports;
 mod resize;

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, chown, symlink};
 use std::process::Command;
 
+use nix::errno::Errno;
 use serde_json::Value;
 
 use super::namespace::Namespace;
@@ -120,6 +121,27 @@ fn shrinking_keeps_the_most_valuable(index: Index) {
             (&report["kept_objects"], &report["dropped_objects"]),
             (&(20 + plain.len()).into(), &(170 - plain.len()).into())
         );
+    });
+}
+
+#[test]
+fn an_acl_opens_the_new_store_to_nobody_else() {
+    const ACL: &str = "system.posix_acl_access";
+    // Of the owner, user 7, the group, the mask and others: a tag, the permissions and an id.
+    let entries: [(u16, u16, u32); 5] = [(1, 6, !0), (2, 4, 7), (4, 0, !0), (16, 4, !0), (32, 0, !0)];
+    let entry =
+        |(tag, bits, id): (u16, u16, u32)| [&tag.to_le_bytes()[..], &bits.to_le_bytes(), &id.to_le_bytes()].concat();
+    let acl = [2_u32.to_le_bytes().to_vec(), entries.map(entry).concat()].concat();
+    let place = Place::new();
+    Namespace::run(|namespace| {
+        let store = place.outside("disk/store");
+        let _disk = namespace.tmpfs(place.outside("disk"), "96m");
+        run(command("format", &store).args(["--size", "32M"]));
+        if sys::set_xattr(&store, ACL, &acl) == Err(Errno::EOPNOTSUPP) {
+            return println!("this kernel's tmpfs has no ACLs");
+        }
+        run(command("resize", &store).args(["--size", "33M"]));
+        assert_eq!(sys::get_xattr(&store, ACL).unwrap(), acl);
     });
 }
 

@@ -1,8 +1,13 @@
 //! `hashcachefs purge`.
 
+use std::fs;
 use std::os::unix::fs::symlink;
 use std::process::Command;
 
+use nix::mount::MsFlags;
+
+use crate::commands::namespace::Attached;
+use crate::commands::place::assert_fails;
 use crate::support::{Index, Mount, files, run};
 
 /// Runs beside the mount point, which is `mnt`.
@@ -47,6 +52,25 @@ fn a_path_may_start_at_the_root_or_lead_into_the_mount() {
 }
 
 #[test]
+fn a_path_may_lead_through_a_link_or_a_bind_mount() {
+    let mount = Mount::new(Index::Log);
+    mount.put("v2/kept", &[]);
+    symlink("v2", mount.path("current")).unwrap();
+    fs::create_dir(mount.outside("site")).unwrap();
+    nix::mount::mount(Some(&mount.path("v2")), &mount.outside("site"), None::<&str>, MsFlags::MS_BIND, None::<&str>)
+        .unwrap();
+    let _bound = Attached(mount.outside("site"));
+    for path in ["/current/file", "mnt/current/file", "site/file"] {
+        mount.put("v2/file", &[]);
+        assert_eq!(run(&mut purge(&mount, &["mnt", "--path", path])), "removed 1 file\n", "{path}");
+        mount.expect("v2/kept", "v2/file");
+    }
+    assert_fails(&mut purge(&mount, &["site", "--all"]), &["shows only /v2"]);
+    run(&mut purge(&mount, &["mnt", "--path", "mnt/current/"]));
+    assert!(files::names(mount.path("current")).is_empty());
+}
+
+#[test]
 fn a_name_cannot_smuggle_a_command() {
     let mount = Mount::new(Index::Log);
     mount.put("kept", &[]);
@@ -61,8 +85,10 @@ fn a_name_cannot_smuggle_a_command() {
 fn a_mistake_gets_one_line_and_removes_nothing() {
     let mount = Mount::new(Index::Log);
     mount.put("kept", &[("depends", "x")]);
+    fs::create_dir(mount.path("mnt")).unwrap();
     let long = "x".repeat(2000);
-    let mistakes: [(&[&str], &str); 8] = [
+    let mistakes: [(&[&str], &str); 9] = [
+        (&["mnt", "--path", "mnt"], "could mean the whole cache"),
         (&["mnt"], "--tag"),
         (&["mnt", "--all", "--tag", "x"], "cannot be used with"),
         (&["mnt", "--tag", ""], "empty"),
