@@ -7,6 +7,7 @@ use super::script;
 use super::status::Status;
 use crate::cache::changes::Tally;
 use crate::cache::command::Command;
+use crate::cache::graph::is_path;
 use crate::error::{Error, Result};
 use crate::tree::{Engine, Membership, Position};
 
@@ -74,11 +75,12 @@ impl Applier {
         self.execute(&[Command::Purge(b"/".to_vec())])
     }
 
-    /// They are late if files may have been written since they were published. A `forget` must not take the id from
-    /// such a file, which would then outlive its purge, so it first counts as a change.
+    /// They are late if files may have been written since they were published. A command that takes an id from
+    /// such a file would let it outlive its purge, so the file goes first.
     pub(super) fn apply(&self, entries: &[Entry], are_late: bool) -> Result<()> {
         let with_change = |command| match command {
             Command::Forget(id) if are_late => vec![Command::Changed(id.clone()), Command::Forget(id)],
+            Command::Unlink { ref to, .. } if are_late && is_path(to) => vec![Command::Purge(to.clone()), command],
             other => vec![other],
         };
         self.run(&self.commands(entries).into_iter().flat_map(with_change).collect::<Vec<_>>())?;

@@ -52,18 +52,19 @@ fn a_mount_that_cannot_catch_up_serves_nothing_old() {
 }
 
 #[test]
-fn a_missed_forget_lets_no_newer_file_outlive_its_purge() {
+fn a_missed_forget_or_unlink_lets_no_newer_file_outlive_its_purge() {
     let network = Network::loopback_only();
     let redis = Redis::running(&network);
     let node = node("one");
     redis.call(&["ACL", "SETUSER", "default", "-xread", "-xrange"]);
     await_stat(&node, "fleet_connected", false);
-    redis.call(&["XADD", "web", "*", "commands", "forget x"]);
+    redis.call(&["XADD", "web", "*", "commands", "forget x\nunlink y /other"]);
     node.put("newer", &[("depends", "x")]);
+    node.put("other", &[("depends", "y")]);
     redis.call(&["ACL", "SETUSER", "default", "+xread", "+xrange"]);
-    publish("x");
+    run(&mut purge(&["--tag", "x", "--tag", "y"]));
     await_stat(&node, "fleet_applied_entries", 2);
-    node.expect("a b pinned", "newer");
+    node.expect("a b pinned", "newer other");
 }
 
 #[test]
