@@ -8,12 +8,12 @@ use serde_bytes::ByteBuf;
 use super::Tree;
 use super::validity::is_expired;
 use crate::cache::changes::{Effect, Whereabouts};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::store::Found;
 use crate::store::catalog::{List, Row, malformed};
 use crate::store::ids::{IdHash, Ino, Key, Stamp};
-use crate::store::listings::{dependents_row, url_row};
+use crate::store::listings::{Entry, dependents_row, url_row};
 use crate::store::meta::Meta;
 use crate::store::reader::gather;
 use crate::time::Time;
@@ -101,10 +101,17 @@ impl Tree {
             *drafts_done += FILES_AT_ONCE;
             return Ok(Some(items));
         }
-        let rows = self.store.backing.scan::<()>(list, from, FILES_AT_ONCE)?;
-        let Some((last, ())) = rows.last() else { return Ok(None) };
-        let key_of = |row: &Row| if *list == List::Entry.row() { row.after(list).key() } else { row.member_key() };
-        let keys: Vec<Key> = rows.iter().map(|(row, ())| key_of(row).ok_or_else(malformed)).collect::<Result<_>>()?;
+        let rows = if *list == List::Entry.row() {
+            // Tracing the path of each directory too would cost the square of a deep tree's size.
+            let entries = self.store.backing.scan::<Entry>(list, from, FILES_AT_ONCE)?.into_iter();
+            entries.map(|(row, entry)| (row.after(list).key(), !entry.is_directory(), row)).collect::<Vec<_>>()
+        } else {
+            let members = self.store.backing.scan::<()>(list, from, FILES_AT_ONCE)?.into_iter();
+            members.map(|(row, ())| (row.member_key(), true, row)).collect()
+        };
+        let Some((.., last)) = rows.last() else { return Ok(None) };
+        let files = rows.iter().filter(|(_, is_file, _)| *is_file);
+        let keys: Vec<Key> = files.map(|(key, ..)| key.ok_or_else(malformed)).collect::<Result<_>>()?;
         let items = self.items(keys.into_iter().filter(|key| !drafts.contains(key)), query)?;
         *from = last.clone().successor();
         Ok(Some(items))
@@ -148,7 +155,7 @@ impl Tree {
         })
     }
 
-    /// `None` if the directory cannot be reached from the root. It loads no node.
+    /// `None` if the directory cannot be reached from the root, or lies too deep. It loads no node.
     pub(super) fn lineage(&mut self, mut ino: Ino) -> Result<Option<Lineage>> {
         let (mut lineage, mut names) = (Lineage::default(), Vec::new());
         for _ in 0..MAX_DEPTH {
@@ -163,7 +170,7 @@ impl Tree {
             names.push(directory.meta.name.into_vec());
             ino = directory.meta.parent;
         }
-        Err(Error::plain(libc::ELOOP))
+        Ok(None)
     }
 
     /// Whether a pending change hits a file in that directory.

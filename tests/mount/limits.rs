@@ -8,7 +8,9 @@ use std::os::unix::fs::FileExt;
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 
-use crate::support::{Content, Index, KIB, MIB, Mount, Options, assert_errno, each_placement, eventually, files, sys};
+use crate::support::{
+    Content, Index, KIB, MIB, Mount, Options, assert_errno, each_placement, eventually, files, run, sys,
+};
 
 each_placement!(
     pinned_files_can_fill_the_store,
@@ -138,6 +140,7 @@ fn a_file_too_deep_to_trace_holds_up_no_purge_or_eviction() {
     fs::rename(mount.path("l"), inside(&upper, "l")).unwrap();
     mount.flood(1);
     assert!(!files::exists(inside(&lower, "evicted")));
+    assert!(run(Mount::command().arg("list").arg(mount.root())).contains("/filler/"));
     mount.order("purge /");
     eventually("the purge is swept", || mount.stats().pending_changes == 0);
     assert_eq!(mount.stats().objects, 0);
@@ -151,8 +154,8 @@ fn a_mapping_that_cannot_be_written_back_leaves_no_file_with_a_hole() {
     let file = File::create_new(mount.path("mapped")).unwrap();
     file.set_len(MIB).unwrap();
     let mut mapping = sys::map_shared(&file);
-    mapping.fill(1);
     mount.order("set max-object-size 512k");
+    mapping.fill(1);
     mapping.flush().unwrap_err();
     drop((mapping, file));
     mount.sync();
