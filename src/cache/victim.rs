@@ -67,10 +67,11 @@ pub(super) fn exists_beside(store: &Store, spared: DiskId) -> bool {
     candidates(store, Some(spared)).next().is_some()
 }
 
-/// During a rebuild, cleaning may not find the owner of a sound chunk. So segments with pinned bytes wait, if others can go.
+/// During a rebuild, cleaning may not find the owner of a sound chunk, and an overdrawn commit cannot use what held pins.
+/// So segments with pinned bytes wait, if others can go.
 pub(crate) fn spares_pins(space: &Space<'_>) -> bool {
-    let mut segments =
-        space.store.is_rebuilding().then(|| candidates(space.store, space.disk_to_spare())).into_iter().flatten();
+    let is_due = space.store.is_rebuilding() || space.store.is_overdrawn();
+    let mut segments = is_due.then(|| candidates(space.store, space.disk_to_spare())).into_iter().flatten();
     segments.any(|(_, segment)| segment.filling.pinned_bytes == 0)
 }
 

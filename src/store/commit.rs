@@ -3,6 +3,9 @@
 //! A commit has two steps, with a sync after each: first the records, then the rows that lead to them. So a durable row
 //! never leads to a record that is not, and recovery has only rows to replay. A segment is reused only after a commit
 //! has made it durable that nothing needs it.
+//!
+//! The exception is a checkpoint that one operation has made larger than the free segments, which would otherwise never
+//! be written. It takes segments that cleaning has emptied, so a crash before its end finds their files damaged.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -65,6 +68,24 @@ impl Store {
             || self.totals.is_rebuilding != self.saved_totals.is_rebuilding
             || self.totals.pin_audit != self.saved_totals.pin_audit
             || self.totals.closed != self.saved_totals.closed
+    }
+
+    /// Whether no commit can succeed until more segments are cleaned.
+    pub(crate) fn is_overdrawn(&self) -> bool {
+        let segments = self.segments();
+        segments.has_lacked_room
+            && segments.free_count() + segments.expendable_count() < self.backing.catalog.checkpoint_segments()
+    }
+
+    /// Frees as many of `retired` as a checkpoint that has lacked room needs, if there are enough.
+    fn advance_room(&mut self, retired: &mut BTreeSet<SegmentId>) {
+        if self.segments().has_lacked_room && !self.is_overdrawn() {
+            let count = self.backing.catalog.checkpoint_segments().saturating_sub(self.segments().free_count());
+            let early: Vec<_> =
+                retired.iter().copied().filter(|&id| self.segments().is_expendable(id)).take(count).collect();
+            retired.retain(|id| !early.contains(id));
+            self.free(early);
+        }
     }
 
     /// The next commit is the last.
@@ -146,6 +167,7 @@ impl Writer {
         for disk in 0..self.flushing.len() {
             while self.flush(host, disk, cut.batches) {}
         }
+        host.locked(|store| store.advance_room(&mut committer.retired));
         self.write_changes(host, &mut committer.journal, cut.changes)?;
         host.locked(|store| store.free(std::mem::take(&mut committer.retired)));
         // The heads are durable where they are, so a table that cannot be written does not fail the commit.
@@ -168,7 +190,11 @@ impl Writer {
             }
             Changes::Run(flush) => *flush,
         };
-        let written = flush.write(|| host.locked(|store| store.backing.log.segments.take_pair()));
+        let take_pair = |store: &mut Store| {
+            let segments = &mut store.backing.log.segments;
+            segments.take_pair().inspect_err(|_| segments.has_lacked_room = true)
+        };
+        let written = flush.write(|| host.locked(take_pair));
         if let Err(error) = written.and_then(|()| self.disks.sync()) {
             host.locked(|store| {
                 let taken = Journal::cancel_flush(&mut store.backing.catalog, flush);
@@ -176,7 +202,10 @@ impl Writer {
             });
             return Err(error);
         }
-        host.locked(|store| journal.end_flush(&mut store.backing.catalog, flush));
+        host.locked(|store| {
+            journal.end_flush(&mut store.backing.catalog, flush);
+            store.backing.log.segments.has_lacked_room = false;
+        });
         Self::checkpoint(host, journal, true)
     }
 

@@ -210,7 +210,9 @@ impl Tree {
     ) -> Result<()> {
         let (node, store) = (self.nodes.file(ino)?, &mut self.store);
         let Some(old) = &node.stored else { return Ok(()) };
-        let moved = portion(old.head.extents.iter(), victim, store.budget.window_bytes);
+        // Each portion writes the head again, which for a huge file would take more room than it frees.
+        let limit_bytes = store.budget.window_bytes.max(4 * size_of_val(&old.head.extents[..]));
+        let moved = portion(old.head.extents.iter(), victim, limit_bytes);
         if moved.is_empty() && !has_head {
             return Ok(());
         }

@@ -8,6 +8,7 @@ use crate::simulation::plan::{CALLER, NEW_FILE};
 use crate::store::commit::Host;
 use crate::store::ids::{Ino, Key};
 use crate::store::log::Stream;
+use crate::store::meta::Weight;
 use crate::tree::{Caller, Chore, Ending};
 
 impl Bench {
@@ -64,8 +65,32 @@ fn so_is_a_listing_that_removes_them() {
     bench.assert_still_stores();
 }
 
+/// One command here changes more rows than the free segments hold.
 #[test]
-fn so_are_the_times_of_directories_with_large_attributes() {
+fn a_commit_that_outgrows_the_free_segments_evicts_and_risks_no_pinned_file() {
+    let bench = Bench::large();
+    bench.fill();
+    let kept = bench.write("kept", b"pinned");
+    bench.set(kept, "user.cache.pin", "1");
+    let link = |nth: u32| Command::Link { from: b"hub"[..].into(), to: nth.to_string().into(), weight: Weight::ONE };
+    bench.engine.execute(&(0..40_000).map(link).collect::<Vec<_>>(), &Tally::default()).unwrap();
+    bench.engine.fsync(kept).unwrap();
+    bench.engine.run(|tree| tree.execute(&Command::Forget(b"hub"[..].into()), &Tally::default())).unwrap();
+    bench.machine.rack.lock().cut_odds = Some(3);
+    assert!(!bench.engine.step(Chore::Commit) && bench.engine.locked(|store| store.is_overdrawn()));
+    bench.engine.commit().unwrap();
+    let cuts = std::mem::take(&mut bench.machine.rack.lock().cuts);
+    for (seed, cut) in (0..).zip(cuts) {
+        let after = bench.after_power_cut(cut, seed);
+        assert_eq!(after.read("kept").unwrap(), b"pinned");
+        let mut fillers = (0..400).filter_map(|nth| after.read(&format!("filler{nth}")));
+        assert!(fillers.all(|body| body == [1; 100 << 10]));
+    }
+    bench.assert_still_stores();
+}
+
+#[test]
+fn the_times_of_directories_with_large_attributes_are_committed_in_parts() {
     let bench = Bench::large();
     let make = |nth: u32| {
         let name = nth.to_string();

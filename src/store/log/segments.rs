@@ -58,6 +58,8 @@ pub(crate) struct Segment {
     pub written_bytes: u32,
     /// Guards that have given out its offsets.
     pub anchors: u32,
+    /// Whether the last durable state may have pinned bytes in it.
+    has_had_pins: bool,
 }
 
 pub(crate) struct Segments {
@@ -71,6 +73,8 @@ pub(crate) struct Segments {
     changed: BTreeSet<SegmentId>,
     /// The pairs of free segments on two disks that are kept for the catalog: enough for a checkpoint and a merge.
     spare_pairs: usize,
+    /// Whether the last checkpoint failed for want of free segments.
+    pub has_lacked_room: bool,
     pub next_lap: Lap,
     pub stored_bytes: u64,
     pub pinned_bytes: u64,
@@ -112,6 +116,7 @@ impl Segments {
             dead,
             changed,
             spare_pairs,
+            has_lacked_room: false,
             next_lap,
             stored_bytes,
             pinned_bytes,
@@ -136,6 +141,15 @@ impl Segments {
     /// How many the next commit will free.
     pub(crate) fn dead_count(&self) -> usize {
         self.dead.len()
+    }
+
+    /// Whether a segment can be freed ahead of its commit, at the risk of files that could be evicted anyway.
+    pub(crate) fn is_expendable(&self, id: SegmentId) -> bool {
+        (self.get(id).role == Role::Retired || self.dead.contains(&id)) && !self.get(id).has_had_pins
+    }
+
+    pub(crate) fn expendable_count(&self) -> usize {
+        (0..self.all.len() as u32).filter(|&id| self.is_expendable(SegmentId(id))).count()
     }
 
     /// The disk that has nearly all the free segments, if the others have too few for the catalog's second copy.
@@ -230,6 +244,7 @@ impl Segments {
         let Some(&before) = self.current(address) else { return };
         let after = &mut self.all[address.segment.0 as usize];
         change(after);
+        after.has_had_pins |= before.filling.pinned_bytes > 0;
         let shift = |total: u64, from: u32, to: u32| total + u64::from(to) - u64::from(from);
         self.stored_bytes = shift(self.stored_bytes, before.filling.stored_bytes, after.filling.stored_bytes);
         self.pinned_bytes = shift(self.pinned_bytes, before.filling.pinned_bytes, after.filling.pinned_bytes);

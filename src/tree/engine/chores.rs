@@ -211,7 +211,9 @@ impl Engine {
         if !self.crew.is_commit_due.swap(false, SeqCst) && backlog < Space::URGENT_PERCENT {
             return Ok(false);
         }
-        self.commit()?;
+        if !self.commit_if_room()? {
+            return Ok(false);
+        }
         let is_relieved = self.tree.lock().space().commit_backlog_percent() < backlog.max(1);
         if !is_relieved && backlog >= Space::URGENT_PERCENT && self.crew.is_running() {
             // The checkpoint has no room yet, or the table cannot be written.

@@ -2,6 +2,7 @@
 
 mod chores;
 mod commands;
+mod commits;
 mod import;
 mod probes;
 mod reclaimer;
@@ -20,7 +21,6 @@ use parking_lot::{Mutex, MutexGuard};
 use reclaimer::Reclaimer;
 pub(crate) use rounds::Rounds;
 
-use super::drafts::SEALED_AT_ONCE;
 use super::{Notice, Settings, Tree, store_full};
 use crate::bell::Progress;
 use crate::cache::space::Need;
@@ -212,49 +212,6 @@ impl Engine {
             let count = tree.space().high_mark();
             tree.store.backing.log.segments.back(count);
         }
-    }
-
-    /// Makes every change durable that does not wait for a file to be closed.
-    pub(crate) fn commit(&self) -> Result<()> {
-        // A few at a time, because each may need a whole set of the table in RAM.
-        let due_count = self.tree.lock().drafts.due.len();
-        (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.attempt(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
-        let outcome = self.writer.commit(self);
-        self.progress.made();
-        // Rings for the merge that a checkpoint may have made worth while.
-        self.with(|_| ());
-        outcome
-    }
-
-    /// Returns once all that is in the log has been written to the devices, durably or not.
-    pub(crate) fn write_out(&self) {
-        let end = self.locked(|store| {
-            store.backing.log.finish_batches();
-            store.backing.log.batches
-        });
-        (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, end) {});
-    }
-
-    pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {
-        self.run(|tree| tree.flush(ino))?;
-        self.commit().and_then(|()| self.writer.check_writes())?;
-        // Somebody else may have been told of a lost write that held a part of this file.
-        let mut unverified = self.writer.has_ever_lost_writes().then_some(0);
-        while let Some(offset) = unverified {
-            unverified = self.attempt(|tree| tree.verify(ino, offset))?;
-        }
-        Ok(())
-    }
-
-    /// Makes all closed files and all removals durable.
-    pub(crate) fn sync(&self) -> Result<()> {
-        let has_found_all = self.find_closed(commands::KERNEL_PATIENCE);
-        self.with(|tree| tree.catch_up(true));
-        self.commit()?;
-        if !has_found_all {
-            return Err(Error::damaged("the kernel has not said which files are closed; try again"));
-        }
-        if self.tree.lock().drafts.has_postponed { Err(store_full()) } else { self.writer.check_writes() }
     }
 
     /// For names that are not the tree's.

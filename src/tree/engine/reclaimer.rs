@@ -41,8 +41,12 @@ impl Reclaimer {
     fn plan(&mut self, tree: &Tree) -> Plan {
         let (space, segments) = (tree.space(), tree.store.segments());
         self.in_round |= space.is_low();
-        let can_free = segments.dead_count() > 0;
-        if self.in_round && space.has_enough_dead() || can_free && !space.can_copy() {
+        let is_overdrawn = tree.store.is_overdrawn();
+        if segments.has_lacked_room && !is_overdrawn {
+            return Plan::Commit;
+        }
+        let can_free = segments.dead_count() > 0 && !is_overdrawn;
+        if self.in_round && space.has_enough_dead() && !is_overdrawn || can_free && !space.can_copy() {
             self.in_round = !space.has_enough_dead();
             return if can_free { Plan::Commit } else { Plan::Rest };
         }
@@ -52,8 +56,10 @@ impl Reclaimer {
         // Heads that settle in the table leave their room in the log.
         let has_staged = tree.store.index.backlog().1 >= tree.store.layout().segment_bytes().into();
         let is_futile = self.barren > MAX_MERCIFUL + tree.store.layout().segment_count();
-        match victim::choose(&space, tree.retention, self.barren > MAX_MERCIFUL).filter(|_| !is_futile) {
-            Some(_) if has_staged && space.is_roomy() => Plan::Commit,
+        // An overdrawn commit frees nothing, so copies would use up the last free segments.
+        let is_desperate = self.barren > MAX_MERCIFUL || is_overdrawn;
+        match victim::choose(&space, tree.retention, is_desperate).filter(|_| !is_futile) {
+            Some(_) if has_staged && space.is_roomy() && !is_overdrawn => Plan::Commit,
             Some(victim) => Plan::Clean(victim),
             None if can_free => Plan::Commit,
             None => Plan::GiveUp,
@@ -104,8 +110,7 @@ impl Engine {
             Plan::Rest => return Ok(false),
             Plan::Commit => {
                 let staged = self.tree.lock().store.index.backlog();
-                self.commit()?;
-                if staged.0 > 0 && staged == self.tree.lock().store.index.backlog() {
+                if self.commit_if_room()? && staged.0 > 0 && staged == self.tree.lock().store.index.backlog() {
                     return Ok(false);
                 }
             }
@@ -124,8 +129,8 @@ impl Engine {
     fn give_up(&self, reclaimer: &mut Reclaimer) -> Result<bool> {
         let held_bytes = self.tree.lock().store.segments().held_bytes;
         self.find_closed(LAST_PATIENCE);
-        self.commit()?;
         *reclaimer = Reclaimer::default();
+        self.commit_now()?;
         let tree = self.tree.lock();
         let segments = tree.store.segments();
         if segments.held_bytes < held_bytes || segments.dead_count() > 0 {

@@ -1,0 +1,76 @@
+//! Making changes durable.
+
+use super::Engine;
+use super::commands::KERNEL_PATIENCE;
+use crate::error::{Error, Result};
+use crate::store::commit::Host;
+use crate::store::ids::Ino;
+use crate::tree::drafts::SEALED_AT_ONCE;
+use crate::tree::{Tree, store_full};
+
+impl Engine {
+    /// Makes every change durable that does not wait for a file to be closed.
+    pub(crate) fn commit(&self) -> Result<()> {
+        let await_room = |tree: &mut Tree| if tree.store.is_overdrawn() { Err(Error::MUST_WAIT) } else { Ok(()) };
+        while !self.commit_if_room()? {
+            // Its estimate of the room may be too high, so the commit is tried even if cleaning gives up.
+            if self.run(await_room).is_err() {
+                return self.commit_now();
+            }
+        }
+        Ok(())
+    }
+
+    /// The same for background work. Returns false if segments must be cleaned first.
+    pub(super) fn commit_if_room(&self) -> Result<bool> {
+        self.back();
+        let state = || self.locked(|store| (store.segments().has_lacked_room, store.is_overdrawn()));
+        let (is_retry, false) = state() else { return Ok(false) };
+        match self.commit_now() {
+            Err(_) if matches!(state(), (true, is_overdrawn) if is_overdrawn || !is_retry) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+
+    pub(super) fn commit_now(&self) -> Result<()> {
+        // A few at a time, because each may need a whole set of the table in RAM.
+        let due_count = self.tree.lock().drafts.due.len();
+        (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.attempt(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
+        let outcome = self.writer.commit(self);
+        self.progress.made();
+        // Rings for the merge that a checkpoint may have made worth while.
+        self.with(|_| ());
+        outcome
+    }
+
+    /// Returns once all that is in the log has been written to the devices, durably or not.
+    pub(crate) fn write_out(&self) {
+        let end = self.locked(|store| {
+            store.backing.log.finish_batches();
+            store.backing.log.batches
+        });
+        (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, end) {});
+    }
+
+    pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {
+        self.run(|tree| tree.flush(ino))?;
+        self.commit().and_then(|()| self.writer.check_writes())?;
+        // Somebody else may have been told of a lost write that held a part of this file.
+        let mut unverified = self.writer.has_ever_lost_writes().then_some(0);
+        while let Some(offset) = unverified {
+            unverified = self.attempt(|tree| tree.verify(ino, offset))?;
+        }
+        Ok(())
+    }
+
+    /// Makes all closed files and all removals durable.
+    pub(crate) fn sync(&self) -> Result<()> {
+        let has_found_all = self.find_closed(KERNEL_PATIENCE);
+        self.with(|tree| tree.catch_up(true));
+        self.commit()?;
+        if !has_found_all {
+            return Err(Error::damaged("the kernel has not said which files are closed; try again"));
+        }
+        if self.tree.lock().drafts.has_postponed { Err(store_full()) } else { self.writer.check_writes() }
+    }
+}
