@@ -79,12 +79,13 @@ impl Store {
 
     /// Frees as many of `retired` as a checkpoint that has lacked room needs, if there are enough.
     fn advance_room(&mut self, retired: &mut BTreeSet<SegmentId>) {
-        if self.segments().has_lacked_room && !self.is_overdrawn() {
+        if !self.is_overdrawn() {
             let count = self.backing.catalog.checkpoint_segments().saturating_sub(self.segments().free_count());
             let early: Vec<_> =
                 retired.iter().copied().filter(|&id| self.segments().is_expendable(id)).take(count).collect();
             retired.retain(|id| !early.contains(id));
             self.free(early);
+            self.backing.log.segments.has_lacked_room = false;
         }
     }
 
@@ -167,9 +168,15 @@ impl Writer {
         for disk in 0..self.flushing.len() {
             while self.flush(host, disk, cut.batches) {}
         }
-        host.locked(|store| store.advance_room(&mut committer.retired));
+        // A disk that cannot sync also leads here, and then the last durable state is all that there will be.
+        if host.locked(|store| store.segments().has_lacked_room) && self.disks.sync().is_ok() {
+            host.locked(|store| store.advance_room(&mut committer.retired));
+        }
         self.write_changes(host, &mut committer.journal, cut.changes)?;
-        host.locked(|store| store.free(std::mem::take(&mut committer.retired)));
+        host.locked(|store| {
+            store.free(std::mem::take(&mut committer.retired));
+            store.backing.log.segments.note_commit();
+        });
         // The heads are durable where they are, so a table that cannot be written does not fail the commit.
         if let Err(error) = self.settle(host, cut.staged) {
             log::error!("{error}");
@@ -202,10 +209,7 @@ impl Writer {
             });
             return Err(error);
         }
-        host.locked(|store| {
-            journal.end_flush(&mut store.backing.catalog, flush);
-            store.backing.log.segments.has_lacked_room = false;
-        });
+        host.locked(|store| journal.end_flush(&mut store.backing.catalog, flush));
         Self::checkpoint(host, journal, true)
     }
 

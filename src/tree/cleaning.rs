@@ -167,6 +167,9 @@ impl Tree {
     fn judge(&mut self, victim: &Victim, ino: Ino, has_head: bool, has_extents: bool) -> Result<()> {
         let meta = self.meta(ino)?.clone();
         let pin = if self.nodes.file(ino)?.key.is_some() { self.pin_for(&meta)? } else { meta.pin };
+        if pin != Pin::No {
+            self.store.backing.log.segments.note_pin(victim.start.segment);
+        }
         let node = &self.nodes.files[&ino];
         let uses = self.uses(node);
         // A head alone is cheap to keep if its bytes are elsewhere, or if it is on its way to a bin.

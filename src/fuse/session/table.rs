@@ -32,6 +32,8 @@ impl MountEntry {
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
         let [id, parent_id, device, root, mountpoint, ref rest @ ..] = fields[..] else { return None };
         let [kind, source, ..] = *rest.splitn(2, |&field| field == b"-").nth(1)? else { return None };
+        // The kernel also says this of a directory whose name it was only told to drop.
+        let root = root.strip_suffix(b"//deleted").unwrap_or(root);
         Some(Self {
             mountpoint: OsString::from_vec(unescape(mountpoint)).into(),
             root: OsString::from_vec(unescape(root)).into(),
@@ -112,11 +114,9 @@ impl MountTable {
 
     /// The resolved `path` from the root of the cache of `entry`, if it leads into any mount of that.
     pub(crate) fn path_in(&self, entry: &MountEntry, path: &Path) -> Option<PathBuf> {
-        let beneath =
-            self.places_of(entry).filter_map(|place| Some((place, path.strip_prefix(&place.mountpoint).ok()?)));
-        beneath
-            .min_by_key(|(_, rest)| rest.as_os_str().len())
-            .map(|(place, rest)| place.root.join(rest).components().collect())
+        let nearest = path.ancestors().find(|&above| self.0.iter().any(|other| other.mountpoint == above))?;
+        let place = self.cache_at(nearest).filter(|&place| self.places_of(entry).any(|other| other == place))?;
+        Some(place.root.join(path.strip_prefix(nearest).ok()?).components().collect())
     }
 
     /// Every mount of the same filesystem as `entry`. The device alone would not do, as its number is reused.
@@ -148,7 +148,7 @@ mod tests {
 
     const TABLE: &[u8] = br"20 1 8:1 / / rw shared:1 - ext4 /dev/sda1 rw
 31 20 0:40 / /a\040b\134 rw shared:7 master:2 - fuse.hashcachefs /s\0401:/t rw,user_id=0
-32 20 0:40 / /bound rw - fuse.hashcachefs /s\0401:/t rw
+32 20 0:40 /d//deleted /bound rw - fuse.hashcachefs /s\0401:/t rw
 34 33 0:42 / /covered rw - tmpfs tmpfs rw
 33 20 0:41 / /covered rw - fuse.hashcachefs /u rw
 ";
@@ -159,6 +159,14 @@ mod tests {
         let entry = table.cache_at(Path::new(r"/a b\")).unwrap();
         assert_eq!(entry.store().iter().collect::<Vec<_>>(), ["/s 1", "/t"].map(Path::new));
         assert_eq!(table.places_of(entry).count(), 2);
+    }
+
+    #[test]
+    fn a_path_leads_into_the_mount_that_shows_it() {
+        let table = MountTable::parse(TABLE);
+        let inside = |entry: usize, path: &str| table.path_in(&table.0[entry], Path::new(path));
+        assert_eq!(inside(1, "/bound/file"), Some("/d/file".into()));
+        assert_eq!([inside(1, "/elsewhere"), inside(4, "/covered/file")], [None, None]);
     }
 
     #[test]

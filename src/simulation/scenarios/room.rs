@@ -146,3 +146,19 @@ fn a_group_takes_in_no_file_of_another_user() {
     bench.engine.fsync(theirs).unwrap();
     assert_eq!(place(mine), before);
 }
+
+#[test]
+fn a_disk_that_cannot_sync_gives_no_segment_ahead_of_its_commit() {
+    let bench = Bench::large();
+    bench.fill();
+    let stored = |bench: &Bench| (0..400).filter(|nth| bench.read(&format!("filler{nth}")).is_some()).count();
+    let before = stored(&bench.after_power_cut(bench.platters(), 0));
+    for name in (0..400).map(|nth| format!("filler{nth}")).filter(|name| bench.read(name).is_some()) {
+        bench.engine.run(|tree| tree.unlink(Ino::ROOT, name.as_bytes())).unwrap();
+    }
+    bench.machine.rack.lock().fails_next_sync = true;
+    bench.engine.commit().unwrap_err();
+    bench.engine.locked(|store| while store.backing.log.segments.take_pair().is_ok() {});
+    bench.engine.commit().unwrap_err();
+    assert_eq!(stored(&bench.after_power_cut(bench.platters(), 0)), before);
+}

@@ -58,8 +58,6 @@ pub(crate) struct Segment {
     pub written_bytes: u32,
     /// Guards that have given out its offsets.
     pub anchors: u32,
-    /// Whether the last durable state may have pinned bytes in it.
-    has_had_pins: bool,
 }
 
 pub(crate) struct Segments {
@@ -71,6 +69,8 @@ pub(crate) struct Segments {
     /// Closed, and needed by nothing but the last durable state.
     dead: BTreeSet<SegmentId>,
     changed: BTreeSet<SegmentId>,
+    /// Those that have given up pinned bytes since the last commit began, and before that since one last succeeded.
+    unpinned: [BTreeSet<SegmentId>; 2],
     /// The pairs of free segments on two disks that are kept for the catalog: enough for a checkpoint and a merge.
     spare_pairs: usize,
     /// Whether the last checkpoint failed for want of free segments.
@@ -106,7 +106,7 @@ impl Segments {
         if disks.layout.geometry.sparse {
             std::mem::swap(&mut free, &mut unbacked);
         }
-        let (dead, changed) = Default::default();
+        let (dead, changed, unpinned) = Default::default();
         let spare_pairs = 3 + budget.memtable_bytes / 2 / disks.layout.segment_bytes() as usize;
         Self {
             disks,
@@ -115,6 +115,7 @@ impl Segments {
             unbacked,
             dead,
             changed,
+            unpinned,
             spare_pairs,
             has_lacked_room: false,
             next_lap,
@@ -145,7 +146,19 @@ impl Segments {
 
     /// Whether a segment can be freed ahead of its commit, at the risk of files that could be evicted anyway.
     pub(crate) fn is_expendable(&self, id: SegmentId) -> bool {
-        (self.get(id).role == Role::Retired || self.dead.contains(&id)) && !self.get(id).has_had_pins
+        (self.get(id).role == Role::Retired || self.dead.contains(&id))
+            && !self.unpinned.iter().any(|ids| ids.contains(&id))
+    }
+
+    /// A file in it is pinned by a pattern that is newer than its head.
+    pub(crate) fn note_pin(&mut self, id: SegmentId) {
+        self.unpinned[0].insert(id);
+    }
+
+    /// The state at the last `take_changes` is durable.
+    pub(crate) fn note_commit(&mut self) {
+        self.unpinned[1].clear();
+        self.has_lacked_room = false;
     }
 
     pub(crate) fn expendable_count(&self) -> usize {
@@ -244,7 +257,9 @@ impl Segments {
         let Some(&before) = self.current(address) else { return };
         let after = &mut self.all[address.segment.0 as usize];
         change(after);
-        after.has_had_pins |= before.filling.pinned_bytes > 0;
+        if after.filling.pinned_bytes < before.filling.pinned_bytes {
+            self.unpinned[0].insert(address.segment);
+        }
         let shift = |total: u64, from: u32, to: u32| total + u64::from(to) - u64::from(from);
         self.stored_bytes = shift(self.stored_bytes, before.filling.stored_bytes, after.filling.stored_bytes);
         self.pinned_bytes = shift(self.pinned_bytes, before.filling.pinned_bytes, after.filling.pinned_bytes);
@@ -296,6 +311,8 @@ impl Segments {
 
     /// What a commit has to record: `None` for a segment with nothing stored in it.
     pub(crate) fn take_changes(&mut self) -> Vec<(SegmentId, Option<Filling>)> {
+        let [newer, older] = &mut self.unpinned;
+        older.append(newer);
         let filling = |id: SegmentId| Some(self.all[id.0 as usize].filling).filter(|filling| filling.stored_bytes > 0);
         std::mem::take(&mut self.changed).into_iter().map(|id| (id, filling(id))).collect()
     }
