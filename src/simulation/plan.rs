@@ -52,6 +52,7 @@ pub(super) struct Plan {
     pub large_percent: u32,
     pub large_bytes: usize,
     pub retention: Retention,
+    pub memory_bytes: u64,
 }
 
 impl Plan {
@@ -82,6 +83,7 @@ impl Plan {
             large_percent: rng.u32(5..50),
             large_bytes: geometry.total_bytes() as usize / 12,
             retention: [S3Fifo, S3Fifo, Fifo, Lru, Resource][seed as usize % 5],
+            memory_bytes: 8 << 20,
             layout: Layout::new(geometry),
         }
     }
@@ -91,8 +93,8 @@ impl Plan {
     }
 
     pub(super) fn open(&self, volume: Volume, clock: &Arc<TestClock>) -> Result<Arc<Engine>> {
-        let (retention, clock) = (self.retention, clock.clone());
-        let settings = Settings { memory_bytes: 8 << 20, threads: false, retention, clock, ..Settings::default() };
+        let (memory_bytes, retention, clock) = (self.memory_bytes, self.retention, clock.clone());
+        let settings = Settings { memory_bytes, threads: false, retention, clock, ..Settings::default() };
         Engine::open(volume, settings)
     }
 }

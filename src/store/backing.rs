@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
+use super::ahead::Ahead;
 use super::catalog::{Catalog, Row};
 use super::device::Bytes;
 use super::disks::Disks;
@@ -62,6 +63,7 @@ impl HeadRecord {
 pub(crate) struct Backing {
     pub disks: Arc<Disks>,
     pub reader: Reader,
+    pub ahead: Ahead,
     pub log: Log,
     pub catalog: Catalog,
     /// Heads lost to damage whose names may still be listed.

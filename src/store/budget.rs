@@ -3,7 +3,7 @@
 use super::device::BLOCK_BYTES;
 use super::layout::Layout;
 
-/// The shares add up to about four fifths. The rest is for code, stacks, request buffers and the allocator's slack.
+/// The shares add up to about nine tenths. The rest is for code, stacks, request buffers and the allocator's slack.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Budget {
     /// The whole.
@@ -21,6 +21,8 @@ pub(crate) struct Budget {
     pub outbox_bytes: usize,
     /// One read of a segment that is being cleaned.
     pub window_bytes: usize,
+    /// What has been read ahead of sequential readers.
+    pub ahead_bytes: usize,
 }
 
 impl Budget {
@@ -39,6 +41,7 @@ impl Budget {
             batch_bytes: in_segment(share(32 * layout.disks.len()).clamp(128 << 10, 1 << 20)),
             outbox_bytes: share(16).min(16 << 20),
             window_bytes: in_segment(share(32).min(4 << 20)),
+            ahead_bytes: share(12),
         }
     }
 }

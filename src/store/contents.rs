@@ -122,10 +122,9 @@ impl Store {
 
     /// Gives the bytes of an extent in order, each piece once it is verified.
     fn each_piece(&mut self, extent: &Extent, reuse: Reuse, mut each: impl FnMut(&[u8])) -> Result<()> {
-        let pieces = extent.pieces();
-        let (start, end) = (extent.piece_range(pieces.start).start, extent.piece_range(pieces.end - 1).end);
+        let Range { start, end } = extent.sealed_range();
         let bytes = self.backing.read_log(extent.chunk.plus(start), end - start, reuse)?;
-        for piece in pieces {
+        for piece in extent.pieces() {
             let range = extent.piece_range(piece);
             let seal = self.backing.disks.seal(extent.chunk.plus(range.start));
             let data = bytes.get(range.start - start..range.end - start).and_then(|sealed| seal.verify(sealed));

@@ -1,6 +1,7 @@
 //! Bytes on disk. A `Store` lives under the engine's lock, and knows nothing of which files are open.
 
 mod ages;
+pub(crate) mod ahead;
 mod backing;
 pub(crate) mod budget;
 pub(crate) mod catalog;

@@ -102,6 +102,12 @@ impl Extent {
         chunk_record_bytes(piece * PIECE_BYTES)..chunk_record_bytes(end_bytes)
     }
 
+    /// Where all its pieces lie in its chunk, with their checksums.
+    pub(crate) fn sealed_range(&self) -> Range<usize> {
+        let pieces = self.pieces();
+        self.piece_range(pieces.start).start..self.piece_range(pieces.end - 1).end
+    }
+
     /// Which of a piece's data belongs to this extent.
     pub(crate) fn within_piece(&self, piece: usize) -> Range<usize> {
         let (first, skip_bytes) = (piece * PIECE_BYTES, self.skip_bytes as usize);

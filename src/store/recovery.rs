@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::ahead::Ahead;
 use super::backing::Backing;
 use super::budget::Budget;
 use super::catalog::{Catalog, Health, Journal, List, malformed};
@@ -66,8 +67,16 @@ impl Store {
         let segments = Segments::new(Arc::clone(disks), budget, fillings, in_catalog, next_lap);
         let log = Log::new(Arc::clone(disks), segments, budget);
         let unexplained = if lost.is_empty() { saved_totals.unexplained } else { u64::MAX };
-        let mut backing =
-            Backing { disks: Arc::clone(disks), reader, log, catalog, unexplained, lost_heads: 0, slots_stay: false };
+        let mut backing = Backing {
+            disks: Arc::clone(disks),
+            reader,
+            ahead: Ahead::new(budget),
+            log,
+            catalog,
+            unexplained,
+            lost_heads: 0,
+            slots_stay: false,
+        };
         let index = index::open(&mut backing)?;
         let next_ino = saved_totals.next_ino + if saved_totals.closed { 0 } else { INO_LEASE };
         // Commits that were lost may have given out any number of inode numbers and stamps.

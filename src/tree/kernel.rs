@@ -140,6 +140,7 @@ impl Tree {
         self.kernel.ticks += 1;
         self.begin_passes();
         self.review_media();
+        self.store.backing.ahead.review();
         let fresh = self.kernel.fresh.drain(..).collect();
         self.probe_authored(fresh);
         let unfinished = self.unfinished();
@@ -148,6 +149,7 @@ impl Tree {
             || self.has_sweeping()
             || self.has_changes()
             || self.media.needs_review
+            || !self.store.backing.ahead.is_empty()
             || self.store.backing.reader.tier.is_touched();
         if !self.is_probing_behind() {
             self.probe(unfinished);

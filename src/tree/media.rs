@@ -143,9 +143,15 @@ impl Tree {
             return;
         }
         let (size_bytes, bitrate) = (head.size_bytes, head.meta.hints().bitrate);
-        let now = self.clock.now().since(Time::default());
-        let request = Request { file: reading.ino.0, reader: *reader, bytes, size_bytes, bitrate, now };
-        self.media.blocks.note(&request, self.tunable(Tunable::PrefetchDepth));
+        let (now, depth) = (self.clock.now(), self.tunable(Tunable::PrefetchDepth));
+        // A viewer's next blocks may be on the shelf.
+        if let Some(stored) = node.stored.as_ref().filter(|_| depth > 0 && bitrate.is_none()) {
+            self.store.look_ahead(stored, bytes.clone(), now);
+        }
+        let now = now.since(Time::default());
+        self.media
+            .blocks
+            .note(&Request { file: reading.ino.0, reader: *reader, bytes, size_bytes, bitrate, now }, depth);
         reading.is_noted = true;
     }
 

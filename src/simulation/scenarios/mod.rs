@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod invalidation;
+mod reading;
 mod room;
 
 use std::sync::Arc;
@@ -25,11 +26,11 @@ pub(super) struct Bench {
 impl Bench {
     /// One for each index.
     pub(super) fn all() -> impl Iterator<Item = Self> {
-        (0..IndexKind::ALL.len() as u64).map(Self::new)
+        (0..IndexKind::ALL.len() as u64).map(|seed| Self::of(Plan::new(seed, 1)))
     }
 
-    fn new(seed: u64) -> Self {
-        let (plan, clock) = (Plan::new(seed, 1), TestClock::new());
+    fn of(plan: Plan) -> Self {
+        let clock = TestClock::new();
         let platters = plan.layout.geometry.disk_bytes.iter().map(|&bytes| Platter::blank(bytes)).collect();
         let machine = Machine::new(platters, 0);
         Engine::format(&machine.volume(&plan.layout)).unwrap();

@@ -4,7 +4,7 @@ use super::Bench;
 use crate::cache::changes::Tally;
 use crate::cache::command::Command;
 use crate::policy::Queue;
-use crate::simulation::plan::{CALLER, NEW_FILE};
+use crate::simulation::plan::{CALLER, NEW_FILE, Plan};
 use crate::store::commit::Host;
 use crate::store::ids::{Ino, Key};
 use crate::store::log::Stream;
@@ -28,7 +28,9 @@ impl Bench {
 
     /// Of the usual size, which has room for what these tests pin.
     fn large() -> Self {
-        (0..).map(Self::new).find(|bench| bench.plan.layout.geometry.disk_bytes == [32 << 20]).unwrap()
+        Self::of(
+            (0..).map(|seed| Plan::new(seed, 1)).find(|plan| plan.layout.geometry.disk_bytes == [32 << 20]).unwrap(),
+        )
     }
 }
 

@@ -124,7 +124,7 @@ impl Engine {
         let (space, backing) = (tree.space(), &tree.store.backing);
         let wanted = [
             (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || backing.reader.tier.is_touched()),
-            (Chore::Tick, tree.media.needs_review || backing.log.spares.count() > 0),
+            (Chore::Tick, tree.media.needs_review || backing.log.spares.count() > 0 || !backing.ahead.is_empty()),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),
@@ -134,7 +134,8 @@ impl Engine {
         let disks = 0..self.disks.devices.len();
         let waiting =
             disks.clone().fold(0_u64, |set, disk| set | u64::from(backing.log.next_batch(disk).is_some()) << disk);
-        let prefetchers = if tree.media.blocks.wants_prefetch() { Chore::PREFETCHERS } else { 0 };
+        let wants_prefetch = tree.media.blocks.wants_prefetch() || backing.ahead.has_unstarted();
+        let prefetchers = if wants_prefetch { Chore::PREFETCHERS } else { 0 };
         drop(tree);
         (0..prefetchers).for_each(|nth| self.crew.ring(Chore::Prefetch(nth)));
         wanted.into_iter().filter(|&(_, is_wanted)| is_wanted).for_each(|(chore, _)| self.crew.ring(chore));
@@ -202,7 +203,14 @@ impl Engine {
     }
 
     fn prefetch(&self) -> bool {
-        let Some((ino, blocks)) = self.tree.lock().next_prefetch() else { return false };
+        let mut tree = self.tree.lock();
+        if let Some(errand) = tree.store.backing.ahead.start_one() {
+            drop(tree);
+            errand.run(&self.disks);
+            return true;
+        }
+        let Some((ino, blocks)) = tree.next_prefetch() else { return false };
+        drop(tree);
         self.attempt(|tree| tree.prefetch(ino, blocks.clone())).is_ok()
     }
 

@@ -1,8 +1,10 @@
 //! Running an operation in rounds, with its reads between them and outside the lock.
 
+use std::sync::Arc;
+
 use super::Engine;
 use crate::error::Result;
-use crate::store::device::Buffer;
+use crate::store::ahead::Errand;
 use crate::store::reader::{Fetch, Loan};
 use crate::tree::Tree;
 
@@ -15,14 +17,13 @@ const MAX_OLD_LOANS: usize = 64;
 pub(crate) struct Rounds {
     count: usize,
     loans: Vec<Loan>,
-    /// Large reads have a buffer ready.
-    wanted: Vec<(Fetch, Option<Buffer>)>,
+    wanted: Vec<Arc<Errand>>,
 }
 
 impl Rounds {
     /// The blocks to read, if one read is all that the next round needs.
     pub(crate) fn only_wanted(&self) -> Option<Fetch> {
-        if let [(fetch, _)] = self.wanted[..] { Some(fetch.whole_blocks()) } else { None }
+        if let [errand] = &self.wanted[..] { Some(errand.fetch.whole_blocks()) } else { None }
     }
 
     pub(crate) fn lend(&mut self, loan: Loan) {
@@ -61,12 +62,13 @@ impl Engine {
         let outcome = operation(&mut tree);
         tree.without_deferring(Tree::conclude);
         let (mut loans, wanted) = tree.store.backing.reader.take_back();
-        let log = &mut tree.store.backing.log;
+        let backing = &mut tree.store.backing;
         if wanted.is_empty() {
-            log.recycle_reads(&mut loans);
+            backing.log.recycle_reads(&mut loans);
         }
-        (rounds.loans, rounds.wanted) =
-            (loans, wanted.into_iter().map(|fetch| (fetch, log.buffer_for(fetch))).collect());
+        let errand =
+            |fetch| backing.ahead.take(fetch).unwrap_or_else(|| Errand::new(fetch, backing.log.buffer_for(fetch)));
+        (rounds.loans, rounds.wanted) = (loans, wanted.into_iter().map(errand).collect());
         self.ring_and_unlock(tree);
         rounds.count += 1;
         // Work that goes on from round to round is done with what it read long ago.
@@ -75,11 +77,7 @@ impl Engine {
     }
 
     pub(crate) fn read_wanted(&self, Rounds { loans, wanted, .. }: &mut Rounds) {
-        let perform = |(fetch, buffer): (Fetch, Option<Buffer>)| match buffer {
-            Some(buffer) => fetch.perform_in(&self.disks, buffer),
-            None => fetch.perform(&self.disks),
-        };
-        let mut read = || loans.extend(wanted.drain(..).map(perform));
+        let mut read = || loans.extend(wanted.drain(..).map(|errand| errand.run(&self.disks)));
         match self.disk_waiter.get() {
             Some(waiter) => waiter(&mut read),
             None => read(),
