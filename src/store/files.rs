@@ -145,6 +145,11 @@ impl Store {
         let span = Span { address: self.backing.log.append(stream, len_bytes, fill)?, len_bytes: len_bytes as u32 };
         self.claim(&head.extents, claim_of(&head));
         self.note_age(span.address, &head.meta);
+        if let Some(old) = old.filter(|old| head.meta.is_pinned() && !old.head.meta.is_pinned()) {
+            let records =
+                old.head.extents.iter().map(|extent| extent.chunk).chain(old.place.span().map(|span| span.address));
+            records.for_each(|address| self.backing.log.segments.note_pin(address.segment));
+        }
         let place = self.without_deferring(|store| {
             old.inspect(|old| store.unplace(old, false));
             let has_slot = store.takes_slot(&head) && store.index.fits(len_bytes);
