@@ -114,7 +114,10 @@ fn from_root(path: &Path, table: &MountTable, cache: &MountEntry) -> Result<Path
             (Some(parent), Some(name)) if !path.as_os_str().as_bytes().ends_with(b"/") => resolve(parent)?.join(name),
             _ => resolve(&absolute)?,
         };
-        Ok::<_, Error>(table.path_in(cache, &itself).or(table.path_in(cache, &resolve(&absolute)?)))
+        match table.path_in(cache, &itself) {
+            None => resolve(&absolute).map(|target| table.path_in(cache, &target)),
+            inside => Ok(inside),
+        }
     };
     let (shown, mountpoint) = (path.display(), cache.mountpoint.display());
     let beneath = cache.mountpoint.join(path.strip_prefix("/").unwrap_or(path));

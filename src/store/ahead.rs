@@ -28,6 +28,8 @@ const MAX_RECENT: usize = 8;
 /// In requests. A disk needs several under way to reach its speed, but a reader earns them one by one.
 const MAX_DEPTH: u64 = 3;
 const MAX_ERRANDS: usize = 6;
+/// About the most that one takes.
+const BUFFER_BYTES: usize = 1 << 20;
 
 /// A read that the first thread to come makes. Any other waits for it.
 pub(crate) struct Errand {
@@ -74,7 +76,7 @@ pub(crate) struct Ahead {
 
 impl Ahead {
     pub(super) fn new(budget: Budget) -> Self {
-        let most = (budget.ahead_bytes / budget.batch_bytes.max(1 << 20)).min(MAX_ERRANDS);
+        let most = (budget.ahead_bytes / BUFFER_BYTES).min(MAX_ERRANDS);
         Self { recent: VecDeque::new(), planned: Vec::new(), most }
     }
 

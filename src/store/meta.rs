@@ -115,21 +115,17 @@ pub(crate) struct Hints {
 }
 
 impl Hints {
-    /// Puts `new` in the place of the dependencies that `origin` has declared. An attribute's weight beats a tag's.
+    /// Puts `new`, whose ids differ, in the place of what `origin` has declared. An attribute's weight beats a tag's.
     pub(crate) fn declare(&mut self, origin: Origin, mut new: Vec<Dependency>) {
         let other = if origin == Origin::Proxy { Origin::Attribute } else { Origin::Proxy };
         let mut kept = std::mem::take(&mut self.depends);
         kept.retain(|old| old.origin != origin);
         kept.iter_mut().for_each(|old| old.origin = other);
         let (attributes, tags) = if origin == Origin::Proxy { (&mut kept, &mut new) } else { (&mut new, &mut kept) };
-        for mut tag in tags.drain(..) {
+        for tag in tags.drain(..) {
             match attributes.iter_mut().find(|known| known.id == tag.id) {
-                Some(known) if known.origin == Origin::Attribute => known.origin = Origin::Both,
-                Some(_) => {}
-                None => {
-                    tag.weight = Weight::ONE;
-                    attributes.push(tag);
-                }
+                Some(known) => known.origin = Origin::Both,
+                None => attributes.push(Dependency { weight: Weight::ONE, ..tag }),
             }
         }
         self.depends = std::mem::take(attributes);
