@@ -72,7 +72,8 @@ impl Counters {
 
     /// What is wrong, if anything.
     pub(super) fn trouble(&self) -> Option<String> {
-        let counts = [("store_errors", "disk errors"), ("damaged_objects", "damaged files")];
+        let counts =
+            [("store_errors", "disk errors"), ("damaged_objects", "damaged files"), ("failed_objects", "failed files")];
         let found =
             counts.iter().filter(|(key, _)| self.get(key) > 0).map(|(key, what)| format!("{} {what}", self.get(key)));
         let repairing = (self.0.get("repairing") == Some(&Value::Bool(true))).then(|| "repairing".to_owned());

@@ -17,6 +17,7 @@ const COUNTERS: &[(&str, &str)] = &[
     ("expirations", "Files removed at the end of their lifetimes."),
     ("invalidations", "Files removed by a purge or by a change to what they depend on."),
     ("damaged_objects", "Files dropped because of damage."),
+    ("failed_objects", "Files dropped because a write to them failed, or the store could not take them."),
     ("unrecognised_objects", "Files written without a head that --proxy knows."),
     ("store_reads", "Reads of the store's files."),
     ("store_read_bytes", "Bytes read from the store's files."),

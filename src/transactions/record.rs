@@ -16,10 +16,11 @@ pub(crate) enum Operation {
     Invalidate,
     Damage,
     Control,
+    Fail,
 }
 
 impl Operation {
-    pub(crate) const ALL: [Self; 10] = [
+    pub(crate) const ALL: [Self; 11] = [
         Self::Hit,
         Self::Miss,
         Self::Store,
@@ -30,6 +31,7 @@ impl Operation {
         Self::Invalidate,
         Self::Damage,
         Self::Control,
+        Self::Fail,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -44,6 +46,7 @@ impl Operation {
             Self::Invalidate => "invalidate",
             Self::Damage => "damage",
             Self::Control => "control",
+            Self::Fail => "fail",
         }
     }
 

@@ -96,7 +96,7 @@ impl Tree {
             return Ok(());
         }
         log::error!("a file could not be stored, and is dropped: {error}");
-        self.drop_file(ino, Loss::Evicted);
+        self.drop_file(ino, Loss::Failed);
         Ok(())
     }
 

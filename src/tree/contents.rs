@@ -158,7 +158,7 @@ impl Tree {
         if self.present_pin(ino).is_ok_and(|pin| pin == Pin::No) {
             // Squid goes on to serve a file that it failed to write.
             if self.proxy.is_some() {
-                self.drop_file(ino, Loss::Evicted);
+                self.drop_file(ino, Loss::Failed);
             } else if error.errno() != libc::EFBIG && self.nodes.file(ino).is_ok_and(|node| node.is_unsynced) {
                 self.drafts.cut.insert(ino);
             }
@@ -168,7 +168,7 @@ impl Tree {
     /// The same for pages of a shared mapping, which the kernel never sends again.
     pub(crate) fn note_failed_writeback(&mut self, ino: Ino) {
         if self.present_pin(ino).is_ok_and(|pin| pin == Pin::No) {
-            self.drop_file(ino, Loss::Evicted);
+            self.drop_file(ino, Loss::Failed);
         }
     }
 

@@ -23,6 +23,7 @@ pub(super) struct Counters {
     pub evictions: u64,
     pub expirations: u64,
     pub invalidations: u64,
+    pub failures: u64,
     pub unrecognised: u64,
     pub copied_bytes: u64,
     pub read_waits: u64,
@@ -64,6 +65,7 @@ pub(crate) struct Stats {
     pub expirations: u64,
     pub invalidations: u64,
     pub damaged_objects: u64,
+    pub failed_objects: u64,
     pub unrecognised_objects: u64,
     pub pending_changes: u64,
     /// Whether the catalog or the listings are being mended after damage.
@@ -113,6 +115,7 @@ impl Tree {
             Loss::Expired => self.counters.expirations += 1,
             Loss::Invalidated => self.counters.invalidations += 1,
             Loss::Damaged => self.store.damaged_files += 1,
+            Loss::Failed => self.counters.failures += 1,
         }
     }
 
@@ -149,6 +152,7 @@ impl Tree {
             expirations: counters.expirations,
             invalidations: counters.invalidations,
             damaged_objects: store.damaged_files,
+            failed_objects: counters.failures,
             unrecognised_objects: counters.unrecognised,
             pending_changes: self.changes.pending() as u64,
             repairing: self.is_repairing(),

@@ -188,7 +188,7 @@ impl Tree {
     pub(super) fn drop_if_cut(&mut self, ino: Ino) -> bool {
         let is_cut = self.drafts.cut.remove(&ino) && self.meta(ino).is_ok_and(|meta| !meta.is_pinned());
         if is_cut {
-            self.drop_file(ino, Loss::Evicted);
+            self.drop_file(ino, Loss::Failed);
         }
         is_cut
     }

@@ -33,6 +33,8 @@ pub(crate) enum Loss {
     Expired,
     Invalidated,
     Damaged,
+    /// A write to it failed, or the store could not take it.
+    Failed,
 }
 
 impl Tree {

@@ -15,6 +15,7 @@ impl Loss {
             Self::Expired => Operation::Expire,
             Self::Invalidated => Operation::Invalidate,
             Self::Damaged => Operation::Damage,
+            Self::Failed => Operation::Fail,
         }
     }
 }

@@ -94,7 +94,7 @@ impl Tree {
         let change = |meta: &mut Meta| meta.edit_hints(|hints| (hints.wear, hints.depends) = (wear, depends));
         let stays = has_room && self.without_deferring(|tree| tree.change_file(ino, true, change)).is_ok();
         if !stays {
-            self.drop_file(ino, Loss::Evicted);
+            self.drop_file(ino, Loss::Failed);
         }
         stays
     }

@@ -18,6 +18,7 @@ pub struct Stats {
     pub invalidations: u64,
     pub max_object_bytes: u64,
     pub damaged_objects: u64,
+    pub failed_objects: u64,
     pub dirty_bytes: u64,
     pub held_bytes: u64,
     pub index_slots: u64,
