@@ -23,7 +23,7 @@ impl Tree {
             let mut entries = self.entries(from, limit)?;
             let Some(&(last, _)) = entries.last() else { return Ok(entries) };
             let now = self.now();
-            entries.retain(|(_, entry)| !is_expired(entry.expires, || now));
+            entries.retain(|(_, entry)| !is_expired(entry.expires, || now) && !self.is_entry_hidden(entry));
             if checks {
                 entries = self.existing(entries)?;
             }
@@ -87,8 +87,11 @@ impl Tree {
             if entries.is_empty() {
                 return Ok(());
             }
-            if !self.existing(entries)?.is_empty() {
-                return Err(Error::plain(libc::ENOTEMPTY));
+            let Some((key, entry)) = self.existing(entries)?.pop() else { continue };
+            // A directory that is listed as empty must be removable.
+            match if self.is_entry_hidden(&entry) { self.load(key)? } else { None } {
+                Some(ino) if self.is_hidden(ino)? => self.drop_hidden(ino),
+                _ => return Err(Error::plain(libc::ENOTEMPTY)),
             }
         }
     }

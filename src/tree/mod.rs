@@ -13,6 +13,7 @@ mod counters;
 mod device;
 mod drafts;
 mod engine;
+mod hiding;
 mod hints;
 mod inventory;
 mod kernel;
@@ -105,6 +106,8 @@ pub(crate) struct Tree {
     sweeps: sweeps::Sweeps,
     /// Whether an expiry may happen before the next periodic commit makes it durable.
     expires_soon: bool,
+    /// While this is set, files with lower numbers are treated as absent.
+    hidden_below: Option<Ino>,
     /// Who mounted the store.
     owner_uid: u32,
     /// No room can be made, so a removal goes ahead without it.
@@ -124,6 +127,7 @@ impl Tree {
             sources: sources::Sources::default(),
             sweeps: sweeps::Sweeps::default(),
             expires_soon: false,
+            hidden_below: None,
             media: media::Media::new(&store),
             store,
             nodes: nodes::Nodes::default(),

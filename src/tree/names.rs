@@ -61,12 +61,15 @@ impl Tree {
 
     /// Takes a reference to what has this name, which `forget` gives back.
     pub(crate) fn lookup(&mut self, parent: Ino, name: &[u8]) -> Result<Stat> {
-        let Some(ino) = self.resolve(parent, name)? else {
-            self.counters.note_miss(self.store.key(parent, name));
-            self.log_miss((parent, name));
-            return Err(Error::plain(libc::ENOENT));
-        };
-        self.hold(ino)
+        if let Some(ino) = self.resolve(parent, name)? {
+            if !self.is_hidden(ino)? {
+                return self.hold(ino);
+            }
+            self.release_if_idle(ino);
+        }
+        self.counters.note_miss(self.store.key(parent, name));
+        self.log_miss((parent, name));
+        Err(Error::plain(libc::ENOENT))
     }
 
     pub(super) fn hold(&mut self, ino: Ino) -> Result<Stat> {
@@ -101,7 +104,7 @@ impl Tree {
     }
 
     fn vacant_key(&mut self, parent: Ino, name: &[u8]) -> Result<Key> {
-        if let Some(ino) = self.resolve(parent, name)? {
+        if let Some(ino) = self.resolve_for_reuse(parent, name)? {
             self.release_if_idle(ino);
             return Err(Error::plain(libc::EEXIST));
         }

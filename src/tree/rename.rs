@@ -22,7 +22,7 @@ impl Tree {
     pub(crate) fn rename(&mut self, from: Name<'_>, to: Name<'_>, replace: Replace) -> Result<()> {
         self.admit(Need::Name)?;
         let source = self.require(from.0, from.1)?;
-        let target = self.resolve(to.0, to.1)?;
+        let target = self.resolve_for_reuse(to.0, to.1)?;
         match (replace, target) {
             (Replace::No, Some(_)) => return Err(Error::plain(libc::EEXIST)),
             (Replace::Exchange, None) => return Err(Error::plain(libc::ENOENT)),

@@ -1,0 +1,59 @@
+//! Treating the files of earlier mounts as absent, while a fleet node may have missed purges of them.
+//!
+//! Hidden files stay in the store, where eviction and control commands reach them as usual. Only requests by name and
+//! listings leave them out. Pinned files are never hidden, since programs cannot do without them.
+
+use super::Tree;
+use super::names::Loss;
+use crate::error::Result;
+use crate::store::ids::Ino;
+use crate::store::listings::Entry;
+use crate::store::meta::Pin;
+
+impl Tree {
+    /// Hides every file that exists now. The kernel must not have looked any up yet.
+    pub(crate) fn hide_older_files(&mut self) {
+        self.hidden_below = Some(self.store.next_ino());
+    }
+
+    pub(crate) fn reveal_older_files(&mut self) {
+        self.hidden_below = None;
+    }
+
+    pub(crate) fn hides_older_files(&self) -> bool {
+        self.hidden_below.is_some()
+    }
+
+    /// Inode numbers only rise, so they tell the files of earlier mounts from those of this one.
+    fn is_older(&self, ino: Ino) -> bool {
+        self.hidden_below.is_some_and(|first_new| ino < first_new)
+    }
+
+    pub(super) fn is_hidden(&mut self, ino: Ino) -> Result<bool> {
+        if !self.is_older(ino) {
+            return Ok(false);
+        }
+        let meta = self.meta(ino)?.clone();
+        Ok(meta.kind() == libc::S_IFREG && self.pin_for(&meta)? == Pin::No)
+    }
+
+    pub(super) fn is_entry_hidden(&self, entry: &Entry) -> bool {
+        self.is_older(entry.ino) && entry.kind == libc::DT_REG && !entry.is_pinned
+    }
+
+    /// Finds what has a name that is about to be given to something else. A hidden file is removed to make way.
+    pub(super) fn resolve_for_reuse(&mut self, parent: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        match self.resolve(parent, name)? {
+            Some(ino) if self.is_hidden(ino)? => {
+                self.drop_hidden(ino);
+                Ok(None)
+            }
+            found => Ok(found),
+        }
+    }
+
+    pub(super) fn drop_hidden(&mut self, ino: Ino) {
+        self.note_changed(ino);
+        self.drop_file(ino, Loss::Removed);
+    }
+}
