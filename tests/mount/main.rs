@@ -8,6 +8,7 @@ mod ccache;
 mod check;
 mod commands;
 mod control;
+mod core;
 mod crashes;
 mod damage;
 mod dependencies;

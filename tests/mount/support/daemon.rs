@@ -45,6 +45,11 @@ impl Daemon {
         }
     }
 
+    /// Gives up the process, so that another can be started before it has ended.
+    pub fn take(&self) -> Child {
+        self.child.lock().take().expect("the daemon was never started")
+    }
+
     /// Leaves neither a process nor a mount, whatever state they are in.
     pub fn destroy(&self) {
         self.kill();

@@ -208,6 +208,11 @@ impl Mount {
     /// Mounts the store, creating it the first time. The daemon stays in the foreground, so that its id and its exit
     /// status are known.
     pub fn start(&mut self) {
+        self.spawn();
+        self.await_ready();
+    }
+
+    fn spawn(&self) {
         let log = File::options().create(true).append(true).open(self.outside("daemon.log")).unwrap();
         let mut command = Self::command();
         command.arg("mount").arg(self.store()).arg(self.root()).arg("--foreground");
@@ -218,6 +223,9 @@ impl Mount {
             command.env("HASHCACHEFS_NO_PRUNE", "1");
         }
         self.daemon.spawn(&mut command);
+    }
+
+    fn await_ready(&mut self) {
         eventually("the mount answers", || {
             assert!(self.daemon.is_running(), "the daemon ended while mounting");
             fs::read(self.path(".hashcache/stats")).is_ok()
@@ -257,6 +265,23 @@ impl Mount {
     pub fn crash(&mut self) {
         self.kill();
         self.start();
+    }
+
+    /// `kill -9`, then the next mount at once, which may have to free the old daemon from the kernel before that can
+    /// end. `announce` is called just before the signal.
+    pub fn crash_without_waiting(&mut self, announce: impl FnOnce()) {
+        assert!(self.daemon.is_running(), "the daemon had ended by itself");
+        self.mounted = false;
+        let mut old = self.daemon.take();
+        announce();
+        old.kill().unwrap();
+        // The test may not touch the old mount, where it could hang, so it first waits for the old daemon's end.
+        self.spawn();
+        eventually("the old daemon has ended", || {
+            assert!(self.daemon.is_running(), "the daemon ended while mounting");
+            old.try_wait().unwrap().is_some()
+        });
+        self.await_ready();
     }
 }
 

@@ -4,5 +4,5 @@ mod client;
 mod head;
 mod origin;
 
-pub use client::{Response, get};
+pub use client::{Download, Response, get};
 pub use origin::Origin;

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::recipe;
 use super::server::{ADDRESS, Server};
 use super::{Outcome, Proxy};
-use crate::support::http::{Origin, Response};
+use crate::support::http::{Download, Origin, Response};
 use crate::support::{KIB, Mount, Network};
 
 /// Two workers that run as www-data and cache in the mount's root. Drop it before unmounting.
@@ -37,6 +37,11 @@ impl Nginx {
     /// For when nginx may hang up.
     pub fn try_get(&self, path: &str, headers: &[&str]) -> std::io::Result<Response> {
         crate::support::http::get(self.address, path, headers)
+    }
+
+    /// For a client that stalls.
+    pub fn begin(&self, path: &str) -> std::io::Result<Download> {
+        Download::begin(self.address, path, &[])
     }
 
     /// Stops nginx, and fails the test if it logged a warning or worse.
@@ -96,6 +101,8 @@ fn configuration(mount: &Mount, origin: &Origin, port: u16) -> String {
             {temporary}
             access_log off;
             sendfile on;
+            # On a slow machine a stalled client outlasts the default.
+            send_timeout 10m;
             add_header Cache-Outcome $upstream_cache_status always;
             {recipe}
         }}
