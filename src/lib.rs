@@ -29,6 +29,7 @@ mod time;
 mod transactions;
 mod tree;
 mod units;
+mod waiting;
 
 #[doc(hidden)]
 pub use cli::run as run_command_line;

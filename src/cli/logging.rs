@@ -4,14 +4,17 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
-use std::process;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{LazyLock, OnceLock};
+use std::time::{Duration, Instant};
+use std::{process, thread};
 
 use env_logger::{Builder, Env};
 use log::{Level, Log, Metadata, Record};
+use parking_lot::Mutex;
 
-use crate::error::Result;
+use super::repeats::{Repeats, Verdict};
+use crate::error::{Error, Result};
 use crate::fleet::stream::hide_passwords;
 use crate::transactions::Destination;
 
@@ -19,23 +22,36 @@ pub(super) const PROGRAM: &str = "hashcachefs";
 /// fuser warns of every operation that is answered with `ENOSYS`.
 const DEFAULT_FILTER: &str = "warn,fuser=error";
 const SYSLOG_SOCKET: &str = "/dev/log";
+/// How long after a message is first held back its count is reported.
+const COUNT_DELAY: Duration = Duration::from_secs(60);
 
 static IS_DETACHED: AtomicBool = AtomicBool::new(false);
 static FILE: OnceLock<Destination> = OnceLock::new();
+static STDERR: LazyLock<env_logger::Logger> =
+    LazyLock::new(|| Builder::from_env(Env::new().default_filter_or(DEFAULT_FILTER)).format_target(false).build());
+static REPEATS: LazyLock<Mutex<Repeats>> = LazyLock::new(Mutex::default);
+/// The thread that reports counts. Only a daemon has one, and other commands hold nothing back.
+static REPORTER: OnceLock<thread::Thread> = OnceLock::new();
 
-struct Logger(env_logger::Logger);
+struct Logger;
 
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        self.0.enabled(metadata)
+        STDERR.enabled(metadata)
     }
 
     fn log(&self, record: &Record<'_>) {
-        if self.0.matches(record) {
-            keep(record.level(), record.args());
+        if !STDERR.matches(record) {
+            return;
         }
-        if !IS_DETACHED.load(Ordering::Relaxed) {
-            self.0.log(record);
+        let Some(reporter) = REPORTER.get().filter(|_| record.level() <= Level::Warn) else { return write(record) };
+        let text = record.args().to_string();
+        let site = (record.file_static().unwrap_or_default(), record.line().unwrap_or_default());
+        let verdict = REPEATS.lock().judge(site, record.level(), &text, Instant::now());
+        match verdict {
+            Verdict::Log => write(record),
+            Verdict::LogLast => write_text(record.level(), &format!("{text} (more like this will only be counted)")),
+            Verdict::Count => reporter.unpark(),
         }
     }
 
@@ -43,9 +59,50 @@ impl Log for Logger {
 }
 
 pub(super) fn start() {
-    let logger = Builder::from_env(Env::new().default_filter_or(DEFAULT_FILTER)).format_target(false).build();
-    log::set_max_level(logger.filter());
-    let _ = log::set_boxed_logger(Box::new(Logger(logger)));
+    log::set_max_level(STDERR.filter());
+    let _ = log::set_logger(&Logger);
+}
+
+/// Reports the last counts when it is dropped.
+#[must_use]
+pub(super) struct Counting(());
+
+impl Drop for Counting {
+    fn drop(&mut self) {
+        report_counts();
+    }
+}
+
+/// From now on, a warning or an error that keeps coming is counted instead of logged. It starts a thread.
+pub(super) fn count_repeats() -> Result<Counting> {
+    let reporter = thread::Builder::new().name("log-counts".into()).spawn(|| {
+        loop {
+            thread::park();
+            thread::sleep(COUNT_DELAY);
+            report_counts();
+        }
+    });
+    let reporter = reporter.map_err(|error| Error::io("cannot start a thread", &error))?;
+    REPORTER.get_or_init(|| reporter.thread().clone());
+    Ok(Counting(()))
+}
+
+fn report_counts() {
+    let reports = REPEATS.lock().take_reports();
+    for (level, text) in reports {
+        write_text(level, &text);
+    }
+}
+
+fn write_text(level: Level, text: &str) {
+    write(&Record::builder().level(level).target(PROGRAM).args(format_args!("{text}")).build());
+}
+
+fn write(record: &Record<'_>) {
+    keep(record.level(), record.args());
+    if !IS_DETACHED.load(Ordering::Relaxed) {
+        STDERR.log(record);
+    }
 }
 
 /// Fails if the file cannot be opened now.

@@ -17,6 +17,7 @@ mod mountpoint;
 mod output;
 mod plan;
 mod purge;
+mod repeats;
 mod resize;
 mod simulate;
 mod stats;
@@ -61,6 +62,7 @@ pub fn run() -> ExitCode {
     logging::start();
     // Passing `ulimit -f` then gives an error to report, rather than a sudden death.
     let _ = SigSet::from(Signal::SIGXFSZ).thread_block();
+    crate::sys::keep_exit_statuses();
     helpers::run().unwrap_or_else(|| match Command::try_parse() {
         Ok(command) => execute(command),
         Err(error) => report_usage(&error, USAGE_FAILURE),

@@ -14,7 +14,7 @@ use super::mountpoint::NewDirectories;
 use super::transactions::TransactionArguments;
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
-use crate::fuse::session::{self, MountTable, StopSignals, Target};
+use crate::fuse::session::{self, Health, MountTable, StopSignals, Target};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
 use crate::proxy::Proxy;
@@ -77,9 +77,10 @@ impl Mount {
         let (log, destination) = (self.transactions.log(), self.transactions.destination(&target)?);
         let log_file = self.log_file(&target)?;
         let fleet = self.fleet.resolve(&target.mountpoint)?;
-        let launcher = if self.foreground { None } else { Some(Launcher::fork()?) };
+        let launcher = if self.foreground { None } else { Some(Launcher::fork(&target.store)?) };
         daemon::prepare();
         let signals = StopSignals::block(destination.is_some().then(|| log.clone()));
+        let _counting = logging::count_repeats()?;
         session::clear_dead(&target.mountpoint)?;
         let directories = NewDirectories::create(&target.mountpoint)?;
         target.check()?;
@@ -124,7 +125,10 @@ impl Mount {
     /// Whether a daemon already serves this store at this mount point.
     pub(super) fn is_mounted(&self) -> Result<bool> {
         let (target, table) = (self.target()?, MountTable::read()?);
-        Ok(table.cache_at(&target.mountpoint).is_some_and(|entry| entry.store() == target.store && !entry.is_dead()))
+        match table.cache_at(&target.mountpoint) {
+            Some(entry) if entry.store() == target.store => Ok(entry.health()? == Health::Serving),
+            _ => Ok(false),
+        }
     }
 
     fn log_file(&self, target: &Target) -> Result<Option<Destination>> {

@@ -68,7 +68,7 @@ impl Purge {
         let table = MountTable::read()?;
         let cache = table.require_root_at(&mountpoint)?;
         let lines = self.commands(|path| from_root(path, &table, cache))?;
-        let removed = send(&mountpoint, &lines).map_err(|error| explain(&mountpoint, &error))?;
+        let removed = cache.ask(move || send(&mountpoint, &lines).map_err(|error| explain(&mountpoint, &error)))??;
         output::print(match removed {
             _ if self.json => format!("{}\n", serde_json::json!({ "removed": removed })),
             1 => "removed 1 file\n".to_owned(),
@@ -121,8 +121,9 @@ fn from_root(path: &Path, table: &MountTable, cache: &MountEntry) -> Result<Path
     };
     let (shown, mountpoint) = (path.display(), cache.mountpoint.display());
     let beneath = cache.mountpoint.join(path.strip_prefix("/").unwrap_or(path));
+    let exists = |path: PathBuf| cache.ask(move || path.symlink_metadata().is_ok());
     match locate(path)? {
-        Some(root) if root.parent().is_none() && !has_dots(path) && beneath.symlink_metadata().is_ok() => {
+        Some(root) if root.parent().is_none() && !has_dots(path) && exists(beneath.clone())? => {
             let beneath = beneath.display();
             Err(Error::invalid(format!("{shown} could mean the whole cache or {beneath}; give / or that path")))
         }

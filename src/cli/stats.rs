@@ -29,11 +29,13 @@ pub(super) struct Stats {
 impl Stats {
     pub(super) fn run(self) -> Result<()> {
         let mountpoint = self.mountpoint.resolve()?;
-        MountTable::read()?.require_root_at(&mountpoint)?;
+        let cache = MountTable::read()?.require_root_at(&mountpoint)?.clone();
         if self.json {
-            return output::print(fs::read(mountpoint.join(STATS_FILE)).map_err(|error| explain(&mountpoint, &error))?);
+            let json = cache.ask(move || fs::read(mountpoint.join(STATS_FILE)))?;
+            return output::print(json.map_err(|error| explain(&cache.mountpoint, &error))?);
         }
-        output::print(output::table(&rows(&Counters::read(&mountpoint)?)) + FOOTNOTE)
+        let counters = cache.ask(move || Counters::read(&mountpoint))??;
+        output::print(output::table(&rows(&counters)) + FOOTNOTE)
     }
 }
 

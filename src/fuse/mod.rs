@@ -9,6 +9,7 @@ mod lanes;
 mod latency;
 pub(crate) mod listing;
 mod metrics;
+mod name_dropper;
 mod notifications;
 mod notifier;
 mod overlap;

@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use crate::store::ids::Ino;
 
 const INVAL_INODE: u32 = 2;
+const INVAL_ENTRY: u32 = 3;
 /// From Linux 6.18.
 const PRUNE: u32 = 9;
 const HEADER_BYTES: usize = 16;
@@ -23,6 +24,13 @@ pub(super) fn prune(device: impl AsFd, inos: &[Ino]) -> nix::Result<()> {
     let mut body = [&(inos.len() as u32).to_ne_bytes()[..], &[0; 12]].concat();
     body.extend(inos.iter().flat_map(|ino| ino.0.to_ne_bytes()));
     send(device, PRUNE, &body)
+}
+
+/// Has the kernel drop a name. Only the thread of `NameDropper` may call it, as it can block for ever.
+pub(super) fn drop_name(device: impl AsFd, parent: Ino, name: &[u8]) -> nix::Result<()> {
+    let (len_bytes, flags) = (name.len() as u32, 0_u32);
+    let body = [&parent.0.to_ne_bytes()[..], &len_bytes.to_ne_bytes(), &flags.to_ne_bytes(), name, b"\0"].concat();
+    send(device, INVAL_ENTRY, &body)
 }
 
 /// Whether the kernel has an inode, found by having it drop the attributes. `None` if the connection does not say.

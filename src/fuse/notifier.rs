@@ -3,9 +3,7 @@
 //! Pruning takes no lock in the kernel, so one thread does only that. Dropping a name waits for the lock of its
 //! directory, and is left to a second thread.
 
-use std::ffi::OsStr;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -14,6 +12,7 @@ use fuser::INodeNo;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::name_dropper::NameDropper;
 use super::notifications;
 use crate::store::ids::Ino;
 use crate::tree::{Engine, Notice, Notices};
@@ -30,13 +29,15 @@ struct Notifier {
     engine: Weak<Engine>,
     kernel: fuser::Notifier,
     device: OwnedFd,
+    dropper: NameDropper,
     /// Lets tests take the paths of kernels that can neither prune nor drop all names at once.
     is_old: bool,
 }
 
 pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: OwnedFd) {
     let is_old = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_some();
-    let first = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device, is_old });
+    let dropper = device.try_clone().and_then(NameDropper::start).expect("a thread starts");
+    let first = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device, dropper, is_old });
     let second = Arc::clone(&first);
     let ((sender, notices), (to_second, names)) = (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
     let thread = |name: &str| std::thread::Builder::new().name(name.to_owned());
@@ -86,10 +87,10 @@ impl Notifier {
                     let Some(engine) = self.engine.upgrade() else { return };
                     let names: Vec<_> =
                         engine.with(|tree| some.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
-                    names.into_iter().for_each(|(parent, name)| self.deliver(Notice::Gone { parent, name }));
+                    self.dropper.drop_names(names);
                 }
             }
-            Notice::Gone { parent, name } => _ = self.kernel.inval_entry(INodeNo(parent.0), OsStr::from_bytes(&name)),
+            Notice::Gone { parent, name } => self.dropper.drop_names([(parent, name)]),
             Notice::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
             Notice::Barrier(_, done) => self.answer(&done),
             Notice::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),

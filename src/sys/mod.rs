@@ -2,14 +2,16 @@
 #![allow(unsafe_code)]
 
 mod read_queue;
+mod statfs_probe;
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 use std::{io, ptr, thread};
 
 use memmap2::{MmapMut, UncheckedAdvice};
@@ -18,6 +20,7 @@ use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::{ForkResult, Pid};
 pub(crate) use read_queue::{Destination, ReadQueue};
+pub(crate) use statfs_probe::StatfsProbe;
 
 /// Lets the kernel take the whole pages within `range` of an anonymous `map` when it is short of memory.
 ///
@@ -81,10 +84,24 @@ pub(crate) fn may_have_huge_pages() -> bool {
     unsafe { libc::prctl(libc::PR_GET_THP_DISABLE, unused, unused, unused, unused) != 1 }
 }
 
-/// Forks. The process must not have started a thread.
+/// Keeps the memory reclaim of this thread, and of those that it starts, from waiting for any filesystem.
+///
+/// It takes `CAP_SYS_RESOURCE`.
+pub(crate) fn set_io_flusher() -> nix::Result<()> {
+    const PR_SET_IO_FLUSHER: libc::c_int = 57;
+    let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+    // SAFETY: the call takes no pointer.
+    Errno::result(unsafe { libc::prctl(PR_SET_IO_FLUSHER, on, unused, unused, unused) }).map(drop)
+}
+
+/// Forks. Every other thread must have been joined.
 pub(crate) fn fork() -> nix::Result<ForkResult> {
-    let threads = std::fs::read_dir("/proc/self/task").map_or(1, Iterator::count);
-    assert_eq!(threads, 1, "cannot fork once threads run");
+    // The kernel lists a thread for a moment after it has been joined.
+    let deadline = Instant::now() + Duration::from_secs(10);
+    while std::fs::read_dir("/proc/self/task").map_or(1, Iterator::count) > 1 {
+        assert!(Instant::now() < deadline, "cannot fork while threads run");
+        thread::sleep(Duration::from_millis(1));
+    }
     // SAFETY: with one thread, no lock is held and no state is half changed in the child.
     unsafe { nix::unistd::fork() }
 }
@@ -103,6 +120,39 @@ pub(crate) fn spawn_without_descriptors(name: &str, body: impl FnOnce() + Send +
         body();
     };
     thread::Builder::new().name(name.into()).spawn(isolated).map(drop)
+}
+
+/// Moves `descriptor` to a new thread that has no others but the standard three. `body` must use no other.
+pub(crate) fn spawn_with_only(
+    name: &str,
+    descriptor: OwnedFd,
+    body: impl FnOnce(OwnedFd) + Send + 'static,
+) -> io::Result<()> {
+    let (number, (report, reported)) = (descriptor.as_raw_fd(), crossbeam_channel::bounded(1));
+    thread::Builder::new().name(name.into()).spawn(move || {
+        // SAFETY: once the first call has given this thread a copy of the table, it closes only its own copies, of
+        // which it uses none. The copy of `number` then has no other owner; without a copy, the caller gives it up.
+        let (is_copied, descriptor) = unsafe {
+            let is_copied = libc::syscall(libc::SYS_close_range, number + 1, u32::MAX, libc::CLOSE_RANGE_UNSHARE) == 0;
+            if is_copied && number > 3 {
+                libc::syscall(libc::SYS_close_range, 3, number - 1, 0);
+            }
+            (is_copied, OwnedFd::from_raw_fd(number))
+        };
+        _ = report.send(is_copied);
+        body(descriptor);
+    })?;
+    // Where the call is forbidden, the thread shares the table, and now owns the one descriptor in it.
+    if reported.recv() != Ok(true) {
+        std::mem::forget(descriptor);
+    }
+    Ok(())
+}
+
+/// Has children that end wait to be reaped, even if the process was started with `SIGCHLD` ignored.
+pub(crate) fn keep_exit_statuses() {
+    // SAFETY: the default action is no handler.
+    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_DFL) };
 }
 
 /// Whether the process ignores `signal`, as it does `SIGHUP` under `nohup`.
@@ -190,6 +240,12 @@ impl DetachedMount {
             unsafe { libc::syscall(libc::SYS_move_mount, from, c"".as_ptr(), libc::AT_FDCWD, to.as_ptr(), flags) }
         })?;
         Ok(Errno::result(status).map(drop)?)
+    }
+}
+
+impl AsFd for DetachedMount {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -47,17 +47,20 @@ pub(super) struct List {
 impl List {
     pub(super) fn run(self) -> Result<()> {
         let mountpoint = self.mountpoint.resolve()?;
-        MountTable::read()?.require_root_at(&mountpoint)?;
+        let cache = MountTable::read()?.require_root_at(&mountpoint)?.clone();
         let tag = self.tag.map(|tag| words::id(tag.as_bytes())).transpose()?;
         let line = query_line(&Query { tag, url: self.url.map(OsString::into_vec) });
         if line.len() > MAX_LINE_BYTES {
             return Err(line_too_long());
         }
-        let failed = |error| explain(&mountpoint, &error);
-        let mut answer = Answer::to(&line, &mountpoint).map_err(failed)?;
+        let failed = |error| explain(&cache.mountpoint, &error);
+        let mut answer = cache.ask(move || Answer::to(&line, &mountpoint))?.map_err(failed)?;
         let mut stdout = io::stdout().lock();
         let mut text = if stdout.is_terminal() && !self.json { lines::HEADING.to_owned() } else { String::new() };
-        while let Some(items) = answer.next().map_err(failed)? {
+        loop {
+            let page;
+            (page, answer) = cache.ask(move || (answer.next(), answer))?;
+            let Some(items) = page.map_err(failed)? else { break };
             let now = SystemClock.now();
             text.extend(items.iter().map(|item| if self.json { lines::json(item) } else { lines::plain(item, now) }));
             match stdout.write_all(std::mem::take(&mut text).as_bytes()) {

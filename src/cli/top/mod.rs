@@ -40,16 +40,17 @@ pub(super) struct Top {
 impl Top {
     pub(super) fn run(self) -> Result<()> {
         let mountpoint = self.mountpoint.resolve()?;
-        MountTable::read()?.require_root_at(&mountpoint)?;
+        let cache = MountTable::read()?.require_root_at(&mountpoint)?.clone();
         let is_dumb = std::env::var_os("TERM").is_some_and(|name| name == "dumb");
         if !io::stdin().is_terminal() || !io::stdout().is_terminal() || is_dumb {
             return Err(Error::invalid("top needs a terminal; use `hashcachefs stats`, or read .hashcache/metrics"));
         }
         let title = output::printable(mountpoint.as_os_str().as_bytes());
-        let mut history = History::new(Instant::now(), Counters::read(&mountpoint)?);
+        let first = cache.ask(move || Counters::read(&mountpoint))??;
+        let mut history = History::new(Instant::now(), first);
         let failed = |error| Error::io("cannot use the terminal", &error);
         let mut screen = Screen::enter().map_err(failed)?;
-        let samples = sample(mountpoint).map_err(|error| Error::io("cannot start a thread", &error))?;
+        let samples = sample(cache.mountpoint).map_err(|error| Error::io("cannot start a thread", &error))?;
         loop {
             if let Ok((time, counters)) = samples.try_recv() {
                 history.add(time, counters?);

@@ -2,17 +2,20 @@
 
 use std::path::Path;
 use std::process::Command;
-use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::unistd::geteuid;
 
 use super::attach::{find_helper, one_line};
+use super::connection::Connection;
+use super::health::Health;
+use super::processes::Daemon;
 use super::table::{MountEntry, MountTable};
 use crate::error::{Error, Result};
 use crate::store::volume::Volume;
+use crate::waiting::Wait;
 
 /// Time for a passing user of the mount, such as `df`, to leave.
 const BUSY_WAIT: Duration = Duration::from_secs(1);
@@ -20,48 +23,114 @@ const BUSY_WAIT: Duration = Duration::from_secs(1);
 const LEAVE_WAIT: Duration = Duration::from_secs(3);
 /// Time for a slow disk to take the last files and the checkpoint.
 const CLOSE_WAIT: Duration = Duration::from_secs(120);
-const POLL: Duration = Duration::from_millis(10);
+/// Time for a daemon that has unlocked its store to close its other files.
+const EXIT_WAIT: Duration = Duration::from_secs(5);
 
 /// Unmounts the cache at the resolved `mountpoint`, and returns when its store is closed.
 pub(crate) fn unmount(mountpoint: &Path) -> Result<()> {
     let table = MountTable::read()?;
     let entry = table.require_cache_at(mountpoint)?;
-    if entry.is_dead() {
-        return detach(mountpoint);
+    if clear_if_dead(entry)? {
+        return Ok(());
     }
-    let others = table.mounts_of_store(entry) - table.places_of(entry).count();
-    retry_while_busy(BUSY_WAIT, || remove(mountpoint, MntFlags::empty()))?;
+    let closing = Closing::expect(&table, entry);
+    let wait = Wait::new(format_args!("programs to leave {}", mountpoint.display()), BUSY_WAIT);
+    retry_while_busy(wait, || remove(mountpoint, MntFlags::empty()))?;
     if let Some(place) = MountTable::read()?.places_of(entry).find(|place| place.mountpoint != mountpoint) {
         let place = place.mountpoint.display();
         return Err(Error::new(libc::EBUSY, format!("the store stays open, as it is also on {place}; unmount that")));
     }
-    retry_while_busy(CLOSE_WAIT, || check_closed(entry, others))
+    closing.wait()
 }
 
-/// `others` counts the dead mounts of the same store. One more means that a new daemon has taken the store over.
-fn check_closed(entry: &MountEntry, others: usize) -> Result<()> {
-    let store = entry.store();
-    // A store that was deleted while it was mounted has no lock to wait for.
-    if !Volume::is_in_use(&store).unwrap_or(false) || MountTable::read()?.mounts_of_store(entry) > others {
-        return Ok(());
+/// What must be noted before an unmount, in order to wait for the store afterwards.
+pub(crate) struct Closing {
+    entry: MountEntry,
+    /// The dead mounts of the same store. One more means that a new daemon has taken the store over.
+    other_mounts: usize,
+    daemon: Option<Daemon>,
+    connection: Option<Connection>,
+}
+
+impl Closing {
+    pub(crate) fn expect(table: &MountTable, entry: &MountEntry) -> Self {
+        Self {
+            entry: entry.clone(),
+            other_mounts: table.mounts_of_store(entry) - table.places_of(entry).count(),
+            daemon: Daemon::serving(entry),
+            connection: Connection::open(entry).ok(),
+        }
     }
-    let cause = format!("{store} is unmounted here but still open; stop any container that also has it mounted");
-    Err(Error::new(libc::EBUSY, cause))
+
+    /// Whether the daemon is known to serve on: for a bind mount, a container, or the users of a detached mount.
+    pub(crate) fn is_still_served(&self) -> Result<bool> {
+        Ok(self.connection.as_ref().is_some_and(Connection::exists)
+            || MountTable::read()?.places_of(&self.entry).next().is_some())
+    }
+
+    /// Returns when the daemon has nothing open on the store's disks.
+    pub(crate) fn wait(&self) -> Result<()> {
+        let store = self.entry.store();
+        retry_while_busy(Wait::new(format_args!("the daemon to close {store}"), CLOSE_WAIT), || self.check_closed())?;
+        let mut wait = Wait::new(format_args!("the daemon of {store} to exit"), EXIT_WAIT);
+        while self.daemon.as_ref().is_some_and(|daemon| !daemon.has_exited()) && wait.pause() {}
+        Ok(())
+    }
+
+    fn check_closed(&self) -> Result<()> {
+        let store = self.entry.store();
+        // A store that was deleted while it was mounted has no lock to wait for.
+        let is_locked = Volume::is_in_use(&store).unwrap_or(false);
+        if !is_locked || MountTable::read()?.mounts_of_store(&self.entry) > self.other_mounts {
+            return Ok(());
+        }
+        let cure = match &self.connection {
+            Some(connection) if !connection.exists() => "its daemon is stopped or its disk is slow, so check those",
+            _ => "stop any container that also has it mounted",
+        };
+        Err(Error::new(libc::EBUSY, format!("{store} is unmounted here but still open; {cure}")))
+    }
 }
 
 /// Makes way for a new mount at the resolved `mountpoint`: removes dead caches there, and refuses a live one.
 pub(crate) fn clear_dead(mountpoint: &Path) -> Result<()> {
-    retry_while_busy(LEAVE_WAIT, || {
+    let path = mountpoint.display();
+    retry_while_busy(Wait::new(format_args!("the mount on {path} to go"), LEAVE_WAIT), || {
         while let Some(entry) = MountTable::read()?.cache_at(mountpoint) {
-            if !entry.is_dead() {
-                let (store, path) = (entry.store(), mountpoint.display());
+            if !clear_if_dead(entry)? {
+                let store = entry.store();
                 let cause = format!("{path} is already a mount of {store}; unmount it first, or use another directory");
                 return Err(Error::new(libc::EBUSY, cause));
             }
-            detach(mountpoint)?;
         }
         Ok(())
     })
+}
+
+/// Removes the mount if its daemon is gone, and returns whether it did.
+fn clear_if_dead(entry: &MountEntry) -> Result<bool> {
+    // This is opened first, so that the verdict cannot be on one connection and the abort on a later one.
+    let connection = Connection::open(entry);
+    let health = entry.health()?;
+    if health == Health::Serving {
+        return Ok(false);
+    }
+    // Another command may have cleared it meanwhile, and mounted anew.
+    if MountTable::read()?.cache_at(&entry.mountpoint) != Some(entry) {
+        return Ok(true);
+    }
+    if health == Health::Hung && connection.and_then(|connection| connection.abort()).is_err() {
+        if umount2(&entry.mountpoint, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW).is_ok() {
+            return Ok(true);
+        }
+        log::warn!(
+            "programs that wait for the dead mount on {} stay blocked; kill them, or have root mount fusectl on \
+             /sys/fs/fuse/connections and write 1 to {}/abort there",
+            entry.mountpoint.display(),
+            entry.minor().unwrap_or_default()
+        );
+    }
+    detach(&entry.mountpoint).map(|()| true)
 }
 
 /// Removes a mount even if it is busy. Those who use it keep it until they let go.
@@ -69,7 +138,14 @@ pub(super) fn detach(mountpoint: &Path) -> Result<()> {
     remove(mountpoint, MntFlags::MNT_DETACH)
 }
 
+/// The kernel first writes out dirty pages, for which it needs the daemon.
 fn remove(mountpoint: &Path, flags: MntFlags) -> Result<()> {
+    let wait = Wait::new(format_args!("the kernel to unmount {}", mountpoint.display()), CLOSE_WAIT);
+    let mountpoint = mountpoint.to_owned();
+    wait.run("check the daemon and its disk", move || remove_blocking(&mountpoint, flags))?
+}
+
+fn remove_blocking(mountpoint: &Path, flags: MntFlags) -> Result<()> {
     let path = mountpoint.display();
     let (errno, said) = match umount2(mountpoint, flags | MntFlags::UMOUNT_NOFOLLOW) {
         Ok(()) => return Ok(()),
@@ -97,11 +173,10 @@ fn run_helper(mountpoint: &Path, flags: MntFlags) -> Result<Option<String>> {
     Ok((!output.status.success()).then(|| one_line(&String::from_utf8_lossy(&output.stderr))))
 }
 
-fn retry_while_busy(limit: Duration, mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
-    let deadline = Instant::now() + limit;
+fn retry_while_busy(mut wait: Wait, mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
     loop {
         match attempt() {
-            Err(error) if error.errno() == libc::EBUSY && Instant::now() < deadline => sleep(POLL),
+            Err(error) if error.errno() == libc::EBUSY && wait.pause() => {}
             outcome => return outcome,
         }
     }

@@ -1,11 +1,16 @@
 //! The life of a mount: attaching it, serving it, and ending it.
 
 mod attach;
+mod connection;
 mod detach;
+mod health;
 mod numbered;
 mod probe;
+mod processes;
 mod signals;
 mod table;
+mod utab;
+pub(crate) mod watcher;
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -15,7 +20,8 @@ use std::{io, thread};
 
 pub(crate) use attach::Target;
 use crossbeam_channel::{Receiver, bounded, select};
-pub(crate) use detach::{clear_dead, unmount};
+pub(crate) use detach::{Closing, clear_dead, unmount};
+pub(crate) use health::Health;
 pub(crate) use probe::{CONTROL_FILE, STATS_FILE};
 pub(crate) use signals::StopSignals;
 pub(crate) use table::{MountEntry, MountTable};
@@ -58,6 +64,7 @@ struct Running {
     entry: Option<MountEntry>,
     ended: Receiver<io::Result<()>>,
     signalled: Receiver<()>,
+    _utab_line: Option<utab::Line>,
 }
 
 impl Running {
@@ -70,10 +77,14 @@ impl Running {
         entry.as_ref().inspect(|entry| entry.widen_read_ahead(engine.layout().max_write_bytes()));
         let duplicate = || session.as_fd().try_clone_to_owned().map_err(failed);
         let device = duplicate()?.into();
+        if let Some(Err(error)) = entry.as_ref().map(|entry| watcher::start(entry, &device)) {
+            log::info!("if this daemon is killed, its mount may hang until the next mount or unmount: {error}");
+        }
         services.start(session.notifier(), duplicate()?);
         let (end, ended) = bounded(1);
-        thread::Builder::new().name("session".into()).spawn(move || drop(end.send(session.run()))).map_err(failed)?;
-        Ok(Self { device, entry, ended, signalled })
+        let name = entry.as_ref().map_or("session".into(), processes::session_thread_name);
+        thread::Builder::new().name(name).spawn(move || drop(end.send(session.run()))).map_err(failed)?;
+        Ok(Self { device, entry, ended, signalled, _utab_line: utab::Line::add(&target.mountpoint) })
     }
 
     /// The first open also tells the kernel to send no more of them.

@@ -36,11 +36,15 @@ fn as_client(request: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::R
     answer.recv_timeout(ANSWER_WAIT).unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
 }
 
+/// Whether the connection has ended, for whatever reason.
+pub(super) fn has_ended(device: &File) -> bool {
+    poll(&mut [PollFd::new(device.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
+}
+
 /// Whether the connection has ended because the kernel let go of the filesystem.
 pub(super) fn is_unmounted(mut device: &File) -> bool {
-    let mut polled = [PollFd::new(device.as_fd(), PollFlags::empty())];
     // A read of a live connection would block, or swallow a request.
-    poll(&mut polled, PollTimeout::ZERO) == Ok(1)
+    has_ended(device)
         // After `umount --force --lazy` only the root's inode shows that files are still open.
         && notifications::has_inode(device, Ino::ROOT) != Some(true)
         && device.read(&mut vec![0; REQUEST_BYTES]).is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))

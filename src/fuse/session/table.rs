@@ -5,11 +5,8 @@ use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use nix::errno::Errno;
-use nix::sys::statvfs::statvfs;
-
 use crate::error::{Error, Result};
-use crate::store::volume::{StorePaths, Volume};
+use crate::store::volume::StorePaths;
 
 pub(super) const SUBTYPE: &str = "hashcachefs";
 const MOUNTINFO: &str = "/proc/self/mountinfo";
@@ -60,15 +57,6 @@ impl MountEntry {
 
     pub(crate) fn minor(&self) -> Option<u32> {
         self.device.split_once(':')?.1.parse().ok()
-    }
-
-    /// Whether its daemon is gone.
-    pub(crate) fn is_dead(&self) -> bool {
-        match statvfs(&self.mountpoint) {
-            // For another user's private mount the kernel answers with zeros, and does not ask the daemon.
-            Ok(space) => space.blocks() == 0 && matches!(Volume::is_in_use(&self.store()), Ok(false)),
-            Err(errno) => matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED),
-        }
     }
 
     fn is_cache(&self) -> bool {

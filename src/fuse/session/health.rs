@@ -1,0 +1,88 @@
+//! Telling a slow daemon from a dead one, without waiting for ever on either.
+
+use std::path::Path;
+use std::time::Duration;
+
+use nix::errno::Errno;
+
+use super::processes::Daemon;
+use super::table::MountEntry;
+use crate::error::{Error, Result};
+use crate::store::volume::Volume;
+use crate::sys::StatfsProbe;
+use crate::waiting::{ANSWER_WAIT, Wait};
+
+/// How long a mount is silent before its daemon is looked for, and the time between two looks.
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+/// The limit for work such as a large purge, by a daemon that answers other requests meanwhile.
+const WORK_WAIT: Duration = Duration::from_secs(3600);
+const WORK_CHECK_INTERVAL: Duration = Duration::from_secs(2);
+/// Requests for it are not counted in the stats.
+const CONTROL_DIRECTORY: &str = ".hashcache";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Health {
+    Serving,
+    /// The daemon is gone, and requests fail.
+    Dead,
+    /// The daemon is gone, but the kernel may not have ended the connection, in which case requests wait for ever.
+    Hung,
+}
+
+impl MountEntry {
+    /// Fails if the daemon lives but does not answer.
+    pub(crate) fn health(&self) -> Result<Health> {
+        self.health_at(&self.mountpoint)
+    }
+
+    /// Runs `work`, which uses the mount, and gives up if the daemon stops answering.
+    pub(crate) fn ask<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+        let path = self.mountpoint.display();
+        // On a dead mount the work fails by itself, and its caller explains that.
+        let check = || match self.health_at(&self.mountpoint.join(CONTROL_DIRECTORY))? {
+            Health::Serving | Health::Dead => Ok(()),
+            Health::Hung => {
+                Err(Error::new(libc::ENOTCONN, format!("the daemon of {path} is gone; run `hashcachefs mount` again")))
+            }
+        };
+        check()?;
+        let mut next_check = WORK_CHECK_INTERVAL;
+        let wait = Wait::new(format_args!("the daemon of {path} to finish"), WORK_WAIT);
+        wait.run_checking("it carries on, and its log may say what is slow", work, |wait| {
+            if wait.elapsed() >= next_check {
+                check()?;
+                next_check = wait.elapsed() + WORK_CHECK_INTERVAL;
+            }
+            Ok(())
+        })
+    }
+
+    fn health_at(&self, path: &Path) -> Result<Health> {
+        let mut probe = StatfsProbe::start(path).map_err(|error| Error::io("cannot start a process", &error))?;
+        let mut wait = Wait::new(format_args!("the daemon of {} to answer", self.mountpoint.display()), ANSWER_WAIT);
+        let mut next_look = LOOK_INTERVAL;
+        while wait.pause() {
+            match probe.answer() {
+                Some(Err(Errno::ENOTCONN | Errno::ECONNABORTED)) => return Ok(Health::Dead),
+                // For another user's private mount the kernel answers with zeros, and does not ask the daemon.
+                Some(Ok(false)) if self.has_lost_daemon() => return Ok(Health::Hung),
+                Some(_) => return Ok(Health::Serving),
+                None if wait.elapsed() < next_look => {}
+                None if self.has_lost_daemon() => return Ok(Health::Hung),
+                None => next_look = wait.elapsed() + LOOK_INTERVAL,
+            }
+        }
+        let pid = Daemon::serving(self).map_or("PID".to_owned(), |daemon| daemon.pid());
+        Err(wait.failure(&format!(
+            "if it is stopped, run `kill -CONT {pid}`; otherwise check its disk, or run `kill -9 {pid}` and mount again"
+        )))
+    }
+
+    /// Silence alone never counts. A live daemon holds the lock of its store, however slow it is.
+    fn has_lost_daemon(&self) -> bool {
+        let store = self.store();
+        let is_unlocked = matches!(Volume::is_in_use(&store), Ok(false));
+        // Another file may have taken the name of a live daemon's store, so the daemon is looked for as well.
+        (is_unlocked || store.iter().any(Daemon::has_died_holding)) && Daemon::serving(self).is_none()
+    }
+}
