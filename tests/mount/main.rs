@@ -19,6 +19,7 @@ mod fixtures;
 mod fleet_stream;
 mod gone;
 mod groups;
+mod hosts;
 mod indexes;
 mod kernel_cache;
 mod large;

@@ -2,7 +2,8 @@
 //!
 //! Every file starts with a mark from the moment it has a name. The last superblocks of all files are made durable
 //! first, and only then do the first ones replace the marks. So after a crash either every file that exists is marked,
-//! and the next creation takes them over, or every file has a superblock, and the store opens.
+//! and the next creation takes them over, or every file has a superblock, and the store opens. The one exception is
+//! a copy-on-write file on btrfs that is being overwritten: a crash can leave it empty.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
@@ -14,7 +15,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::linkat;
 
 use super::member::{Member, UNFINISHED_MARK, failure};
-use super::{Existing, StorePaths, Volume, room};
+use super::{Existing, StorePaths, Volume, copy_on_write, room};
 use crate::error::{Error, Result};
 use crate::store::checksum::Secret;
 use crate::store::device::Device;
@@ -152,8 +153,9 @@ pub(super) fn make_private(file: &File) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(PRIVATE_MODE))
 }
 
-/// Leaves the mark and nothing else in a file.
+/// Leaves the mark and nothing else in a file. Every file of a store begins here.
 pub(super) fn mark(file: &File) -> io::Result<()> {
+    copy_on_write::turn_off(file)?;
     file.write_all_at(UNFINISHED_MARK, 0)?;
     file.set_len(UNFINISHED_MARK.len() as u64)?;
     file.sync_all()

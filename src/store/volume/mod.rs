@@ -1,5 +1,6 @@
 //! The files of a store: finding, locking, creating and opening them.
 
+mod copy_on_write;
 mod create;
 mod member;
 mod open;
@@ -85,14 +86,16 @@ impl Volume {
             match create::create(paths, members, create::new_geometry(shape, paths)?, Existing::Refuse, initialise) {
                 // Another process created it first.
                 Err(error) if error.errno() == libc::EEXIST => Self::open(paths, shape),
-                outcome => return outcome,
+                outcome => return outcome.inspect(|_| copy_on_write::warn_if_on(paths)),
             }
         } else if let Some(nth) = replace::vacancy(&members) {
             replace::open(paths, members, nth, shape)
         } else {
             open::open(require_all(paths, members)?, shape)
         };
-        Ok((opened?, Provisional::default()))
+        let volume = opened?;
+        copy_on_write::warn_if_on(paths);
+        Ok((volume, Provisional::default()))
     }
 
     /// The layout of a store, which may be in use.

@@ -5,6 +5,7 @@ mod content;
 mod daemon;
 mod expect;
 pub mod files;
+mod host;
 pub mod http;
 mod index;
 pub mod labels;
@@ -19,6 +20,7 @@ mod watchdog;
 
 pub use content::Content;
 pub use expect::{assert_errno, assert_same_bytes, eventually, run};
+pub use host::Host;
 pub use index::Index;
 pub(crate) use index::{default_index, each_index, each_placement};
 pub use mount::{Mount, Options};
