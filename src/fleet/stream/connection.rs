@@ -11,8 +11,8 @@ use crate::error::{Error, Result};
 
 /// For connecting, and for each read and write. It allows for a few lost packets, and for a sync of Redis's log.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
-/// Replies of a server that is starting, full or no longer the primary. They pass without a change on our side.
-const PASSING: [&str; 8] = ["LOADING", "BUSY", "MASTERDOWN", "TRYAGAIN", "READONLY", "OOM", "MISCONF", "NOREPLICAS"];
+/// Replies of a server that is starting, cannot save, or is no longer the primary. They pass without a change on our side.
+const PASSING: [&str; 7] = ["LOADING", "BUSY", "MASTERDOWN", "TRYAGAIN", "READONLY", "MISCONF", "NOREPLICAS"];
 
 pub(crate) struct Connection {
     pub(super) server: Server,
@@ -22,6 +22,11 @@ pub(crate) struct Connection {
 /// Whether waiting may cure it. Otherwise Redis has refused us, or the store has failed.
 pub(super) fn is_unreachable(error: &Error) -> bool {
     error.errno() == libc::EHOSTUNREACH
+}
+
+/// Whether Redis refused a command, or one of a transaction, because it is at its `maxmemory`.
+pub(super) fn is_out_of_memory(error: &RedisError) -> bool {
+    error.clone().into_server_errors().is_some_and(|replies| replies.iter().any(|(_, reply)| reply.code() == "OOM"))
 }
 
 impl Server {
@@ -44,6 +49,8 @@ impl Server {
             refused(format!("{self} is a key that something else uses; choose another name"))
         } else if is_of_tls(error) {
             refused(format!("TLS with {self} failed: {error}; check the host's name, the port and --fleet-ca"))
+        } else if is_out_of_memory(error) {
+            Error::new(libc::EHOSTUNREACH, format!("{self} is at its maxmemory; raise that, or free some of its memory"))
         } else if error.is_io_error() || PASSING.contains(&code) {
             let cause = if error.is_timeout() { "it does not answer".to_owned() } else { error.to_string() };
             Error::new(libc::EHOSTUNREACH, format!("cannot reach {self}: {cause}; check the URL, and that Redis runs"))

@@ -6,9 +6,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use redis::{Cmd, FromRedisValue, Value, cmd};
+use redis::{Cmd, FromRedisValue, RedisResult, Value, cmd};
 
-use super::connection::Connection;
+use super::connection::{Connection, is_out_of_memory};
 use crate::cache::command::MAX_LINE_BYTES;
 use crate::error::{Error, Result};
 use crate::tree::{EntryId, Epoch, Position};
@@ -71,9 +71,15 @@ impl Connection {
     pub(super) fn found(&mut self) -> Result<()> {
         let mut create = self.on_stream(&["XGROUP", "CREATE"]);
         match create.arg(EPOCH_GROUP).arg(self.new_epoch()?).arg("MKSTREAM").exec(&mut self.redis) {
+            // A full Redis refuses the command without looking whether there is anything to create.
+            Err(error) if is_out_of_memory(&error) && self.has_epoch() => Ok(()),
             Err(error) if error.code() != Some("BUSYGROUP") => Err(self.server.explain(&error)),
             _ => Ok(()),
         }
+    }
+
+    fn has_epoch(&mut self) -> bool {
+        self.call(&self.on_stream(&["XINFO", "GROUPS"])).is_ok_and(|groups| epoch_in(&groups).is_some())
     }
 
     /// Makes every node take the stream for a new one.
@@ -101,21 +107,36 @@ impl Connection {
     }
 
     pub(super) fn snapshot(&mut self, from: EntryId) -> Result<Snapshot> {
-        let mut range = self.on_stream(&["XRANGE"]);
-        range.arg(from.to_string()).arg("+").arg("COUNT").arg(PAGE_ENTRIES);
-        let mut transaction = redis::pipe();
-        transaction.atomic().add_command(self.on_stream(&["XINFO", "STREAM"]));
-        transaction.add_command(self.on_stream(&["XINFO", "GROUPS"])).add_command(range);
-        let read = |connection: &mut Self| {
-            transaction.query(&mut connection.redis).map(|(info, groups, page)| snapshot_in(&info, &groups, &page))
-        };
-        match read(self) {
+        match self.read(from) {
             Ok(Some(snapshot)) => return Ok(snapshot),
             Err(error) if error.is_io_error() => return Err(self.server.explain(&error)),
             // The stream has gone, or has been made again by a plain `XADD`.
             _ => self.found()?,
         }
-        read(self).map_err(|error| self.server.explain(&error))?.ok_or_else(|| self.bad_reply())
+        self.read(from).map_err(|error| self.server.explain(&error))?.ok_or_else(|| self.bad_reply())
+    }
+
+    /// Redis at its `maxmemory` refuses even a transaction that only reads. It adds no entries then either, so plain
+    /// reads do as well if the stream is the same before and after them.
+    fn read(&mut self, from: EntryId) -> RedisResult<Option<Snapshot>> {
+        let (info, groups) = (self.on_stream(&["XINFO", "STREAM"]), self.on_stream(&["XINFO", "GROUPS"]));
+        let mut range = self.on_stream(&["XRANGE"]);
+        range.arg(from.to_string()).arg("+").arg("COUNT").arg(PAGE_ENTRIES);
+        let mut transaction = redis::pipe();
+        transaction.atomic().add_command(info.clone()).add_command(groups.clone()).add_command(range.clone());
+        let mut plain = redis::pipe();
+        plain.add_command(groups.clone()).add_command(info.clone()).add_command(range);
+        plain.add_command(info).add_command(groups);
+        loop {
+            match transaction.query(&mut self.redis) {
+                Err(error) if is_out_of_memory(&error) => {}
+                outcome => return outcome.map(|(info, groups, page)| snapshot_in(&info, &groups, &page)),
+            }
+            let [groups_before, info_before, page, info, groups]: [Value; 5] = plain.query(&mut self.redis)?;
+            if info == info_before && groups == groups_before {
+                return Ok(snapshot_in(&info, &groups, &page));
+            }
+        }
     }
 
     /// Returns when there is an entry after `id`, or after `limit`. Redis does not end the wait if the stream goes.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use redis::cmd;
 use serde::{Deserialize, Serialize};
 
-use super::connection::Connection;
+use super::connection::{Connection, is_out_of_memory};
 use super::entries::Receipt;
 use super::follower::LOOK_INTERVAL;
 use crate::error::Result;
@@ -18,6 +18,8 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(24 * 3600);
 const MUSTER: Duration = LOOK_INTERVAL.saturating_add(Duration::from_secs(1));
 const FIRST_POLL: Duration = Duration::from_millis(5);
 const SLOWEST_POLL: Duration = Duration::from_millis(200);
+/// A script with this flag may write while Redis is at its `maxmemory`. It adds at most one short field for each node.
+const SIGN_WHEN_FULL: &str = "#!lua flags=allow-oom\nreturn redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -53,10 +55,19 @@ impl Connection {
         format!("{}:nodes", self.server.name)
     }
 
-    pub(super) fn sign(&mut self, node: &str, position: Position, presence: Presence) -> Result<()> {
+    /// Returns false if Redis is at its `maxmemory` and refuses the script too, as for a user without `+eval`.
+    pub(super) fn sign(&mut self, node: &str, position: Position, presence: Presence) -> Result<bool> {
         let signature = Signature { position, presence, unix_secs: unix_secs() };
         let text = serde_json::to_string(&signature).expect("a signature serialises");
-        self.call(cmd("HSET").arg(self.roll_key()).arg(node).arg(text))
+        let words = (self.roll_key(), node, text);
+        match cmd("HSET").arg(&words).exec(&mut self.redis) {
+            Err(error) if is_out_of_memory(&error) => {}
+            outcome => return outcome.map(|()| true).map_err(|error| self.server.explain(&error)),
+        }
+        match cmd("EVAL").arg(SIGN_WHEN_FULL).arg(1).arg(&words).exec(&mut self.redis) {
+            Err(error) if error.is_io_error() => Err(self.server.explain(&error)),
+            outcome => Ok(outcome.is_ok()),
+        }
     }
 
     /// By the names of the nodes.
