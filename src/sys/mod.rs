@@ -1,6 +1,7 @@
 //! Calls that have no safe wrapper. All unsafe code of the crate is here.
 #![allow(unsafe_code)]
 
+pub(crate) mod extents;
 pub(crate) mod inode_flags;
 mod read_queue;
 mod statfs_probe;

@@ -18,20 +18,23 @@ fn log(mount: &Mount) -> String {
     fs::read_to_string(mount.outside("daemon.log")).unwrap()
 }
 
-/// The first lap takes what was preallocated, so the host is filled again after it.
+/// The host is filled before each lap, as a copy-on-write host gives space back during one.
 fn loses_nothing_on_a_full_host(host: &Host, options: Options) {
     let mut mount = options.mount();
+    // This makes a sparse store grow to its size.
+    mount.flood(1);
+    fs::remove_dir_all(mount.path("filler")).unwrap();
+    mount.remount();
     let files: Vec<_> = (0..32).map(|seed| (mount.path(format!("{seed}")), Content::new(seed, 100 * KIB))).collect();
     for (path, content) in &files {
         content.write(path);
     }
     for _ in 0..2 {
-        mount.churn(1);
         host.fill();
+        mount.churn(1);
+        assert_eq!((mount.stat("/store_errors"), mount.stat("/evictions")), (0.into(), 0.into()));
+        mount.remount();
     }
-    mount.remount();
-    mount.churn(2);
-    assert_eq!((mount.stat("/store_errors"), mount.stat("/evictions")), (0.into(), 0.into()));
     mount.crash();
     files.iter().for_each(|(path, content)| content.assert_at(path));
     mount.unmount();
@@ -60,6 +63,19 @@ macro_rules! on_each_host {
 }
 
 on_each_host!(ext4, xfs, btrfs);
+
+#[test]
+fn a_sparse_store_that_cannot_grow_evicts_instead() {
+    let host = Host::new("xfs");
+    let mut mount = options(&host, &["store"]).args(["--sparse"]).mount();
+    mount.put("pinned", &[("pin", "1")]);
+    mount.unmount();
+    host.fill();
+    mount.start();
+    mount.flood(1);
+    assert_eq!(mount.stat("/store_errors"), 0);
+    mount.expect("pinned", "");
+}
 
 fn is_copy_on_write(path: &Path) -> bool {
     !run(Command::new("lsattr").arg(path)).split(' ').next().unwrap().contains('C')

@@ -9,6 +9,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise};
 
 use super::{BLOCK_BYTES, Buffer, Device};
+use crate::sys::extents::is_allocated;
 
 /// Keeps the file out of the page cache, where every hit would be cached a second time.
 pub(crate) struct FileDevice {
@@ -85,6 +86,12 @@ impl Device for FileDevice {
         match fallocate(&self.file, FallocateFlags::FALLOC_FL_KEEP_SIZE, offset as _, len_bytes as _) {
             // A filesystem that cannot promise room reports its lack at the write.
             Ok(()) | Err(Errno::EOPNOTSUPP) => Ok(()),
+            // A full XFS refuses even a range that has its space already.
+            Err(Errno::ENOSPC | Errno::EDQUOT)
+                if is_allocated(&self.file, offset..offset + len_bytes).unwrap_or(false) =>
+            {
+                Ok(())
+            }
             Err(errno) => Err(errno.into()),
         }
     }
