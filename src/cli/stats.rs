@@ -81,7 +81,10 @@ impl Counters {
         let repairing = (self.0.get("repairing") == Some(&Value::Bool(true))).then(|| "repairing".to_owned());
         let cut_off = (self.0.get("fleet_connected") == Some(&Value::Bool(false)))
             .then(|| format!("cut off from its fleet for {}", self.duration("fleet_lag_seconds")));
-        Some(found.chain(repairing).chain(cut_off).collect::<Vec<_>>().join(", ")).filter(|text| !text.is_empty())
+        let hiding =
+            (self.0.get("fleet_hiding_files") == Some(&Value::Bool(true))).then(|| "hiding its older files".to_owned());
+        Some(found.chain(repairing).chain(cut_off).chain(hiding).collect::<Vec<_>>().join(", "))
+            .filter(|text| !text.is_empty())
     }
 }
 

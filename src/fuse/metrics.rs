@@ -68,6 +68,7 @@ const GAUGES: &[(&str, &str)] = &[
     ("graph_files", "Files that others depend on."),
     ("repairing", "1 while damage is being mended."),
     ("fleet_connected", "1 while the fleet's stream is being followed."),
+    ("fleet_hiding_files", "1 while the files of earlier mounts are hidden, until this node has caught up."),
     ("fleet_lag_seconds", "Time since this node last knew that it had applied the whole stream; 0 while it has."),
     ("fleet_lag_entries", "Entries that this node knows of and has yet to apply."),
     ("uptime_seconds", "Time since the mount."),

@@ -1,14 +1,23 @@
 //! Treating the files of earlier mounts as absent, while a fleet node may have missed purges of them.
 //!
 //! Hidden files stay in the store, where eviction and control commands reach them as usual. Only requests by name and
-//! listings leave them out. Pinned files are never hidden, since programs cannot do without them.
+//! listings leave them out. Pinned files are hidden too, since a missed purge may have named them.
+
+use std::sync::LazyLock;
 
 use super::Tree;
 use super::names::Loss;
+use super::pins::Pins;
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::store::listings::Entry;
-use crate::store::meta::Pin;
+
+/// The files that are pinned by default hold a program's own state, not cached content, so they are never hidden. A
+/// Squid that found no index would write an empty one, and know none of its files when they came back.
+fn is_program_state(name: &[u8]) -> bool {
+    static DEFAULTS: LazyLock<Pins> = LazyLock::new(|| Pins::new(&[]).expect("the default patterns are globs"));
+    DEFAULTS.matches(name, name)
+}
 
 impl Tree {
     /// Hides every file that exists now. The kernel must not have looked any up yet.
@@ -33,12 +42,12 @@ impl Tree {
         if !self.is_older(ino) {
             return Ok(false);
         }
-        let meta = self.meta(ino)?.clone();
-        Ok(meta.kind() == libc::S_IFREG && self.pin_for(&meta)? == Pin::No)
+        let meta = self.meta(ino)?;
+        Ok(meta.kind() != libc::S_IFDIR && !is_program_state(&meta.name))
     }
 
     pub(super) fn is_entry_hidden(&self, entry: &Entry) -> bool {
-        self.is_older(entry.ino) && entry.kind == libc::DT_REG && !entry.is_pinned
+        self.is_older(entry.ino) && !entry.is_directory() && !is_program_state(&entry.name)
     }
 
     /// Finds what has a name that is about to be given to something else. A hidden file is removed to make way.

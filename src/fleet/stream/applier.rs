@@ -9,7 +9,7 @@ use crate::cache::changes::Tally;
 use crate::cache::command::Command;
 use crate::cache::graph::is_path;
 use crate::error::{Error, Result};
-use crate::tree::{Engine, Membership, Position};
+use crate::tree::{Engine, Membership, Position, Tree};
 
 pub(super) struct Applier {
     engine: Arc<Engine>,
@@ -60,6 +60,23 @@ impl Applier {
             self.status.update(|state| state.position = position);
         }
         Ok(())
+    }
+
+    /// Call it before the mount serves.
+    pub(super) fn hide_older_files(&self) {
+        if self.has_files() {
+            log::warn!("the files of earlier mounts are hidden until this node has caught up with {}", self.url);
+            self.engine.with(Tree::hide_older_files);
+            self.status.update(|state| state.stats.fleet_hiding_files = true);
+        }
+    }
+
+    pub(super) fn reveal_older_files(&self) {
+        if self.engine.with(|tree| tree.hides_older_files()) {
+            self.engine.with(Tree::reveal_older_files);
+            self.status.update(|state| state.stats.fleet_hiding_files = false);
+            log::warn!("this node has caught up with {}, and hides no files any more", self.url);
+        }
     }
 
     /// A purge that was missed can have named any file, even a pinned one.

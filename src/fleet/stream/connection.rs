@@ -50,7 +50,10 @@ impl Server {
         } else if is_of_tls(error) {
             refused(format!("TLS with {self} failed: {error}; check the host's name, the port and --fleet-ca"))
         } else if is_out_of_memory(error) {
-            Error::new(libc::EHOSTUNREACH, format!("{self} is at its maxmemory; raise that, or free some of its memory"))
+            Error::new(
+                libc::EHOSTUNREACH,
+                format!("{self} is at its maxmemory; raise that, or free some of its memory"),
+            )
         } else if error.is_io_error() || PASSING.contains(&code) {
             let cause = if error.is_timeout() { "it does not answer".to_owned() } else { error.to_string() };
             Error::new(libc::EHOSTUNREACH, format!("cannot reach {self}: {cause}; check the URL, and that Redis runs"))

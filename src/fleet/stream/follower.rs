@@ -16,9 +16,16 @@ use crate::tree::{Engine, EntryId, Position};
 /// notices that its stream has gone, or that Redis is back.
 pub(super) const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
-/// How long a mount that has files to lose keeps trying to reach Redis.
+/// How long a mount keeps trying to reach Redis, if it must fail otherwise.
 const MOUNT_PATIENCE: Duration = Duration::from_secs(5);
 const HEARTBEAT: Duration = Duration::from_secs(60);
+
+/// Whether the roll says that this node is mounted. If not, `--wait` may return without waiting for it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Roll {
+    Signed,
+    Unsigned,
+}
 
 pub(super) struct Follower {
     server: Server,
@@ -39,23 +46,29 @@ impl Follower {
         Self { server, name, applier, status, connection: None, reported: None, next_pause: FIRST_PAUSE, trouble: None }
     }
 
-    /// Returns once the store has no file that an earlier entry would remove.
+    /// Returns once the store shows no file that an earlier entry would remove.
     pub(super) fn prepare(&mut self) -> Result<()> {
         let start = Instant::now();
-        let error = loop {
+        // A URL that has never worked may be mistyped, and that must not cost the store its position in the right one.
+        let must_connect = self.applier.has_files() && !self.applier.knows_url();
+        loop {
             match self.connected(Self::catch_up) {
-                Ok(()) => return Ok(()),
+                Ok(Roll::Signed) => return Ok(()),
+                Ok(Roll::Unsigned) => {
+                    let cause = "is at its maxmemory, so `purge --wait` cannot be told of this node";
+                    log::warn!("{} {cause}; raise that, or give the user +eval", self.server);
+                    break;
+                }
                 Err(error) if !is_unreachable(&error) => return Err(error),
-                Err(error) if start.elapsed() >= MOUNT_PATIENCE || !self.applier.has_files() => break error,
+                Err(error) if !must_connect => {
+                    self.complain(&error);
+                    break;
+                }
+                Err(error) if start.elapsed() >= MOUNT_PATIENCE => return Err(error),
                 Err(_) => self.back_off(),
             }
-        };
-        // A URL that has never worked may be mistyped, and that must not cost the files.
-        if self.applier.has_files() && !self.applier.knows_url() {
-            return Err(error);
         }
-        self.complain(&error);
-        self.applier.drop_files("the mount cannot catch up with its fleet")?;
+        self.applier.hide_older_files();
         self.applier.record(self.applier.position().unwrap_or_default())
     }
 
@@ -63,7 +76,9 @@ impl Follower {
     pub(super) fn follow(mut self) {
         while !self.status.has_left() {
             let outcome = self.connected(|follower, connection| {
-                follower.catch_up(connection)?;
+                if follower.catch_up(connection)? == Roll::Signed {
+                    follower.applier.reveal_older_files();
+                }
                 follower.next_pause = FIRST_PAUSE;
                 if follower.trouble.take().is_some() {
                     log::warn!("following {} again", follower.server);
@@ -82,21 +97,23 @@ impl Follower {
     }
 
     /// A connection is not used again after a failure, as a late reply could pass for the next one.
-    fn connected(&mut self, work: impl FnOnce(&mut Self, &mut Connection) -> Result<()>) -> Result<()> {
+    fn connected<T>(&mut self, work: impl FnOnce(&mut Self, &mut Connection) -> Result<T>) -> Result<T> {
         let open = |server: &Server| server.connect().and_then(|mut new| new.found().map(|()| new));
         let connection = self.connection.take().map_or_else(|| open(&self.server), Ok);
-        match connection.and_then(|mut connection| work(self, &mut connection).map(|()| connection)) {
-            Ok(connection) => self.connection = Some(connection),
+        match connection.and_then(|mut connection| work(self, &mut connection).map(|value| (connection, value))) {
+            Ok((connection, value)) => {
+                self.connection = Some(connection);
+                Ok(value)
+            }
             Err(error) => {
                 self.reported = None;
                 self.status.update(|state| {
                     state.stats.fleet_connected = false;
                     state.stats.fleet_failures += 1;
                 });
-                return Err(error);
+                Err(error)
             }
         }
-        Ok(())
     }
 
     fn complain(&mut self, error: &Error) {
@@ -114,16 +131,18 @@ impl Follower {
         self.next_pause = (self.next_pause * 2).min(LOOK_INTERVAL);
     }
 
-    /// Applies at least what the stream holds now. The node is on the roll first, so no `--wait` can overlook it.
-    fn catch_up(&mut self, connection: &mut Connection) -> Result<()> {
+    /// Applies at least what the stream holds now. The node signs the roll first, so that no `--wait` for a later entry
+    /// can overlook it, and returns whether it could.
+    fn catch_up(&mut self, connection: &mut Connection) -> Result<Roll> {
         self.report(connection)?;
+        let roll = if self.reported.is_some() { Roll::Signed } else { Roll::Unsigned };
         let mut goal: Option<Position> = None;
         loop {
             let end = self.step(connection)?;
             let goal = *goal.insert(goal.filter(|goal| goal.epoch == end.epoch).unwrap_or(end));
             self.report(connection)?;
             if self.applier.position().is_some_and(|position| position.covers(goal.epoch, goal.id)) {
-                return Ok(());
+                return Ok(roll);
             }
         }
     }
@@ -183,8 +202,7 @@ impl Follower {
     fn report(&mut self, connection: &mut Connection) -> Result<()> {
         let position = self.applier.position().unwrap_or_default();
         let is_known = self.reported.is_some_and(|(told, at)| told == position && at.elapsed() < HEARTBEAT);
-        if !is_known && !self.status.has_left() {
-            connection.sign(&self.name, position, Presence::Mounted)?;
+        if !is_known && !self.status.has_left() && connection.sign(&self.name, position, Presence::Mounted)? {
             self.reported = Some((position, Instant::now()));
         }
         Ok(())

@@ -12,6 +12,7 @@ use crate::tree::Position;
 #[derive(Debug, Clone, Default, Serialize)]
 pub(crate) struct FleetStats {
     pub fleet_connected: bool,
+    pub fleet_hiding_files: bool,
     pub fleet_lag_seconds: u64,
     pub fleet_lag_entries: u64,
     pub fleet_applied_entries: u64,

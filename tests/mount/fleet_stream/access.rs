@@ -25,7 +25,7 @@ fn passwords_work_and_never_show() {
     let mut redis = Redis::new(&network);
     // The rights that the manual lists.
     let user = "--user ann on >ann-sesame ~web ~web:nodes +xadd +xread +xrange +xinfo +xgroup +hset +hgetall +hdel \
-                +multi +exec +time --requirepass sesame@/1";
+                +multi +exec +time +eval --requirepass sesame@/1";
     redis.start(&user.split(' ').collect::<Vec<_>>());
     let [file, transactions] = ["password", "transactions"].map(|name| redis.path(name).display().to_string());
     fs::write(&file, "ann-sesame\r\n").unwrap();

@@ -1,6 +1,7 @@
 //! `--fleet`: purges that reach every node through Debian's Redis.
 
 mod access;
+mod booting;
 mod commands;
 mod gaps;
 mod nginx;
