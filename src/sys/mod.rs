@@ -124,7 +124,9 @@ pub(crate) fn spawn_without_descriptors(name: &str, body: impl FnOnce() + Send +
     thread::Builder::new().name(name.into()).spawn(isolated).map(drop)
 }
 
-/// Moves `descriptor` to a new thread that has no others but the standard three. `body` must use no other.
+/// Moves `descriptor` to a new thread that has no others. `body` must use no other.
+///
+/// It lacks even the standard three, which would keep the pipes of a daemon's caller open.
 pub(crate) fn spawn_with_only(
     name: &str,
     descriptor: OwnedFd,
@@ -136,8 +138,8 @@ pub(crate) fn spawn_with_only(
         // which it uses none. The copy of `number` then has no other owner; without a copy, the caller gives it up.
         let (is_copied, descriptor) = unsafe {
             let is_copied = libc::syscall(libc::SYS_close_range, number + 1, u32::MAX, libc::CLOSE_RANGE_UNSHARE) == 0;
-            if is_copied && number > 3 {
-                libc::syscall(libc::SYS_close_range, 3, number - 1, 0);
+            if is_copied && number > 0 {
+                libc::syscall(libc::SYS_close_range, 0, number - 1, 0);
             }
             (is_copied, OwnedFd::from_raw_fd(number))
         };

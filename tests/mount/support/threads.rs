@@ -17,6 +17,8 @@ impl Threads {
         let thread = |id: String| {
             let stat = fs::read_to_string(format!("/proc/{pid}/task/{id}/stat")).ok()?;
             let (name, state) = stat.split_once('(')?.1.rsplit_once(") ")?;
+            // The session's thread has the mount's device number after its name.
+            let name = name.split(':').next()?;
             Some(Thread { name: name.to_owned(), is_asleep: state.starts_with('S') })
         };
         Self(files::names(format!("/proc/{pid}/task")).into_iter().filter_map(thread).collect())
