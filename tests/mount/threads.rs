@@ -7,7 +7,7 @@ use std::thread;
 
 use hashcachefs::Cache;
 
-use crate::support::{Content, Index, KIB, Mount, Options, eventually, files, sys};
+use crate::support::{Content, Index, KIB, Mount, Options, eventually, files, run, sys};
 
 /// Of the fields of `/proc/PID/stat` after the command's name.
 const POLICY_FIELD: usize = 38;
@@ -25,18 +25,19 @@ fn placements(mount: &Mount) -> Vec<(i32, String)> {
 }
 
 #[test]
+#[ignore = "needs CAP_SYS_NICE and two CPUs; tests/run looks for them"]
 fn a_thread_that_has_escorted_a_caller_is_put_back() {
     let mount = Mount::new(Index::Log);
     let resting = placements(&mount).remove(0);
-    let may_leave_idle = Command::new("chrt").args(["-i", "0", "chrt", "-o", "0", "true"]).status().unwrap().success();
-    let can_escort = may_leave_idle && thread::available_parallelism().unwrap().get() > 1;
+    run(Command::new("chrt").args(["-i", "0", "chrt", "-o", "0", "true"]));
+    assert!(thread::available_parallelism().unwrap().get() > 1, "with one CPU no thread escorts");
     let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             (0..).take_while(|&nth| nth < 1000 || !is_over.load(SeqCst)).for_each(|_| assert!(!mount.has("absent")))
         });
         let is_escorting = || placements(&mount).iter().any(|(policy, _)| *policy == libc::SCHED_IDLE);
-        let watched = scope.spawn(move || eventually("a thread escorts", || is_escorting() == can_escort)).join();
+        let watched = scope.spawn(move || eventually("a thread escorts", is_escorting)).join();
         is_over.store(true, SeqCst);
         watched.unwrap();
     });

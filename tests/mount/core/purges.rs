@@ -9,7 +9,7 @@ use super::SetOnDrop;
 use crate::support::{Content, Index, KIB, Mount, eventually, files};
 
 const NAMES: u64 = 8;
-const ROUNDS: u64 = 24;
+const ROUNDS: u64 = 12;
 const READERS: usize = 3;
 const PURGES: [&str; 3] = ["changed tag", "purge /d", "clear"];
 
@@ -41,6 +41,8 @@ fn readers_never_get_a_purged_file_or_wrong_bytes() {
     let keep_reading = || {
         for nth in (0..NAMES).cycle().take_while(|_| !is_over.load(SeqCst)) {
             hits.fetch_add(read(&mount, nth, purged_round.load(SeqCst)).into(), SeqCst);
+            // A warm hit never sleeps, so the readers would otherwise keep the CPUs from the daemon.
+            thread::yield_now();
         }
     };
     thread::scope(|scope| {

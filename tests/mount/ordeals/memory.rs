@@ -7,7 +7,7 @@ use std::process::Command;
 
 use crate::support::{Content, Index, KIB, MIB, Mount, Options, each_placement, files, run};
 
-each_placement!(it_works_in_a_small_cgroup);
+each_placement!(it_works_under_a_data_limit);
 
 /// What the daemon may take once it has started with `--memory 16M`. The work is several times this.
 const LIMIT_BYTES: u64 = 16 * MIB;
@@ -59,20 +59,28 @@ fn limit_data(mount: &Mount) {
     run(Command::new("prlimit").args([format!("--pid={pid}"), format!("--data={}", now_bytes + LIMIT_BYTES)]));
 }
 
-fn it_works_in_a_small_cgroup(index: Index) {
+#[test]
+#[ignore = "needs a memory cgroup; tests/run looks for one"]
+fn it_works_in_a_small_cgroup_with_a_log() {
+    work_in_a_small_cgroup(Index::Log);
+}
+
+#[test]
+#[ignore = "needs a memory cgroup; tests/run looks for one"]
+fn it_works_in_a_small_cgroup_with_a_table() {
+    work_in_a_small_cgroup(Index::Setmem);
+}
+
+fn work_in_a_small_cgroup(index: Index) {
     let mut mount = small_mount(index);
     // With version 2, only the root cgroup can have both processes and children with limits.
-    let _cgroup = Cgroup::confine(mount.pid()).inspect_err(|error| {
-        println!("cannot make a memory cgroup ({error}); using RLIMIT_DATA");
-        limit_data(&mount);
-    });
+    let _cgroup = Cgroup::confine(mount.pid()).expect("cannot make a memory cgroup");
     work(&mount);
     mount.unmount();
 }
 
-#[test]
-fn it_works_under_a_data_limit() {
-    let mount = small_mount(Index::Log);
+fn it_works_under_a_data_limit(index: Index) {
+    let mount = small_mount(index);
     limit_data(&mount);
     work(&mount);
 }

@@ -13,6 +13,7 @@ use nix::unistd::geteuid;
 use tempfile::TempDir;
 
 use super::daemon::Daemon;
+use super::expect::wait_for;
 use super::stats::Stats;
 use super::threads::Threads;
 use super::watchdog::Watchdog;
@@ -275,12 +276,13 @@ impl Mount {
         let mut old = self.daemon.take();
         announce();
         old.kill().unwrap();
-        // The test may not touch the old mount, where it could hang, so it first waits for the old daemon's end.
         self.spawn();
-        eventually("the old daemon has ended", || {
-            assert!(self.daemon.is_running(), "the daemon ended while mounting");
-            old.try_wait().unwrap().is_some()
-        });
+        // A call on the old mount could hang for as long as its daemon is there.
+        if !wait_for(|| old.try_wait().unwrap().is_some()) {
+            // This frees the test's threads that are blocked on the mount.
+            self.daemon.destroy();
+            panic!("the killed daemon has not ended, although the store was mounted again");
+        }
         self.await_ready();
     }
 }
