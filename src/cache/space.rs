@@ -63,6 +63,12 @@ impl Space<'_> {
         self.free() >= self.needed(need)
     }
 
+    /// Whether there is room in the reserve, which is what cleaning and merging have left of the segments kept for them.
+    /// It is for small changes that cannot wait for cleaning.
+    pub(crate) fn has_reserve(&self, bytes: usize) -> bool {
+        self.free() >= self.for_commits() + self.segments_for(bytes).max(1) && self.commit_backlog_percent() <= 100
+    }
+
     /// A small merge gives back more than it takes, and at once.
     pub(crate) fn can_merge(&self, input_bytes: u64) -> bool {
         let is_small = input_bytes <= self.store.layout().segment_bytes().into();

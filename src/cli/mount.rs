@@ -1,8 +1,10 @@
 //! `hashcachefs mount`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::Args;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::geteuid;
 
 use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument, parse_positive_size};
@@ -18,6 +20,7 @@ use crate::fuse::session::{self, Health, MountTable, StopSignals, Target};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
 use crate::proxy::Proxy;
+use crate::store::overflow::OverflowSpace;
 use crate::store::volume::Volume;
 use crate::transactions::{Destination, Writer};
 use crate::tree::{Ending, Engine, Settings};
@@ -54,6 +57,10 @@ pub(super) struct Mount {
     /// Recognise this proxy's files, so that they can be purged by URL and by tag
     #[arg(long, value_name = "NAME")]
     proxy: Option<Proxy>,
+    /// Host space beside the store for a proxy's open files that the store has no room for; 0 turns it off
+    /// [default: the store's size]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "proxy")]
+    overflow: Option<u64>,
     /// Which files stay when room is needed [default: s3-fifo]
     #[arg(long, value_name = "POLICY", value_enum)]
     retention: Option<Retention>,
@@ -87,7 +94,8 @@ impl Mount {
         log_file.map_or(Ok(()), logging::use_file)?;
         let (volume, new_store) = Volume::open_or_create(&target.store, &self.shape.shape(), Engine::format)?;
         let writer = destination.map(|destination| Writer::open(&log, destination)).transpose()?;
-        let engine = Engine::open(volume, Settings { transactions: log, ..settings })?;
+        let overflow = self.overflow_space(&target, &volume);
+        let engine = Engine::open(volume, Settings { transactions: log, overflow, ..settings })?;
         let node = fleet.map(|(server, name)| Node::join(server, name, &engine)).transpose();
         let node = node.inspect_err(|_| _ = engine.close(Ending::Unmounted))?;
         let device = DeviceNumber::recall(&engine, self.proxy);
@@ -134,6 +142,21 @@ impl Mount {
     fn log_file(&self, target: &Target) -> Result<Option<Destination>> {
         let store = || target.store.iter().map(Path::to_owned).collect();
         self.log_file.as_ref().map(|path| Destination::named("log file", path, &target.mountpoint, store())).transpose()
+    }
+
+    /// A cache without its overflow is still better than none, so a failure is only a warning.
+    fn overflow_space(&self, target: &Target, volume: &Volume) -> Option<Arc<OverflowSpace>> {
+        let limit_bytes = self.overflow.unwrap_or(volume.layout.geometry.total_bytes());
+        if self.proxy.is_none() || limit_bytes == 0 {
+            return None;
+        }
+        // Each file in the overflow takes a descriptor.
+        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+        }
+        let directory = target.store.iter().next()?.parent()?;
+        let space = OverflowSpace::new(directory.to_owned(), limit_bytes);
+        space.inspect_err(|error| log::warn!("{error}; a download that the store has no room for will be cut")).ok()
     }
 
     fn retention(&self) -> Result<Retention> {

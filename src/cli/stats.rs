@@ -115,6 +115,7 @@ fn rows(counters: &Counters) -> Vec<(&'static str, String)> {
         ("RAM", format!("{} of {}", size("ram_bytes"), format_size(counters.allowed_ram_bytes()))),
     ];
     let rare = [
+        ("overflowed", "overflowed_objects"),
         ("unrecognised", "unrecognised_objects"),
         ("changes to sweep", "pending_changes"),
         ("fleet entries applied", "fleet_applied_entries"),

@@ -37,15 +37,19 @@ impl Answer<usize> for WriteReply {
 pub(super) struct Dispatcher {
     engine: Arc<Engine>,
     overlap: Arc<Overlap>,
-    /// For changes that wait for room. With two threads, one that waits in vain does not hold up a removal.
-    slow: Lane,
+    /// For writes that wait for room.
+    writing: Lane,
+    /// For other changes that do. Most hold a directory's lock, so they must not queue behind writes. With two threads,
+    /// one that waits in vain does not hold up a removal.
+    changing: Lane,
     /// For `fsync`. Those that wait together share a commit.
     syncing: Lane,
 }
 
 impl Dispatcher {
     pub(super) fn new(engine: Arc<Engine>, overlap: Arc<Overlap>) -> Self {
-        Self { engine, overlap, slow: Lane::new("slow", 2), syncing: Lane::new("sync", 4) }
+        let (writing, changing, syncing) = (Lane::new("write", 2), Lane::new("change", 2), Lane::new("sync", 4));
+        Self { engine, overlap, writing, changing, syncing }
     }
 
     /// For an operation that waits for nothing but the disk.
@@ -62,11 +66,20 @@ impl Dispatcher {
         reply: impl Answer<T>,
         operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
+        self.change_in(&self.changing, reply, operation);
+    }
+
+    fn change_in<T: Send + 'static>(
+        &self,
+        lane: &Lane,
+        reply: impl Answer<T>,
+        operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
+    ) {
         let mut operation = Engine::with_sequel(operation);
         match self.engine.attempt(&mut operation) {
             Err(error) if error.must_wait() => {
                 let engine = Arc::clone(&self.engine);
-                self.slow.send(move || reply.answer(engine.run(operation).and_then(|done| engine.follow_up(done))));
+                lane.send(move || reply.answer(engine.run(operation).and_then(|done| engine.follow_up(done))));
             }
             outcome => self.finish(reply, outcome),
         }
@@ -86,7 +99,7 @@ impl Dispatcher {
         match self.engine.attempt(Engine::with_sequel(|tree| write(tree, data))) {
             Err(error) if error.must_wait() => {
                 let data = data.to_vec();
-                self.change(reply, move |tree| write(tree, &data));
+                self.change_in(&self.writing, reply, move |tree| write(tree, &data));
             }
             outcome => self.finish(reply, outcome),
         }

@@ -1,7 +1,8 @@
 //! The threads that tell the kernel what to drop. A request's handler never does: that can deadlock.
 //!
-//! Pruning takes no lock in the kernel, so one thread does only that. Dropping a name waits for the lock of its
-//! directory, and is left to a second thread.
+//! Pruning takes no lock in the kernel, so the first thread does only that, and passes on the rest. Dropping a name
+//! waits for the lock of its directory, and is left to a second thread. A kernel that cannot prune is probed by dropping
+//! names too, and a third thread does that for the probes that somebody waits for.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Weak};
@@ -17,11 +18,10 @@ use super::notifications;
 use crate::store::ids::Ino;
 use crate::tree::{Engine, Notice, Notices};
 
-const MAX_PRUNED: usize = 512;
-/// Beyond this many notices for the second thread, the first waits, and the tree asks for fewer probes.
-const MAX_WAITING_NAMES: usize = 1 << 18;
-/// The same on a kernel that cannot prune, where every probe is such a notice.
-const MAX_WAITING_PROBES: usize = 4096;
+/// The most files in one notification, and in one hold of the engine's lock.
+const FILES_AT_ONCE: usize = 512;
+/// Beyond this many notices for the second thread, probes that nobody waits for are left out. The tree repeats them.
+const MAX_WAITING_PROBES: usize = 1024;
 /// A busy mount's queue may never be seen empty, but FORGETs take turns with requests.
 const MAX_DRAIN_POLLS: usize = 50;
 
@@ -29,71 +29,71 @@ struct Notifier {
     engine: Weak<Engine>,
     kernel: fuser::Notifier,
     device: OwnedFd,
-    dropper: NameDropper,
-    /// Lets tests take the paths of kernels that can neither prune nor drop all names at once.
-    is_old: bool,
 }
 
 pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: OwnedFd) {
-    let is_old = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_some();
-    let dropper = device.try_clone().and_then(NameDropper::start).expect("a thread starts");
-    let first = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device, dropper, is_old });
-    let second = Arc::clone(&first);
-    let ((sender, notices), (to_second, names)) = (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
-    let thread = |name: &str| std::thread::Builder::new().name(name.to_owned());
-    thread("prune").spawn(move || first.prune_or_pass(&notices, &to_second)).expect("a thread starts");
-    thread("notify")
-        .spawn(move || names.into_iter().for_each(|notice| second.deliver(notice)))
-        .expect("a thread starts");
+    let notifier = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device });
+    let (ordinary, urgent) = (notifier.start_dropping("notify"), notifier.start_dropping("notify-now"));
+    let (sender, notices) = crossbeam_channel::unbounded();
+    let work = move || notifier.prune_or_pass(&notices, &ordinary, &urgent);
+    std::thread::Builder::new().name("prune".into()).spawn(work).expect("a thread starts");
     engine.connect(sender);
 }
 
 impl Notifier {
-    fn prune_or_pass(&self, notices: &Receiver<Notice>, second: &Sender<Notice>) {
-        let mut can_prune = !self.is_old;
+    /// Starts a thread for notices that may wait for the lock of a directory.
+    fn start_dropping(self: &Arc<Self>, name: &str) -> Sender<Notice> {
+        let dropper = self.device.try_clone().and_then(NameDropper::start).expect("a thread starts");
+        let (notifier, (sender, notices)) = (Arc::clone(self), crossbeam_channel::unbounded());
+        let work = move || notices.into_iter().for_each(|notice| notifier.deliver(notice, &dropper));
+        std::thread::Builder::new().name(name.into()).spawn(work).expect("a thread starts");
+        sender
+    }
+
+    fn prune_or_pass(&self, notices: &Receiver<Notice>, ordinary: &Sender<Notice>, urgent: &Sender<Notice>) {
+        // The variable lets tests take the paths of kernels before 6.18.
+        let mut can_prune = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_none();
         for notice in notices {
-            let is_done = match &notice {
-                Notice::Probe(inos) => {
-                    let is_known = |some| notifications::prune(&self.device, some) != Err(Errno::EINVAL);
-                    can_prune = can_prune && inos.chunks(MAX_PRUNED).all(is_known);
-                    can_prune
-                }
-                Notice::AllGone(_) => !self.is_old && self.kernel.inc_epoch().is_ok(),
-                Notice::Barrier(Notices::Probes, done) if can_prune => {
-                    self.answer(done);
-                    true
-                }
-                Notice::HasForgotten(inos, answer) if can_prune => {
-                    _ = answer.send(self.owes_forget(inos));
-                    true
-                }
-                _ => false,
-            };
-            if !is_done && second.send(notice).is_err() {
-                return;
+            if let Notice::Probe(inos) | Notice::ProbeNow(inos, _) | Notice::AllGone(inos) = &notice {
+                can_prune = can_prune && self.prune(inos);
             }
-            let most = if can_prune { MAX_WAITING_NAMES } else { MAX_WAITING_PROBES };
-            while !is_done && second.len() > most {
-                std::thread::sleep(Duration::from_millis(1));
+            // A send fails only once the mount has gone.
+            match notice {
+                Notice::Probe(_) if can_prune || ordinary.len() > MAX_WAITING_PROBES => {}
+                Notice::ProbeNow(_, done) | Notice::Barrier(Notices::Probes, done) if can_prune => self.answer(&done),
+                Notice::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
+                Notice::ProbeNow(..) => _ = urgent.send(notice),
+                _ => _ = ordinary.send(notice),
             }
         }
     }
 
+    /// Returns whether the kernel knows how to prune.
+    fn prune(&self, inos: &[Ino]) -> bool {
+        inos.chunks(FILES_AT_ONCE).all(|some| notifications::prune(&self.device, some) != Err(Errno::EINVAL))
+    }
+
     /// A notification fails only if the kernel has nothing to drop, or the mount has gone.
-    fn deliver(&self, notice: Notice) {
+    fn deliver(&self, notice: Notice, dropper: &NameDropper) {
         match notice {
-            Notice::Probe(inos) | Notice::AllGone(inos) => {
-                for some in inos.chunks(MAX_PRUNED) {
-                    let Some(engine) = self.engine.upgrade() else { return };
-                    let names: Vec<_> =
-                        engine.with(|tree| some.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
-                    self.dropper.drop_names(names);
-                }
+            Notice::Probe(inos) | Notice::AllGone(inos) => self.drop_names_of(&inos, dropper),
+            Notice::ProbeNow(inos, done) => {
+                let Some(engine) = self.engine.upgrade() else { return };
+                engine.while_locking_directories(|| self.drop_names_of(&inos, dropper));
+                self.answer(&done);
             }
-            Notice::Gone { parent, name } => self.dropper.drop_names([(parent, name)]),
+            Notice::Gone { parent, name } => dropper.drop_names([(parent, name)]),
             Notice::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
             Notice::Barrier(_, done) => self.answer(&done),
             Notice::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
+        }
+    }
+
+    fn drop_names_of(&self, inos: &[Ino], dropper: &NameDropper) {
+        for some in inos.chunks(FILES_AT_ONCE) {
+            let Some(engine) = self.engine.upgrade() else { return };
+            let names: Vec<_> = engine.with(|tree| some.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
+            dropper.drop_names(names);
         }
     }
 

@@ -205,6 +205,7 @@ impl Model {
             let Some(file) = self.files.get_mut(&ino) else { continue };
             let is_allowed = match loss {
                 Some(Loss::Removed) => true,
+                Some(Loss::Overflowed) => false,
                 None | Some(Loss::Evicted | Loss::Failed) => !(file.was_pinned && file.is_pinned()),
                 Some(Loss::Expired) => file.has_expired(now_secs) || file.name.last().is_none(),
                 Some(Loss::Invalidated) => file.is_exposed || file.name.last().is_none(),

@@ -22,6 +22,7 @@ pub(crate) mod lead;
 pub(crate) mod listings;
 pub(crate) mod log;
 pub(crate) mod meta;
+pub(crate) mod overflow;
 mod pages;
 mod pin_audit;
 pub(crate) mod reader;

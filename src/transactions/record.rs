@@ -17,10 +17,11 @@ pub(crate) enum Operation {
     Damage,
     Control,
     Fail,
+    Overflow,
 }
 
 impl Operation {
-    pub(crate) const ALL: [Self; 11] = [
+    pub(crate) const ALL: [Self; 12] = [
         Self::Hit,
         Self::Miss,
         Self::Store,
@@ -32,6 +33,7 @@ impl Operation {
         Self::Damage,
         Self::Control,
         Self::Fail,
+        Self::Overflow,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -47,6 +49,7 @@ impl Operation {
             Self::Damage => "damage",
             Self::Control => "control",
             Self::Fail => "fail",
+            Self::Overflow => "overflow",
         }
     }
 

@@ -46,7 +46,7 @@ impl Tree {
     pub(crate) fn attribute(&mut self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         let now = self.now();
         let value = match Hint::named(name) {
-            Some(Hint::Location) if !self.is_directory(ino) => Some(self.location(ino)?),
+            Some(Hint::Location) if self.nodes.files.contains_key(&ino) => Some(self.location(ino)?),
             Some(hint) => hint.get(self.meta(ino)?, now),
             None => self.meta(ino)?.hints().stored.get(Bytes::new(name)).map(|value| value.to_vec()),
         };
@@ -142,6 +142,9 @@ impl Tree {
         let mut fixed_bytes = new.hint_bytes().saturating_sub(old.hint_bytes()) as u64;
         if is_file {
             new.pin = self.pin_for(&new)?;
+            if new.is_pinned() && self.is_overflowed(ino) {
+                return Err(super::store_full());
+            }
             if !old.is_pinned() {
                 fixed_bytes = if new.is_pinned() { self.stat(ino)?.data_bytes + 1 } else { 0 };
             }

@@ -1,4 +1,4 @@
-//! The contents of a file that is being changed: ranges in RAM and ranges in the log.
+//! The contents of a file that is being changed: ranges in RAM, in the log and in the overflow.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::policy::Queue;
 use crate::store::Store;
 use crate::store::log::Claim;
+use crate::store::overflow::OverflowFile;
 use crate::store::reader::{Reuse, gather};
 use crate::store::record::{Extent, Head};
 
@@ -17,6 +18,8 @@ enum Piece {
     Dirty(Vec<u8>),
     /// Claimed as held for as long as it is here.
     Logged(Extent),
+    /// This range of the body's overflow file.
+    Overflowed(Range<u64>),
 }
 
 impl Piece {
@@ -24,19 +27,20 @@ impl Piece {
         match self {
             Self::Dirty(bytes) => bytes.len() as u64,
             Self::Logged(extent) => extent.len_bytes.into(),
+            Self::Overflowed(range) => range.end - range.start,
         }
     }
 
     fn dirty_bytes(&self) -> usize {
         match self {
             Self::Dirty(bytes) => bytes.len() + PIECE_OVERHEAD_BYTES,
-            Self::Logged(_) => 0,
+            Self::Logged(_) | Self::Overflowed(_) => 0,
         }
     }
 
     fn extent(&self) -> Option<&Extent> {
         match self {
-            Self::Dirty(_) => None,
+            Self::Dirty(_) | Self::Overflowed(_) => None,
             Self::Logged(extent) => Some(extent),
         }
     }
@@ -49,6 +53,8 @@ pub(super) struct Body {
     pub dirty_bytes: usize,
     /// All that is not a hole.
     pub data_bytes: u64,
+    /// A body that has one can never be stored.
+    pub overflow: Option<OverflowFile>,
 }
 
 impl Body {
@@ -126,6 +132,11 @@ impl Body {
                         self.insert(store, rest.offset, Piece::Logged(rest));
                     }
                 }
+                Some(Piece::Overflowed(Range { start, end })) => {
+                    let position = |at: u64| end.min(start.saturating_add(at.saturating_sub(offset)));
+                    self.insert(store, offset, Piece::Overflowed(start..position(range.start)));
+                    self.insert(store, range.end, Piece::Overflowed(position(range.end)..end));
+                }
                 None => {}
             }
         }
@@ -167,6 +178,28 @@ impl Body {
         Ok(())
     }
 
+    /// Puts `data` in the overflow file, which the body must have.
+    pub(super) fn write_to_overflow(&mut self, store: &mut Store, offset: u64, data: &[u8]) -> Result<()> {
+        let position = self.overflow.as_mut().expect("the body has overflowed").append(data)?;
+        let len_bytes = data.len() as u64;
+        self.punch(store, offset..offset + len_bytes);
+        if let Some((&start, Piece::Overflowed(before))) = self.pieces.range_mut(..offset).next_back()
+            && (start + (before.end - before.start), before.end) == (offset, position)
+        {
+            before.end += len_bytes;
+            self.data_bytes += len_bytes;
+        } else {
+            self.insert(store, offset, Piece::Overflowed(position..position + len_bytes));
+        }
+        Ok(())
+    }
+
+    /// The ranges of the file that take room in the store, or are promised some.
+    pub(super) fn ranges_in_store(&self) -> impl Iterator<Item = Range<u64>> {
+        let pieces = self.pieces.iter().filter(|(_, piece)| !matches!(piece, Piece::Overflowed(_)));
+        pieces.map(|(&offset, piece)| offset..offset + piece.len_bytes())
+    }
+
     /// Makes `extents` the contents of `range`.
     pub(super) fn adopt(&mut self, store: &mut Store, range: Range<u64>, extents: impl Iterator<Item = Extent>) {
         self.punch(store, range);
@@ -175,7 +208,7 @@ impl Body {
 
     /// Moves what `range` has in RAM to the log.
     pub(super) fn spill(&mut self, store: &mut Store, (head, queue): (&Head, Queue), range: Range<u64>) -> Result<()> {
-        let dirty = self.overlapping(range.clone()).filter(|(_, piece)| piece.extent().is_none());
+        let dirty = self.overlapping(range.clone()).filter(|(_, piece)| matches!(piece, Piece::Dirty(_)));
         for offset in dirty.map(|(offset, _)| offset).collect::<Vec<_>>() {
             let Some(Piece::Dirty(bytes)) = self.pieces.get(&offset) else { continue };
             let (start, end) = (offset.max(range.start), offset + bytes.len() as u64);
@@ -200,6 +233,11 @@ impl Body {
                 }
                 Piece::Logged(extent) => {
                     extent.slice(&range).map_or(Ok(()), |part| store.read_extent(&part, out, Reuse::Unlikely))
+                }
+                Piece::Overflowed(whole) => {
+                    let position = whole.start + offset.saturating_sub(start);
+                    let len_bytes = (whole.end - position).min(out.len() as u64) as usize;
+                    self.overflow.as_ref().expect("the body has overflowed").read(position, &mut out[..len_bytes])
                 }
             }
         })

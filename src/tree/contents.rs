@@ -6,6 +6,7 @@ use super::Tree;
 use super::drafts::Draft;
 use super::media::Reading;
 use super::names::Loss;
+use super::overflow::Room;
 use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
@@ -101,8 +102,8 @@ impl Tree {
     }
 
     pub(crate) fn write(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        self.admit(Need::Data(data.len()))?;
-        self.write_admitted(ino, offset, data)
+        let room = self.admit_write(ino, offset..offset.saturating_add(data.len() as u64))?;
+        self.write_admitted(ino, offset, data, room)
     }
 
     /// Writes only if it merely makes a file that is being written longer, and returns whether it has. Such a write has
@@ -113,7 +114,7 @@ impl Tree {
         let fits = offset.saturating_add(data.len() as u64) <= self.tunable(Tunable::MaxObjectSize);
         let (wants, node) = (self.sources.wants, self.nodes.file(ino)?);
         let is_plain = |draft: &Draft| {
-            let is_under_way = draft.is_unfinished() && draft.told_wants == Some(wants);
+            let is_under_way = draft.is_unfinished() && !draft.is_overflowed() && draft.told_wants == Some(wants);
             let is_special = draft.head.meta.is_pinned() || draft.head.meta.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
             is_under_way && !is_special && offset == draft.head.size_bytes && !draft.watch.covers(offset)
         };
@@ -122,13 +123,13 @@ impl Tree {
         }
         self.store.stop_deferring();
         acknowledge();
-        if let Err(error) = self.write_admitted(ino, offset, data) {
+        if let Err(error) = self.write_admitted(ino, offset, data, Room::Store) {
             log::error!("{}", self.read_failed(ino, Error::damaged(format!("a file is dropped: {error}"))));
         }
         Ok(true)
     }
 
-    fn write_admitted(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+    fn write_admitted(&mut self, ino: Ino, offset: u64, data: &[u8], room: Room) -> Result<()> {
         if data.is_empty() {
             return Ok(());
         }
@@ -136,9 +137,14 @@ impl Tree {
             self.note_fresh_start(ino);
         }
         let end = offset.saturating_add(data.len() as u64);
+        if room == Room::Overflow {
+            self.begin_overflow(ino)?;
+        }
         self.rewrite(ino, end, |draft, store| {
             let (to, chunk_bytes) = ((&draft.head, draft.standing.queue), store.layout().chunk_bytes() as u64);
-            if data.len() as u64 >= chunk_bytes.min(SMALL_FILE_BYTES) {
+            if room == Room::Overflow {
+                draft.body.write_to_overflow(store, offset, data)?;
+            } else if data.len() as u64 >= chunk_bytes.min(SMALL_FILE_BYTES) {
                 draft.body.write_through(store, to, offset, data)?;
             } else {
                 let piece = draft.body.write(store, offset, data);
@@ -210,14 +216,7 @@ impl Tree {
 
     /// Changes the contents of a file, which may reach as far as `end`.
     fn rewrite(&mut self, ino: Ino, end: u64, change: impl FnOnce(&mut Draft, &mut Store) -> Result<()>) -> Result<()> {
-        let limit_bytes = self.tunable(Tunable::MaxObjectSize);
-        if end > limit_bytes {
-            let limit = crate::units::format_size(limit_bytes);
-            return Err(Error::new(
-                libc::EFBIG,
-                format!("a file cannot be larger than {limit} here; see max-object-size"),
-            ));
-        }
+        self.admit_size(ino, end)?;
         // This may make a draft due, which must be sealed before its contents change.
         if self.draft(ino).is_err() {
             self.validate(ino)?;
@@ -263,7 +262,7 @@ impl Tree {
     /// Hands a file's present contents to the store. A commit makes them durable.
     pub(crate) fn flush(&mut self, ino: Ino) -> Result<()> {
         self.admit(Need::Name)?;
-        if self.is_directory(ino) {
+        if !self.nodes.files.contains_key(&ino) {
             self.save_times(ino);
             return Ok(());
         }
@@ -283,7 +282,7 @@ fn defragment(draft: &mut Draft, store: &mut Store, changed: Range<u64>) -> Resu
     let (cell_bytes, half_limit) = (layout.chunk_bytes() as u64, layout.max_extents() / 2);
     let per_cell = half_limit / layout.max_object_bytes().div_ceil(cell_bytes) as usize;
     let most = if pieces > half_limit { per_cell.clamp(2, MAX_FRAGMENTS) } else { MAX_FRAGMENTS };
-    if pieces <= most {
+    if pieces <= most || draft.is_overflowed() {
         return Ok(());
     }
     for cell in changed.start / cell_bytes..changed.end.div_ceil(cell_bytes) {

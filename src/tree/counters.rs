@@ -66,6 +66,8 @@ pub(crate) struct Stats {
     pub invalidations: u64,
     pub damaged_objects: u64,
     pub failed_objects: u64,
+    pub overflowed_objects: u64,
+    pub overflow_bytes: u64,
     pub unrecognised_objects: u64,
     pub pending_changes: u64,
     /// Whether the catalog or the listings are being mended after damage.
@@ -110,7 +112,7 @@ impl Tree {
 
     pub(super) fn note_loss(&mut self, loss: Loss) {
         match loss {
-            Loss::Removed => {}
+            Loss::Removed | Loss::Overflowed => {}
             Loss::Evicted => self.counters.evictions += 1,
             Loss::Expired => self.counters.expirations += 1,
             Loss::Invalidated => self.counters.invalidations += 1,
@@ -121,8 +123,8 @@ impl Tree {
 
     /// The files that have names, drafts included, and their sizes.
     pub(super) fn files_and_bytes(&self) -> (u64, u64) {
-        let named =
-            self.drafts.all.iter().filter_map(|ino| self.nodes.files.get(ino)).filter(|node| node.key.is_some());
+        let drafts = self.drafts.all.iter().filter(|&&ino| !self.is_overflowed(ino));
+        let named = drafts.filter_map(|ino| self.nodes.files.get(ino)).filter(|node| node.key.is_some());
         named.fold((self.store.totals.files, self.store.totals.file_bytes), |(files, bytes), node| {
             let stored_bytes = node.stored.as_ref().map(|stored| stored.head.size_bytes);
             let bytes = (bytes + node.head().size_bytes).saturating_sub(stored_bytes.unwrap_or(0));
@@ -153,6 +155,8 @@ impl Tree {
             invalidations: counters.invalidations,
             damaged_objects: store.damaged_files,
             failed_objects: counters.failures,
+            overflowed_objects: self.overflow.overflowed_count,
+            overflow_bytes: self.overflow.used_bytes(),
             unrecognised_objects: counters.unrecognised,
             pending_changes: self.changes.pending() as u64,
             repairing: self.is_repairing(),

@@ -63,6 +63,10 @@ impl Draft {
         self.due_bytes.is_some()
     }
 
+    pub(super) fn is_overflowed(&self) -> bool {
+        self.body.overflow.is_some()
+    }
+
     /// Whether its writer may have more to write.
     pub(super) fn is_unfinished(&self) -> bool {
         self.written && !self.is_due()
@@ -163,6 +167,9 @@ impl Tree {
         else {
             return;
         };
+        if draft.is_overflowed() {
+            return;
+        }
         let head_bytes = draft.head_bytes();
         self.drafts.due_bytes += head_bytes;
         match draft.due_bytes.replace(head_bytes) {
@@ -180,7 +187,9 @@ impl Tree {
 
     /// A file that was being written has been closed.
     pub(super) fn finish_draft(&mut self, ino: Ino) {
-        if !self.drop_if_cut(ino) {
+        if self.is_overflowed(ino) {
+            self.drop_file(ino, Loss::Overflowed);
+        } else if !self.drop_if_cut(ino) {
             self.make_due(ino);
         }
     }
@@ -260,7 +269,7 @@ impl Tree {
     }
 
     fn can_seal(&mut self, ino: Ino) -> bool {
-        self.nodes.file(ino).is_ok_and(|node| node.draft.is_some() && node.key.is_some())
+        self.nodes.file(ino).is_ok_and(|node| node.draft.is_some() && node.key.is_some()) && !self.is_overflowed(ino)
     }
 
     /// The same, leaving in the log what is there.

@@ -3,7 +3,7 @@
 //! The kernel does not say when it opens or closes a file. But asked to drop a name, it forgets the file at once if
 //! it is closed. That one probe seals drafts, makes hits visible again, and bounds the node table.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 
 use crossbeam_channel::Sender;
@@ -21,11 +21,13 @@ const SAVED_PER_COMMIT: usize = 256;
 pub(crate) enum Notice {
     /// Forget those of these that are not in use.
     Probe(Vec<Ino>),
+    /// The same for somebody who waits, ahead of all other notices. Answer once the kernel has acted.
+    ProbeNow(Vec<Ino>, Sender<()>),
     /// Drop this name.
     Gone { parent: Ino, name: Box<[u8]> },
     /// Drop the attributes of this file.
     Changed(Ino),
-    /// Drop the names of these, and any others if that is quicker.
+    /// Drop the names of these files.
     AllGone(Vec<Ino>),
     /// Answer once the earlier notices have had their effect.
     Barrier(Notices, Sender<()>),
@@ -50,6 +52,10 @@ pub(super) struct Kernel {
     /// Nodes taken up since the last trimming.
     taken: usize,
     pub ticks: u64,
+    /// Whether a probe that somebody waits for needs the locks of directories, as every probe does before Linux 6.18.
+    pub awaits_directory_locks: bool,
+    /// The files that a probe has shown to be open, and that have not been forgotten since.
+    pub open: BTreeSet<Ino>,
     /// Whether the present operation has made cached names wrong, which should go before it is answered.
     pub holds_reply: bool,
     pub commits_before_reply: bool,
@@ -135,6 +141,15 @@ impl Tree {
         self.drafts.all.union(&self.drafts.cut).copied().filter(waits).collect()
     }
 
+    /// The sizes of the stored files that cannot be evicted because they are known to be open. They count as none
+    /// unless they take a good part of the store, since only a probe at every tick keeps the figure true.
+    pub(super) fn open_bytes(&self) -> u64 {
+        let nodes = self.kernel.open.iter().filter_map(|ino| self.nodes.files.get(ino));
+        let stored = nodes.filter(|node| node.key.is_some() && node.draft.is_none()).map(|node| node.head());
+        let bytes = stored.filter(|head| !head.meta.is_pinned()).map(|head| head.size_bytes).sum();
+        if bytes > self.store.layout().log_capacity_bytes() / 16 { bytes } else { 0 }
+    }
+
     /// The periodic work. Returns whether there will be more without another request.
     pub(super) fn tick(&mut self) -> bool {
         self.kernel.ticks += 1;
@@ -143,7 +158,11 @@ impl Tree {
         self.store.backing.ahead.review();
         let fresh = self.kernel.fresh.drain(..).collect();
         self.probe_authored(fresh);
-        let unfinished = self.unfinished();
+        self.review_overflow();
+        let mut unfinished = self.unfinished();
+        if self.open_bytes() > 0 {
+            unfinished.extend(&self.kernel.open);
+        }
         let is_busy = self.store.backing.log.spares.review()
             || !unfinished.is_empty()
             || self.has_sweeping()
@@ -209,27 +228,19 @@ impl Tree {
         self.probe(held);
     }
 
-    /// Drops a node that the kernel does not hold. Returns whether to probe it instead.
+    /// Drops a node if that takes no help from the kernel. Returns whether to probe it instead.
+    ///
+    /// A directory is never probed, because dropping its name would detach what is mounted on it and break `getcwd`
+    /// beneath it. Its node can go even while the kernel holds it, since it is loaded again by its number.
     fn let_go(&mut self, ino: Ino) -> bool {
         let Some(node) = self.nodes.directories.get(&ino) else {
             self.release_if_idle(ino);
             return self.nodes.files.get(&ino).is_some_and(|node| node.lookups > 0);
         };
-        if node.lookups == 0 {
-            if !node.unsaved || !self.has_full_commit() {
-                self.drop_directory_node(ino);
-            }
-            return false;
-        }
         let is_leaf = self.nodes.children(Key { parent: ino, hash: 0 }).next().is_none();
-        // Names that were looked up in vain keep a directory from being forgotten, until its own name is dropped.
-        if is_leaf
-            && self.nodes.directories.len() > self.nodes.files.len()
-            && self.nodes.weight_bytes > self.store.budget.node_bytes / 16 * 17
-        {
-            self.tell_gone(node.record.meta.parent, &node.record.meta.name);
-            return false;
+        if (node.lookups == 0 || is_leaf) && (!node.unsaved || !self.has_full_commit()) {
+            self.drop_directory_node(ino);
         }
-        is_leaf
+        false
     }
 }

@@ -23,6 +23,7 @@ mod membership;
 mod names;
 mod nodes;
 pub(crate) mod objects;
+mod overflow;
 mod pins;
 mod rebuild;
 mod recognition;
@@ -88,6 +89,7 @@ pub(crate) struct Tree {
     bursts: clusters::Bursts,
     kernel: kernel::Kernel,
     media: media::Media,
+    overflow: overflow::Overflow,
     /// Directories whose times have changed since they were saved, oldest first.
     unsaved: VecDeque<Ino>,
     pins: pins::Pins,
@@ -129,6 +131,7 @@ impl Tree {
             expires_soon: false,
             hidden_below: None,
             media: media::Media::new(&store),
+            overflow: overflow::Overflow::new(settings.overflow.clone()),
             store,
             nodes: nodes::Nodes::default(),
             drafts: drafts::Drafts::default(),
@@ -151,20 +154,34 @@ impl Tree {
 
     /// The first step of every change. It may seal drafts and drop idle nodes.
     fn admit(&mut self, need: Need) -> Result<()> {
-        if self.closed {
-            return Err(Error::plain(libc::EROFS));
-        }
+        self.require_unclosed()?;
         if self.changes.is_overfull() && !self.insists {
             return Err(Error::MUST_WAIT);
         }
         self.find_room(need)
     }
 
-    /// The same for the engine's own changes, which go on while it closes.
+    fn require_unclosed(&self) -> Result<()> {
+        if self.closed { Err(Error::plain(libc::EROFS)) } else { Ok(()) }
+    }
+
+    /// Like `admit`, for the engine's own changes, which go on while it closes.
     fn find_room(&mut self, need: Need) -> Result<()> {
         self.relieve()?;
         let space = self.space();
-        let may_go = space.has_room(need) && !space.is_behind() || self.insists && need == Need::Removal;
+        let (has_room, is_behind) = (space.has_room(need), space.is_behind());
+        if has_room && matches!(need, Need::Data(_)) {
+            self.overflow.note_room_in_store();
+        }
+        let may_go = match need {
+            _ if has_room && !is_behind => true,
+            Need::Removal => self.insists,
+            Need::Name => {
+                let cannot_wait = self.kernel.awaits_directory_locks || !has_room && self.is_store_full();
+                cannot_wait && self.space().has_reserve(0)
+            }
+            Need::Data(_) => false,
+        };
         if may_go { Ok(()) } else { Err(Error::MUST_WAIT) }
     }
 

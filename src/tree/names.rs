@@ -35,6 +35,8 @@ pub(crate) enum Loss {
     Damaged,
     /// A write to it failed, or the store could not take it.
     Failed,
+    /// It had overflowed, and has been closed.
+    Overflowed,
 }
 
 impl Tree {

@@ -211,6 +211,7 @@ impl Tree {
     pub(super) fn release(&mut self, ino: Ino) {
         let Some(node) = self.nodes.files.get_mut(&ino).filter(|node| node.lookups == 0) else { return };
         (node.was_read, node.authored, node.is_unsynced) = (false, false, false);
+        self.kernel.open.remove(&ino);
         if node.key.is_none() {
             self.drafts.cut.remove(&ino);
             self.close_draft(ino);

@@ -83,6 +83,9 @@ impl Tree {
         }
         let was_pinned = old.is_pinned();
         let pin = self.pin_for(&Meta { parent, name: name.into(), ..old })?;
+        if pin != Pin::No && self.is_overflowed(ino) {
+            return Err(super::store_full());
+        }
         if pin != Pin::No && !was_pinned {
             let size_bytes = self.nodes.file(ino)?.head().size_bytes;
             self.admit_fixed(size_bytes)?;

@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
 use crate::proxy::Proxy;
+use crate::store::overflow::OverflowSpace;
 use crate::time::{Clock, SystemClock};
 use crate::transactions::TransactionLog;
 
@@ -22,6 +23,8 @@ pub(crate) struct Settings {
     /// Patterns of names to pin, beside the default ones.
     pub pins: Vec<String>,
     pub proxy: Option<Proxy>,
+    /// Where open files go that the store has no room for.
+    pub overflow: Option<Arc<OverflowSpace>>,
     pub retention: Retention,
     /// These two are for `Retention::Resource`.
     pub objective: Objective,
@@ -38,6 +41,7 @@ impl Default for Settings {
             memory_bytes: DEFAULT_MEMORY_BYTES,
             pins: Vec::new(),
             proxy: None,
+            overflow: None,
             retention: Retention::default(),
             objective: Objective::default(),
             disk_bytes_per_sec: None,

@@ -140,10 +140,15 @@ impl Tree {
         Ok(())
     }
 
+    /// What directories, pinned files and open files take, which no eviction can free.
+    pub(super) fn kept_bytes(&self) -> u64 {
+        self.space().fixed_bytes() + self.store.segments().held_bytes + self.open_bytes()
+    }
+
     pub(crate) fn usage(&self) -> Usage {
         let (layout, (files, used_bytes)) = (self.store.layout(), self.files_and_bytes());
         let capacity_bytes = layout.capacity_bytes();
-        let kept_bytes = self.space().fixed_bytes() + self.store.segments().held_bytes;
+        let kept_bytes = self.kept_bytes();
         let available_bytes = if self.space().can_fix(0) { capacity_bytes.saturating_sub(kept_bytes) } else { 0 };
         let available_names = layout.slots().saturating_sub(files).max(layout.slots() / 32).max(1);
         let names = files + self.store.totals.directories + available_names;

@@ -64,6 +64,7 @@ impl Tree {
         self.has_pending_changes()
             || self.store.is_rebuilding()
             || self.store.is_suspect()
+            || self.overflow.has_files_to_move()
             || self.store.may_have_vacancies
             || self.store.may_have_doubts && self.sweeps.doubts_from.is_none()
             || self.sweeps.expiry_allowance > 0
@@ -71,6 +72,9 @@ impl Tree {
 
     /// Takes one step, and returns whether there was one to take.
     pub(super) fn sweep(&mut self) -> Result<bool> {
+        if self.move_to_overflow()? {
+            return Ok(true);
+        }
         self.find_room(Need::Removal)?;
         self.trim_nodes();
         // The other sweeps trust the lists to be complete.

@@ -16,6 +16,7 @@ impl Loss {
             Self::Invalidated => Operation::Invalidate,
             Self::Damaged => Operation::Damage,
             Self::Failed => Operation::Fail,
+            Self::Overflowed => Operation::Overflow,
         }
     }
 }

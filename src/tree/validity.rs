@@ -13,8 +13,6 @@ use crate::store::ids::Ino;
 use crate::store::meta::{Dependency, Meta, Pin, Wear};
 use crate::time::Time;
 
-/// Beyond this many names it is quicker to have the kernel drop all that it has, though it must then look the rest up again.
-const MAX_NAMES_TOLD: usize = 2048;
 /// The kernel counts a name's lifetime in its ticks, from when it gets the reply.
 const LIFETIME_MARGIN: Duration = Duration::from_millis(25);
 
@@ -146,13 +144,8 @@ impl Tree {
             matches!(effect, Effect::Invalid(_))
         });
         self.kernel.holds_reply |= !hit.is_empty();
-        if hit.len() > MAX_NAMES_TOLD {
+        if !hit.is_empty() {
             self.tell(Notice::AllGone(hit));
-        } else {
-            self.probe(hit.clone());
-            hit.into_iter()
-                .filter_map(|ino| self.name_of(ino))
-                .for_each(|(parent, name)| self.tell_gone(parent, &name));
         }
         true
     }

@@ -155,7 +155,7 @@ fn a_sync_waits_for_a_forget_that_is_slow_to_be_handled() {
         let (syncing, mut questions) = (scope.spawn(|| bench.engine.sync()), 0);
         while !syncing.is_finished() {
             match notices.recv_timeout(Duration::from_millis(1)) {
-                Ok(Notice::Barrier(_, done)) => done.send(()).unwrap(),
+                Ok(Notice::Barrier(_, done) | Notice::ProbeNow(_, done)) => done.send(()).unwrap(),
                 Ok(Notice::HasForgotten(inos, answer)) => {
                     answer.send(inos.contains(&closed)).unwrap();
                     questions += 1;

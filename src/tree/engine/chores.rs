@@ -125,6 +125,7 @@ impl Engine {
         let wanted = [
             (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || backing.reader.tier.is_touched()),
             (Chore::Tick, tree.media.needs_review || backing.log.spares.count() > 0 || !backing.ahead.is_empty()),
+            (Chore::Tick, !tree.kernel.open.is_empty()),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),
@@ -193,6 +194,11 @@ impl Engine {
         let is_busy = tree.tick();
         if tree.has_sweeping() {
             self.crew.ring(Chore::Sweep);
+        }
+        // Writers that go to the overflow do not wait for room, so nobody else would have reclaiming tried again.
+        if tree.has_regained_room() {
+            self.is_stuck.store(false, SeqCst);
+            self.crew.ring(Chore::Reclaim);
         }
         if tree.kernel.ticks.is_multiple_of(TICKS_PER_COMMIT) || tree.expires_soon {
             tree.catch_up(false);

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use super::Engine;
 use crate::store::ids::Ino;
@@ -25,14 +25,41 @@ impl Engine {
         self.ask(|done| Notice::Barrier(which, done), limit).is_some()
     }
 
-    /// Probes files, and waits until they are forgotten, or are in use when `grace` has passed without one more being
-    /// so. Returns whether that was found out within `patience`.
-    pub(super) fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
-        if !self.tree.lock().probe(inos.to_vec()) {
-            return true;
+    /// Runs a probe that has to lock directories.
+    ///
+    /// A request that changes a name holds its directory's lock, and may be waiting for the very room that this probe is
+    /// to free. So such requests may use the reserve meanwhile.
+    pub(crate) fn while_locking_directories(&self, probe: impl FnOnce()) {
+        self.tree.lock().kernel.awaits_directory_locks = true;
+        self.progress.made();
+        probe();
+        self.tree.lock().kernel.awaits_directory_locks = false;
+    }
+
+    /// Has the kernel forget those files that are closed. Returns whether it has acted on them all, or false once
+    /// `patience` has passed without one being forgotten.
+    fn send_probe(&self, notices: &Sender<Notice>, inos: &[Ino], patience: Duration) -> bool {
+        let (done, answer) = crossbeam_channel::bounded(1);
+        // The receiver goes only when the mount has.
+        _ = notices.send(Notice::ProbeNow(inos.to_vec(), done));
+        let mut count = inos.len();
+        while answer.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {
+            let held_count = self.tree.lock().still_held(inos).len();
+            if held_count == count {
+                return false;
+            }
+            count = held_count;
         }
+        true
+    }
+
+    /// Probes files, and waits until they are forgotten, or are in use when `grace` has passed without one more being
+    /// so. Returns whether that was found out before the kernel had been silent for `patience`.
+    pub(super) fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
+        let notices = self.tree.lock().kernel.notices.clone();
+        let Some(notices) = notices.filter(|_| !inos.is_empty()) else { return true };
+        let was_asked = self.send_probe(&notices, inos, patience);
         let start = Instant::now();
-        let was_asked = self.await_kernel(Notices::Probes, patience);
         let (mut count, mut since) = (inos.len(), Instant::now());
         loop {
             let held = self.tree.lock().still_held(inos);
@@ -47,7 +74,14 @@ impl Engine {
                 let left = patience.checked_sub(start.elapsed()).filter(|_| was_asked);
                 match left.and_then(|left| self.ask(|answer| Notice::HasForgotten(held, answer), left)) {
                     Some(true) => since = Instant::now(),
-                    answer => return answer.is_some(),
+                    Some(false) => {
+                        self.with(|tree| {
+                            let open = tree.still_held(inos);
+                            tree.kernel.open.extend(open);
+                        });
+                        return true;
+                    }
+                    None => return false,
                 }
             }
             std::thread::sleep((since.elapsed() / 2).max(SHORTEST_PAUSE));

@@ -1,0 +1,85 @@
+//! Trimming the node table and purging leave alone a working directory and a mount inside the cache.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+
+use crate::support::{Index, MIB, Mount, Options, eventually, files};
+
+/// A process whose working directory is in the cache, and a tmpfs on another of its directories.
+struct Tenants {
+    process: Child,
+    home: PathBuf,
+    mountpoint: PathBuf,
+}
+
+impl Tenants {
+    fn move_into(cache: &Mount) -> Self {
+        let (home, mountpoint) = (cache.path("upper/home"), cache.path("upper/mounted"));
+        for directory in [&home, &mountpoint] {
+            fs::create_dir_all(directory).unwrap();
+        }
+        mount(Some("tmpfs"), &mountpoint, Some("tmpfs"), MsFlags::empty(), None::<&str>).unwrap();
+        fs::write(mountpoint.join("witness"), "").unwrap();
+        let process = Command::new("cat").current_dir(&home).stdin(Stdio::piped()).spawn().unwrap();
+        Self { process, home, mountpoint }
+    }
+
+    #[track_caller]
+    fn assert_undisturbed(&self) {
+        // The kernel acts on some notifications only when the path is next walked.
+        assert!(files::exists(&self.home));
+        assert!(files::exists(self.mountpoint.join("witness")), "the mount was detached");
+        let working_directory = format!("/proc/{}/cwd", self.process.id());
+        assert_eq!(fs::read_link(&working_directory).unwrap(), self.home);
+        File::create(Path::new(&working_directory).join("new")).unwrap().sync_all().unwrap();
+        File::open(&working_directory).unwrap().sync_all().unwrap();
+    }
+}
+
+impl Drop for Tenants {
+    fn drop(&mut self) {
+        // These fail only if the test has failed already.
+        _ = self.process.wait();
+        _ = umount2(&self.mountpoint, MntFlags::MNT_DETACH);
+    }
+}
+
+fn assert_trimming_disturbs_nobody(options: Options, make: fn(&Path)) {
+    let cache = options.size(64 * MIB).args(["--memory", "8M", "--object-size", "1k"]).mount();
+    let tenants = Tenants::move_into(&cache);
+    (0..10_000).for_each(|serial| make(&cache.path(serial.to_string())));
+    eventually("the table is trimmed", || cache.stats().nodes < 6000);
+    cache.sync();
+    tenants.assert_undisturbed();
+}
+
+#[test]
+fn trimming_files_without_prune() {
+    assert_trimming_disturbs_nobody(Options::new(Index::Log).without_prune(), |path| drop(File::create(path).unwrap()));
+}
+
+#[test]
+fn trimming_directories() {
+    // A name that was looked up in vain can keep its directory from being forgotten.
+    assert_trimming_disturbs_nobody(Options::new(Index::Log).without_prune(), |path| {
+        fs::create_dir(path).unwrap();
+        assert!(!files::exists(path.join("absent")));
+    });
+}
+
+#[test]
+fn a_purge_of_many_cached_names() {
+    let cache = Options::new(Index::Log).size(64 * MIB).mount();
+    let tenants = Tenants::move_into(&cache);
+    let paths: Vec<_> = (0..3000).map(|serial| cache.path(format!("upper/{serial}"))).collect();
+    paths.iter().for_each(|path| fs::write(path, "page").unwrap());
+    cache.sync();
+    cache.settle();
+    assert!(paths.iter().all(files::exists));
+    cache.order("purge /upper");
+    assert!(!paths.iter().any(files::exists));
+    tenants.assert_undisturbed();
+}
