@@ -1,13 +1,14 @@
 //! Choosing the segment to clean next.
 
-use super::space::Space;
+use super::space::{Space, has_spare_bytes};
 use crate::policy::{Queue, Retention};
 use crate::store::Store;
 use crate::store::ids::{Address, SegmentId};
 use crate::store::layout::DiskId;
 use crate::store::log::{Role, Segment};
 
-/// After this many segments have been cleaned without freeing one, nothing is kept that need not be.
+/// Once the policy has kept so much that this many segments have been cleaned without freeing one, nothing is kept that
+/// need not be.
 pub(crate) const MAX_MERCIFUL: u32 = 16;
 
 /// Which of the files that it could evict cleaning keeps.
@@ -80,6 +81,14 @@ pub(crate) fn doubted(store: &mut Store) -> Option<Victim> {
     store.next_doubted_segment().map(|id| Victim::new((id, store.segments().get(id)), Mercy::All))
 }
 
+/// Whether compacting alone can make room. Files that are being written, or are open without a name, are not stored but
+/// take room all the same. With many of them, compacting would copy the same few segments over and over.
+fn can_keep_all(space: &Space<'_>) -> bool {
+    let (layout, segments) = (space.store.layout(), space.store.segments());
+    let needed = (0..layout.segment_count()).map(|id| u64::from(needed_bytes(segments.get(SegmentId(id)))));
+    space.is_roomy() && has_spare_bytes(layout, needed.sum())
+}
+
 /// `None` if every segment is nearly full of what cannot be evicted.
 pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
     let segment_bytes = space.store.layout().segment_bytes();
@@ -102,12 +111,13 @@ pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -
     if desperate {
         return oldest.into_iter().flatten().min().map(|(_, id)| victim(id, Mercy::None));
     }
-    let most_bytes = if space.is_roomy() { segment_bytes / 8 * 7 } else { segment_bytes / 2 };
+    let can_keep_all = can_keep_all(space);
+    let most_bytes = if can_keep_all { segment_bytes / 8 * 7 } else { segment_bytes / 2 };
     let chosen = retention.victim_queue(bytes).and_then(|queue| oldest[queue as usize]);
     let (_, due) = chosen.or(oldest.into_iter().flatten().min())?;
     // Files whose turn has come anyway earn nothing by the death of their neighbours.
     let is_worth_compacting = |&(bytes, id): &(u32, SegmentId)| {
-        bytes <= most_bytes && space.is_low() | !space.is_crowded() && (id != due || space.is_roomy())
+        bytes <= most_bytes && space.is_low() | !space.is_crowded() && (id != due || can_keep_all)
     };
     Some(emptiest.filter(is_worth_compacting).map_or(victim(due, Mercy::Used), |(_, id)| victim(id, Mercy::All)))
 }

@@ -18,6 +18,17 @@ use crate::store::{Place, Standing, Store, Stored};
 /// A file that a probe showed to be open is taken to be so for this many ticks.
 const OPEN_TICKS: u64 = 2;
 
+/// What cleaning a segment has copied.
+#[derive(Default)]
+pub(super) struct Copies {
+    /// The room that the copies took.
+    pub spent_bytes: u64,
+    /// The part of that room which went to files that could have been evicted.
+    pub spared_bytes: u64,
+    /// The copied files that have been read, and that the kernel still holds.
+    pub read_files: Vec<Ino>,
+}
+
 /// Bytes of a file, with their offset.
 type Runs = Vec<(u64, Vec<u8>)>;
 
@@ -73,15 +84,33 @@ impl Tree {
             .saturating_sub(self.is_little_valued(node).into())
     }
 
+    fn is_known_open(&self, node: &FileNode) -> bool {
+        node.lookups > 0 && node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.kernel.ticks)
+    }
+
+    /// Those of `inos` that the kernel holds, and that no recent probe has shown to be open.
+    pub(super) fn not_known_open(&self, mut inos: Vec<Ino>) -> Vec<Ino> {
+        inos.retain(|ino| self.nodes.files.get(ino).is_some_and(|node| node.lookups > 0 && !self.is_known_open(node)));
+        inos
+    }
+
+    /// Whether cleaning without mercy would free the room of this file, or of its older version.
+    fn could_evict(&self, node: &FileNode) -> bool {
+        let is_free_to_go = match &node.draft {
+            Some(draft) => draft.written && node.stored.is_some(),
+            None => !self.is_known_open(node),
+        };
+        is_free_to_go && node.key.is_some() && !node.head().meta.is_pinned()
+    }
+
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
     pub(super) fn doubtful(&mut self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
         let mut inos: Vec<Ino> = records.iter().map(Record::owner).collect();
         inos.dedup();
         inos.retain(|ino| {
             self.nodes.files.get(ino).is_some_and(|node| {
-                let is_known_open = node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.kernel.ticks);
                 let is_kept = node.key.is_none() || node.draft.is_some() || node.head().meta.pin == Pin::ByAttribute;
-                node.lookups > 0 && !is_known_open && !is_kept && self.reprieve(victim, node).is_none()
+                node.lookups > 0 && !self.is_known_open(node) && !is_kept && self.reprieve(victim, node).is_none()
             })
         });
         inos
@@ -144,12 +173,19 @@ impl Tree {
     }
 
     /// Evicts the owner of `record`, or copies a portion of it. Returns whether that leaves more to copy.
-    pub(super) fn clean(&mut self, victim: &Victim, record: &Record, kept: &mut Vec<Ino>) -> Result<bool> {
+    pub(super) fn clean(&mut self, victim: &Victim, record: &Record, copies: &mut Copies) -> Result<bool> {
         let Some((ino, has_head)) = self.owner_of(record)? else { return Ok(false) };
         self.validate(ino)?;
         let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
         let has_extents = has_extents_in(node, victim);
+        let is_choice = victim.mercy != Mercy::None && self.could_evict(node);
+        let before_bytes = self.store.backing.log.consumed_bytes;
         let outcome = if has_head || has_extents { self.judge(victim, ino, has_head, has_extents) } else { Ok(()) };
+        let spent_bytes = self.store.backing.log.consumed_bytes - before_bytes;
+        copies.spent_bytes += spent_bytes;
+        if is_choice {
+            copies.spared_bytes += spent_bytes;
+        }
         if let Err(error) = outcome.map_err(|error| self.read_failed(ino, error))
             && (error.errno() != libc::EIO || self.nodes.files.get(&ino).is_some_and(|node| !node.damaged))
         {
@@ -157,7 +193,7 @@ impl Tree {
         }
         let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
         if node.lookups > 0 && node.was_read && victim.mercy != Mercy::All {
-            kept.push(ino);
+            copies.read_files.push(ino);
         }
         let has_more = !node.damaged && has_extents_in(node, victim);
         self.release_if_idle(ino);

@@ -24,18 +24,14 @@ fn files_that_are_read_outlast_a_lap_unless_the_oldest_goes() {
     }
 }
 
-/// Cleaning that frees nothing for long evicts the oldest segment whatever it holds, so there are three tries.
 #[test]
 fn for_hits_unread_small_files_outlast_a_flood_of_large_ones() {
     let contents: Vec<_> = (0..100).map(|seed| Content::new(seed, 2 * KIB)).collect();
-    let keeps_all = |_| {
-        let mut mount = Options::new(Index::Log).args(["--retention", "resource", "--objective", "hits"]).mount();
-        contents.iter().for_each(|content| _ = content.write(mount.path(content.seed.to_string())));
-        mount.remount();
-        mount.flood(2);
-        survivors(&mount, &contents) == 100
-    };
-    assert!((0..3).any(keeps_all));
+    let mut mount = Options::new(Index::Log).args(["--retention", "resource", "--objective", "hits"]).mount();
+    contents.iter().for_each(|content| _ = content.write(mount.path(content.seed.to_string())));
+    mount.remount();
+    mount.flood(2);
+    assert_eq!(survivors(&mount, &contents), 100);
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod invalidation;
 mod reading;
+mod retention;
 mod room;
 
 use std::sync::Arc;

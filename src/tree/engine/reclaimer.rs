@@ -7,8 +7,11 @@ use super::Engine;
 use crate::cache::space::Need;
 use crate::cache::victim::{self, MAX_MERCIFUL, Mercy, Victim};
 use crate::error::Result;
+use crate::store::layout::Layout;
 use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
+use crate::tree::cleaning::Copies;
+use crate::tree::drafts::SEALED_AT_ONCE;
 use crate::tree::{Tree, store_full};
 
 /// Copying a closed file by mistake costs little, so the waits for the kernel to forget one are short.
@@ -25,9 +28,47 @@ const RECORDS_AT_ONCE: usize = 16;
 pub(super) struct Reclaimer {
     /// A round goes on from the low mark to the high one.
     in_round: bool,
-    /// Segments cleaned since cleaning last freed a whole one, and the room that their copies took.
-    barren: u32,
+    stall: Stall,
+    /// Whether the last wait to learn which written files are closed timed out. The next waits are then short.
+    is_kernel_silent: bool,
+}
+
+/// What cleaning has done since it last freed a whole segment.
+#[derive(Default)]
+struct Stall {
+    segments: u32,
+    /// The last of those segments, in which no file was kept by choice.
+    merciless_segments: u32,
+    /// The room that copies took.
     spent_bytes: u64,
+    /// The part of that room which went to files that could have been evicted.
+    spared_bytes: u64,
+}
+
+impl Stall {
+    fn note_cleaned(&mut self, copies: &Copies, segment_bytes: u64) {
+        self.segments += 1;
+        self.merciless_segments = if copies.spared_bytes == 0 { self.merciless_segments + 1 } else { 0 };
+        // Count the commit's padding as spent. Otherwise a pass that frees nothing looks like progress, and cleaning
+        // never stops.
+        self.spent_bytes += copies.spent_bytes + segment_bytes / 16;
+        self.spared_bytes += copies.spared_bytes;
+        if u64::from(self.segments - 1) * segment_bytes >= self.spent_bytes {
+            *self = Self::default();
+        }
+    }
+
+    /// Whether to overrule the retention policy. Copies of open and pinned files are not the policy's doing, so they
+    /// count against it only once they span half of the log, which is more than any one file does.
+    fn is_desperate(&self, layout: &Layout) -> bool {
+        let is_policy_to_blame = 2 * self.spared_bytes >= self.spent_bytes;
+        self.segments > MAX_MERCIFUL && (is_policy_to_blame || self.segments > layout.segment_count() / 2)
+    }
+
+    /// Whether cleaning has been through the whole log, has kept only what it must, and has gained nothing.
+    fn is_futile(&self, layout: &Layout) -> bool {
+        self.merciless_segments > MAX_MERCIFUL + layout.segment_count()
+    }
 }
 
 enum Plan {
@@ -55,23 +96,14 @@ impl Reclaimer {
         }
         // Heads that settle in the table leave their room in the log.
         let has_staged = tree.store.index.backlog().1 >= tree.store.layout().segment_bytes().into();
-        let is_futile = self.barren > MAX_MERCIFUL + tree.store.layout().segment_count();
+        let is_futile = self.stall.is_futile(tree.store.layout());
         // An overdrawn commit frees nothing, so copies would use up the last free segments.
-        let is_desperate = self.barren > MAX_MERCIFUL || is_overdrawn;
+        let is_desperate = self.stall.is_desperate(tree.store.layout()) || is_overdrawn;
         match victim::choose(&space, tree.retention, is_desperate).filter(|_| !is_futile) {
             Some(_) if has_staged && space.is_roomy() && !is_overdrawn => Plan::Commit,
             Some(victim) => Plan::Clean(victim),
             None if can_free => Plan::Commit,
             None => Plan::GiveUp,
-        }
-    }
-
-    fn note_cleaned(&mut self, spent_bytes: u64, segment_bytes: u64) {
-        self.barren += 1;
-        // The commit that frees the segment pads the copies. Left out, that would pass for a gain, lap after lap.
-        self.spent_bytes += spent_bytes + segment_bytes / 16;
-        if u64::from(self.barren - 1) * segment_bytes >= self.spent_bytes {
-            (self.barren, self.spent_bytes) = (0, 0);
         }
     }
 }
@@ -88,6 +120,11 @@ impl Engine {
         self.back();
         let reclaimer = &mut *self.reclaimer.lock();
         let mut plan = reclaimer.plan(&self.tree.lock());
+        if let Plan::Clean(victim) = plan
+            && self.seal_closed_files(&victim, reclaimer)?
+        {
+            plan = reclaimer.plan(&self.tree.lock());
+        }
         // Expired and purged files give up their room first.
         for _ in 0..MAX_SWEEPS {
             if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::All) {
@@ -117,12 +154,54 @@ impl Engine {
             Plan::Clean(victim) => {
                 let segment_bytes = self.layout().segment_bytes().into();
                 let outcome = self.clean(&victim);
-                reclaimer.note_cleaned(*outcome.as_ref().unwrap_or(&segment_bytes), segment_bytes);
-                outcome?;
+                let no_gain = Copies { spent_bytes: segment_bytes, ..Copies::default() };
+                reclaimer.stall.note_cleaned(outcome.as_ref().unwrap_or(&no_gain), segment_bytes);
+                let copies = outcome?;
+                if reclaimer.stall.segments > MAX_MERCIFUL / 4 {
+                    // A large file that was read may be open still. Then its next copies must not be blamed on the policy.
+                    let doubtful = self.tree.lock().not_known_open(copies.read_files);
+                    self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
+                }
             }
             Plan::GiveUp => return self.give_up(reclaimer),
         }
         Ok(true)
+    }
+
+    /// A written file cannot be evicted until it is known to be closed and has been sealed. When probes lag behind the
+    /// writers, such files fill the log, and better ones would be evicted in their place. So the reclaimer catches up
+    /// before it cleans `victim`. Returns whether that has given it more to choose from.
+    fn seal_closed_files(&self, victim: &Victim, reclaimer: &mut Reclaimer) -> Result<bool> {
+        let held_bytes = || self.tree.lock().store.segments().held_bytes;
+        let before_bytes = held_bytes();
+        if self.seal_while_much_is_held()? {
+            let mut doubtful = self.tree.lock().unfinished();
+            // A probe that times out leaves closed files noted as open, and an open file may have been closed since.
+            if !reclaimer.is_kernel_silent && victim.mercy != Mercy::None {
+                doubtful = self.tree.lock().not_known_open(doubtful);
+            }
+            let patience = if reclaimer.is_kernel_silent { FORGET_PATIENCE } else { LAST_PATIENCE };
+            reclaimer.is_kernel_silent = !self.probe(&doubtful, FORGET_GRACE, patience);
+            self.seal_while_much_is_held()?;
+        }
+        let sealed_bytes = before_bytes.saturating_sub(held_bytes());
+        if sealed_bytes >= self.layout().segment_bytes().into() {
+            reclaimer.stall = Stall::default();
+        }
+        Ok(sealed_bytes > 0)
+    }
+
+    /// Seals due drafts until those that are left hold little of the log. Returns whether they still hold much.
+    fn seal_while_much_is_held(&self) -> Result<bool> {
+        let holds_much = |tree: &Tree| tree.holds_much() && !tree.store.is_overdrawn();
+        let due_count = self.tree.lock().drafts.due.len();
+        for _ in 0..due_count.div_ceil(SEALED_AT_ONCE) {
+            if !holds_much(&self.tree.lock()) {
+                break;
+            }
+            self.attempt(|tree| tree.seal_due(SEALED_AT_ONCE))?;
+        }
+        Ok(holds_much(&self.tree.lock()))
     }
 
     /// Returns whether files that have been closed meanwhile make it worth going on after all.
@@ -143,8 +222,7 @@ impl Engine {
         Ok(false)
     }
 
-    /// Returns the room that its copies took.
-    fn clean(&self, victim: &Victim) -> Result<u64> {
+    fn clean(&self, victim: &Victim) -> Result<Copies> {
         while self
             .tree
             .lock()
@@ -155,33 +233,29 @@ impl Engine {
         {
             self.writer.flush(self, self.layout().disk_of(victim.start.segment), u64::MAX);
         }
-        let (window_bytes, mut spent_bytes) = (self.tree.lock().store.budget.window_bytes, 0);
+        let (window_bytes, mut copies) = (self.tree.lock().store.budget.window_bytes, Copies::default());
         for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mercy != Mercy::All {
                 let doubtful = self.tree.lock().doubtful(victim, &records);
                 self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
             }
             for some in records.chunks(RECORDS_AT_ONCE) {
-                spent_bytes += self.clean_records(victim, some, &loan)?;
+                self.clean_records(victim, some, &loan, &mut copies)?;
             }
             if !self.tree.lock().is_needed(victim) {
                 break;
             }
         }
         self.with(|tree| tree.abandon(victim));
-        Ok(spent_bytes)
+        Ok(copies)
     }
 
-    fn clean_records(&self, victim: &Victim, mut records: &[Record], loan: &Loan) -> Result<u64> {
-        let (mut spent_bytes, mut kept) = (0, Vec::new());
+    fn clean_records(&self, victim: &Victim, mut records: &[Record], loan: &Loan, copies: &mut Copies) -> Result<()> {
+        let earlier_count = copies.read_files.len();
         while !records.is_empty() {
             let is_behind = self.attempt_with(vec![loan.clone()], |tree| {
                 while let Some(record) = records.first() {
-                    let before_bytes = tree.store.backing.log.consumed_bytes;
-                    let has_more =
-                        if tree.is_needed(victim) { tree.clean(victim, record, &mut kept) } else { Ok(false) };
-                    spent_bytes += tree.store.backing.log.consumed_bytes - before_bytes;
-                    if has_more? {
+                    if tree.is_needed(victim) && tree.clean(victim, record, copies)? {
                         break;
                     }
                     records = &records[1..];
@@ -195,21 +269,57 @@ impl Engine {
             }
         }
         // Their next hits must be seen, or they would look unused when the log comes round again.
-        self.tree.lock().probe(kept);
-        Ok(spent_bytes)
+        self.tree.lock().probe(copies.read_files[earlier_count..].to_vec());
+        Ok(())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::checksum::Secret;
+    use crate::store::geometry::{Geometry, Shape};
+
+    const SEGMENT_BYTES: u64 = 128 << 10;
+
+    fn clean(stall: &mut Stall, count: u32, spent_bytes: u64, spared_bytes: u64) {
+        let copies = Copies { spent_bytes, spared_bytes, ..Copies::default() };
+        (0..count).for_each(|_| stall.note_cleaned(&copies, SEGMENT_BYTES));
+    }
+
+    fn layout() -> Layout {
+        let shape = Shape { size_bytes: vec![32 << 20], ..Shape::default() };
+        Layout::new(Geometry::new(&shape, 1, Secret([0; 16])).unwrap())
+    }
 
     #[test]
     fn a_gain_that_padding_takes_back_is_none() {
-        let mut reclaimer = Reclaimer::default();
-        (0..100).for_each(|_| reclaimer.note_cleaned(124 << 10, 128 << 10));
-        assert_eq!(reclaimer.barren, 100);
-        (0..10).for_each(|_| reclaimer.note_cleaned(0, 128 << 10));
-        assert!(reclaimer.barren < 10);
+        let mut stall = Stall::default();
+        clean(&mut stall, 100, 124 << 10, 0);
+        assert_eq!(stall.segments, 100);
+        clean(&mut stall, 10, 0, 0);
+        assert!(stall.segments < 10);
+    }
+
+    #[test]
+    fn the_policy_is_overruled_soon_for_its_own_copies_and_late_for_others() {
+        let layout = layout();
+        for (spared_bytes, limit) in [(SEGMENT_BYTES, MAX_MERCIFUL), (0, layout.segment_count() / 2)] {
+            let mut stall = Stall::default();
+            clean(&mut stall, limit, SEGMENT_BYTES, spared_bytes);
+            assert!(!stall.is_desperate(&layout));
+            clean(&mut stall, 1, SEGMENT_BYTES, spared_bytes);
+            assert!(stall.is_desperate(&layout));
+        }
+    }
+
+    #[test]
+    fn cleaning_is_not_futile_before_it_has_come_back_to_a_spared_file() {
+        let (layout, mut stall) = (layout(), Stall::default());
+        clean(&mut stall, 100, SEGMENT_BYTES, 1000);
+        clean(&mut stall, layout.segment_count(), SEGMENT_BYTES, 0);
+        assert!(!stall.is_futile(&layout));
+        clean(&mut stall, MAX_MERCIFUL + 1, SEGMENT_BYTES, 0);
+        assert!(stall.is_futile(&layout));
     }
 }
