@@ -1,7 +1,6 @@
 //! Crash points: from the disks as they were at one write to a store that has been recovered and audited.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::audit::{Audit, recount};
 use super::disk::{Machine, Platter};
@@ -31,6 +30,7 @@ pub(super) struct Coverage {
     pub with_lost_disk: u64,
     pub intrusions: u64,
     pub evictions: u64,
+    pub failed_objects: u64,
     pub copied_bytes: u64,
     pub written_bytes: u64,
     pub merges: u64,
@@ -68,7 +68,7 @@ impl User {
     }
 
     /// The blocks of the segments that have this role now.
-    pub(super) fn blocks_of(&self, role: Role) -> Vec<(DiskId, usize)> {
+    fn blocks_of(&self, role: Role) -> Vec<(DiskId, usize)> {
         let layout = &self.plan.layout;
         let mut ids: Vec<_> = (0..layout.segment_count()).map(SegmentId).collect();
         self.engine.locked(|store| ids.retain(|&id| store.segments().get(id).role == role));
@@ -176,6 +176,6 @@ impl User {
         self.expired.extend(timed.flat_map(|file| file.name.values().flatten()).cloned());
         self.model.files = survivors;
         self.handles.clear();
-        (self.engine, self.machine, self.failed_writes) = (engine, Arc::clone(&machine), 0);
+        (self.engine, self.machine) = (engine, machine);
     }
 }

@@ -1,6 +1,6 @@
 //! Disks that keep what was written apart from what was synced, and that are cheap to copy.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Arc, OnceLock};
 
@@ -8,11 +8,13 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use crate::store::device::{BLOCK_BYTES, Device};
-use crate::store::layout::{DiskId, Layout};
+use crate::store::layout::{DiskId, Layout, Spot};
 use crate::store::volume::Volume;
 
 /// Each holds a copy of the disks until its step has ended.
 const MAX_CUTS: usize = 20_000;
+/// The store tries a write this often before it gives it up.
+const WRITE_TRIES: usize = 3;
 const SECTOR_BYTES: usize = 512;
 const GROUP_BLOCKS: usize = 64;
 
@@ -121,6 +123,12 @@ impl Platter {
     }
 }
 
+/// A write that failed each time it was tried.
+pub(super) struct LostWrite {
+    pub spot: Spot,
+    pub bytes: Vec<u8>,
+}
+
 /// The disks of a store, with what is to go wrong with them.
 pub(super) struct Rack {
     pub platters: Vec<Platter>,
@@ -129,11 +137,37 @@ pub(super) struct Rack {
     pub cut_odds: Option<u32>,
     pub cuts: Vec<Vec<Platter>>,
     pub writes_to_fail: u32,
-    pub failed_writes: u64,
+    /// How often in a row the write to each spot has failed.
+    failures: BTreeMap<Spot, usize>,
+    pub lost_writes: Vec<LostWrite>,
+    /// Whether a disk has lost a write, failed a sync or been refused room by its host.
+    pub has_refused: bool,
     pub fails_next_sync: bool,
     pub has_failed_sync: bool,
     /// A sync does nothing if the last write began at one of these offsets.
     pub ignores_syncs_of: std::ops::Range<u64>,
+}
+
+impl Rack {
+    fn allocate(&mut self, spot: Spot, len_bytes: usize) -> io::Result<()> {
+        self.platters[spot.disk].allocate(spot.offset, len_bytes).inspect_err(|_| self.has_refused = true)
+    }
+
+    /// Decides whether a write fails. One that succeeds when it is tried again excuses nothing.
+    fn fails_write(&mut self, spot: Spot, bytes: &[u8]) -> bool {
+        let failures = self.failures.remove(&spot).unwrap_or(0) + 1;
+        if self.writes_to_fail == 0 {
+            return false;
+        }
+        self.writes_to_fail -= 1;
+        if failures < WRITE_TRIES {
+            self.failures.insert(spot, failures);
+        } else {
+            self.lost_writes.push(LostWrite { spot, bytes: bytes.to_vec() });
+            self.has_refused = true;
+        }
+        true
+    }
 }
 
 pub(super) struct Machine {
@@ -150,7 +184,9 @@ impl Machine {
             cut_odds: None,
             cuts: Vec::new(),
             writes_to_fail: 0,
-            failed_writes: 0,
+            failures: BTreeMap::new(),
+            lost_writes: Vec::new(),
+            has_refused: false,
             fails_next_sync: false,
             has_failed_sync: false,
             ignores_syncs_of: 0..0,
@@ -194,12 +230,12 @@ impl Device for Disk {
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let rack = &mut *self.0.enter();
+        let spot = Spot { disk: self.1, offset };
+        rack.allocate(spot, bytes.len())?;
+        let fails = rack.fails_write(spot, bytes);
         let (platter, first) = (&mut rack.platters[self.1], first_block(offset, bytes));
-        platter.allocate(offset, bytes.len())?;
         let mut blocks: Vec<Block> = bytes.as_chunks().0.iter().map(|block| Arc::new(*block)).collect();
-        let fails = rack.writes_to_fail > 0;
         if fails {
-            (rack.writes_to_fail, rack.failed_writes) = (rack.writes_to_fail - 1, rack.failed_writes + 1);
             blocks.truncate(rack.rng.usize(..=blocks.len()) / 2);
         }
         for (block, bytes) in (first..).zip(&blocks) {
@@ -220,7 +256,7 @@ impl Device for Disk {
         if std::mem::take(&mut rack.fails_next_sync) {
             // As in Linux, the writes can still be read, and no later sync tries them again.
             platter.scatter(&mut rack.rng);
-            rack.has_failed_sync = true;
+            (rack.has_failed_sync, rack.has_refused) = (true, true);
             return Err(io_error());
         }
         let last_offset = platter.unsynced.last().map(|(first, _)| (first * BLOCK_BYTES) as u64);
@@ -233,7 +269,7 @@ impl Device for Disk {
     }
 
     fn allocate(&self, offset: u64, len_bytes: u64) -> io::Result<()> {
-        self.0.rack.lock().platters[self.1].allocate(offset, len_bytes as usize)
+        self.0.rack.lock().allocate(Spot { disk: self.1, offset }, len_bytes as usize)
     }
 
     fn len_bytes(&self) -> u64 {

@@ -3,6 +3,7 @@
 mod audit;
 mod crash;
 mod disk;
+mod faults;
 pub(crate) mod fuzz;
 mod model;
 mod objects;
@@ -55,7 +56,7 @@ fn every_index_survives_every_fault() {
     assert!(failures.is_empty(), "{failures:#?}");
     let Coverage { in_recovery, with_damage, intrusions, evictions, copied_bytes, merges, disk_errors, .. } = coverage;
     assert!(![in_recovery, with_damage, intrusions, evictions, copied_bytes, merges, disk_errors].contains(&0));
-    assert!(coverage.with_lost_page > 0 && coverage.with_lost_disk > 0);
+    assert!(coverage.with_lost_page > 0 && coverage.with_lost_disk > 0 && coverage.failed_objects > 0);
 }
 
 #[test]
@@ -96,7 +97,19 @@ fn a_missing_sync_of_records_is_noticed() {
 
 #[test]
 fn a_missing_sync_of_the_journal_is_noticed() {
-    assert_noticed(Sabotage::JournalSync, Fault::None, &["lost", "is back", "wrong", "never all"]);
+    assert_noticed(Sabotage::JournalSync, Fault::None, &["lost", "is back", "wrong", "never all", "not listed"]);
+}
+
+#[test]
+fn a_file_that_is_dropped_for_a_failure_that_it_never_met_is_noticed() {
+    for fault in [Fault::None, Fault::Damage] {
+        assert_noticed(Sabotage::FalseFailure, fault, &["wrongly dropped: Some(Failed)"]);
+    }
+}
+
+#[test]
+fn damage_to_a_file_that_no_fault_touched_is_noticed() {
+    assert_noticed(Sabotage::UntoldDamage, Fault::Damage, &["Some(Damaged)", "lost", "missing", "cannot be read"]);
 }
 
 #[test]

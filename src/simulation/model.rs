@@ -85,8 +85,10 @@ pub(super) struct File {
     pub is_rewritten: bool,
     /// The engine took its name, at a moment that is not known exactly.
     pub was_dropped: bool,
-    /// A fault of the disk may have cost it.
+    /// A record of it was damaged or never written, or the disk table was damaged.
     pub is_fragile: bool,
+    /// The last write to it failed, so it may be dropped when it is closed.
+    pub has_failed_write: bool,
     /// It may have been invalidated without the model knowing.
     pub is_exposed: bool,
     was_pinned: bool,
@@ -106,12 +108,19 @@ impl File {
             is_rewritten: false,
             was_dropped: false,
             is_fragile: false,
+            has_failed_write: false,
             was_pinned: false,
         }
     }
 
     pub(super) fn is_pinned(&self) -> bool {
         self.name.last().as_ref().is_some_and(|(_, name)| name == PINNED_NAME || self.attributes.last().is_pinned)
+    }
+
+    /// Whether the engine may still have to write something for it.
+    fn has_unsaved_change(&self) -> bool {
+        let is_saved = |version: &Option<Body>| version.as_ref().is_some_and(|body| Arc::ptr_eq(body, &self.body));
+        self.name.0.len() > 1 || self.attributes.0.len() > 1 || !self.versions.values().all(is_saved)
     }
 
     pub(super) fn seal(&mut self, now: Moment) {
@@ -149,6 +158,9 @@ pub(super) struct Model {
     pub links: BTreeSet<(usize, usize)>,
     pub now: Moment,
     pub highest_ino: u64,
+    /// Whether a block has been damaged or a write lost. Unlike a refusal by the disk, that outlasts a restart.
+    pub has_lost_bytes: bool,
+    pub has_damaged_table: bool,
 }
 
 impl Model {
@@ -160,7 +172,14 @@ impl Model {
         assert!(ino.0 > self.highest_ino, "{ino:?} was used before");
         self.highest_ino = ino.0;
         file.name.0.insert(0, State { since: 0, is_firm: true, value: None });
+        file.is_fragile = self.has_damaged_table && !file.is_directory;
         self.files.insert(ino, file);
+    }
+
+    pub(super) fn make_fragile(&mut self, inos: BTreeSet<Ino>) {
+        for (ino, file) in &mut self.files {
+            file.is_fragile |= inos.contains(ino) && !file.is_directory;
+        }
     }
 
     pub(super) fn named(&self) -> impl Iterator<Item = (Ino, &Name, &File)> {
@@ -198,15 +217,22 @@ impl Model {
         self.now
     }
 
-    /// Follows the engine where it may drop a file, and fails where it may not.
-    pub(super) fn note_losses(&mut self, losses: Vec<(Ino, Option<Loss>)>, now_secs: i64) {
+    /// Follows the engine where it may drop a file, and fails where it may not. `has_refused` says whether a disk has
+    /// refused anything since the store was mounted.
+    pub(super) fn note_losses(&mut self, losses: Vec<(Ino, Option<Loss>)>, now_secs: i64, has_refused: bool) {
         for (ino, loss) in losses.into_iter().filter(|&(_, loss)| loss != Some(Loss::Removed)) {
             let now = self.next_moment();
             let Some(file) = self.files.get_mut(&ino) else { continue };
+            let is_pinned = file.was_pinned && file.is_pinned();
             let is_allowed = match loss {
                 Some(Loss::Removed) => true,
                 Some(Loss::Overflowed) => false,
-                None | Some(Loss::Evicted | Loss::Failed) => !(file.was_pinned && file.is_pinned()),
+                None => !is_pinned,
+                Some(Loss::Evicted) => !is_pinned && file.handles == 0,
+                Some(Loss::Failed) => {
+                    let may_fail_to_save = (has_refused || file.is_fragile) && file.has_unsaved_change();
+                    !is_pinned && (file.has_failed_write || may_fail_to_save)
+                }
                 Some(Loss::Expired) => file.has_expired(now_secs) || file.name.last().is_none(),
                 Some(Loss::Invalidated) => file.is_exposed || file.name.last().is_none(),
                 Some(Loss::Damaged) => file.is_fragile,
@@ -217,7 +243,10 @@ impl Model {
                 None => file.versions.allow(now, None),
             }
         }
-        self.files.values_mut().for_each(|file| file.was_pinned = file.is_pinned());
+        for file in self.files.values_mut() {
+            file.was_pinned = file.is_pinned();
+            file.has_failed_write &= file.handles > 0;
+        }
     }
 
     pub(super) fn make_durable(&mut self, through: Moment) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::model::{Attributes, File, Name};
-use super::plan::{CALLER, Fault};
+use super::plan::CALLER;
 use super::work::User;
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
@@ -18,8 +18,7 @@ impl User {
         self.call(&[], |tree| tree.put_object(name.1.as_bytes(), value, &[], CALLER))?;
         let (now, ino) = (self.model.now, Ino(self.engine.locked(|store| store.next_ino()).0 - 1));
         old.inspect(|&old| self.model.file(old).name.push(now, None));
-        let mut file = File::new(now, name, Some(Arc::new(value.to_vec())), Attributes::default());
-        file.is_fragile = self.plan.fault == Fault::Damage;
+        let file = File::new(now, name, Some(Arc::new(value.to_vec())), Attributes::default());
         self.model.add(ino, file);
         Some(())
     }

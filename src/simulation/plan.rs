@@ -36,6 +36,10 @@ pub(super) enum Sabotage {
     RecordSync,
     JournalSync,
     Checksum,
+    /// The engine is told that a write has failed, though none has.
+    FalseFailure,
+    /// The model is not told which files were damaged.
+    UntoldDamage,
 }
 
 #[derive(Clone)]

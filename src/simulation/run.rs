@@ -15,9 +15,7 @@ use super::work::User;
 use crate::cache::changes::Tally;
 use crate::cache::command::Command;
 use crate::store::checksum::TRUSTS_PIECES;
-use crate::store::device::BLOCK_BYTES;
 use crate::store::ids::Ino;
-use crate::store::log::Role;
 use crate::store::meta::Weight;
 use crate::time::Clock;
 use crate::tree::{Change, Chore, Ending, Engine};
@@ -56,7 +54,6 @@ pub(super) fn run(plan: Plan, coverage: &mut Coverage) {
         handles,
         expired: Vec::new(),
         is_intruding: false,
-        failed_writes: 0,
     };
     let mut run =
         Run { user: Arc::new(Mutex::new(user)), rng, coverage, intrusions: Arc::default(), ticks: Vec::new() };
@@ -107,7 +104,10 @@ impl Run<'_> {
             935..950 => self.commit(),
             950..975 => self.command(),
             975..979 => self.jump(),
-            979..996 => self.inject(),
+            979..996 => {
+                self.user.lock().inject();
+                None
+            }
             _ => return self.restart(),
         };
         self.conclude(durable);
@@ -172,6 +172,7 @@ impl Run<'_> {
             return None;
         }
         file.seal(now);
+        file.has_failed_write = false;
         user.crash_at_cuts(self.coverage);
         // No write that failed before an acknowledgement is an excuse after it.
         user.model.file(ino).is_fragile &= user.plan.fault == Fault::Damage;
@@ -202,20 +203,6 @@ impl Run<'_> {
         Some(user.model.now)
     }
 
-    fn inject(&mut self) -> Option<Moment> {
-        let user = &mut *self.user.lock();
-        let machine = Arc::clone(&user.machine);
-        let disk = self.rng.usize(..user.plan.layout.disks.len());
-        match user.plan.fault {
-            Fault::None => {}
-            Fault::Damage => (0..8).for_each(|_| _ = user.damage_records(disk)),
-            Fault::FailedWrites => machine.rack.lock().writes_to_fail = self.rng.u32(1..8),
-            Fault::FailedSync => machine.rack.lock().fails_next_sync = self.rng.u8(..4) == 0,
-            Fault::FullHost => machine.rack.lock().platters[disk].is_host_full = self.rng.u8(..4) > 0,
-        }
-        None
-    }
-
     /// Ends the engine by a power cut, a kill or an unmount, and goes on with a new one.
     fn restart(&mut self) {
         let (shared, ending) = (Arc::clone(&self.user), self.rng.u8(..3));
@@ -231,6 +218,7 @@ impl Run<'_> {
         }
         let stats = user.engine.with(|tree| tree.stats());
         self.coverage.evictions += stats.evictions;
+        self.coverage.failed_objects += stats.failed_objects;
         self.coverage.copied_bytes += stats.copied_bytes;
         self.coverage.written_bytes += stats.store_written_bytes;
         self.coverage.disk_errors += stats.store_errors;
@@ -280,18 +268,5 @@ impl User {
                 (Command::Unlink { from, to }, Vec::new())
             }
         })
-    }
-
-    /// Damages a block of the table or of a segment with records.
-    fn damage_records(&mut self, disk: usize) -> Option<()> {
-        let block = self.rng.choice(self.machine.rack.lock().platters[disk].used_blocks())?;
-        let layout = &self.plan.layout.disks[disk];
-        let is_in_table = (layout.table_offset..layout.log_offset).contains(&((block * BLOCK_BYTES) as u64));
-        if is_in_table || self.blocks_of(Role::Closed).contains(&(disk, block)) {
-            self.shake();
-            let platter = &mut self.machine.rack.lock().platters[disk];
-            if self.rng.bool() { platter.flip_bit(block, &mut self.rng) } else { platter.make_unreadable(block) }
-        }
-        Some(())
     }
 }

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::disk::Machine;
 use super::model::{Attributes, File, IDS, Model, Name, PATH_ID, PINNED_NAME};
-use super::plan::{CALLER, Fault, NEW_FILE, Plan, TestClock};
+use super::plan::{CALLER, NEW_FILE, Plan, TestClock};
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::tree::{Allocation, Change, Engine, Replace, SetMode, Tree};
@@ -34,14 +34,18 @@ pub(super) struct User {
     pub expired: Vec<Name>,
     /// Whether it acts in the middle of background work, and so cannot wait for any.
     pub is_intruding: bool,
-    pub failed_writes: u64,
 }
 
 impl User {
     /// `None` if it failed, which only a fault excuses, or one of the `expected` errors.
     pub(super) fn call<T>(&mut self, expected: &[i32], operation: impl FnMut(&mut Tree) -> Result<T>) -> Option<T> {
+        let outcome = self.perform(operation);
+        self.excuse(outcome, expected)
+    }
+
+    fn perform<T>(&mut self, operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
         self.model.now += 1;
-        let outcome = if self.is_intruding {
+        if self.is_intruding {
             self.engine.attempt(operation)
         } else {
             self.engine.run(Engine::with_sequel(operation)).map(|done| {
@@ -50,8 +54,7 @@ impl User {
                 self.excuse(followed, &[]);
                 value
             })
-        };
-        self.excuse(outcome, expected)
+        }
     }
 
     pub(super) fn excuse<T>(&self, outcome: Result<T>, expected: &[i32]) -> Option<T> {
@@ -59,22 +62,22 @@ impl User {
             Ok(value) => return Some(value),
             Err(error) => error,
         };
-        let is_fault = self.plan.fault != Fault::None && [libc::EIO, libc::ENOSPC].contains(&error.errno());
+        let has_met_fault = self.model.has_lost_bytes || self.machine.rack.lock().has_refused;
+        let is_fault = has_met_fault && [libc::EIO, libc::ENOSPC].contains(&error.errno());
         assert!(is_fault || error.must_wait() || expected.contains(&error.errno()), "an operation failed: {error}");
         None
     }
 
     /// Tells the model what the engine and the disks have done of their own accord.
     pub(super) fn catch_up(&mut self) {
-        let failed_writes = self.machine.rack.lock().failed_writes;
-        if std::mem::replace(&mut self.failed_writes, failed_writes) != failed_writes {
-            self.shake();
+        let lost_writes = std::mem::take(&mut self.machine.rack.lock().lost_writes);
+        for write in lost_writes {
+            self.model.has_lost_bytes = true;
+            self.model.make_fragile(self.owners_of_write(&write));
         }
-        self.model.note_losses(self.engine.with(Tree::take_losses), self.clock.secs());
-    }
-
-    pub(super) fn shake(&mut self) {
-        self.model.files.values_mut().for_each(|file| file.is_fragile = !file.is_directory);
+        let losses = self.engine.with(Tree::take_losses);
+        let has_refused = self.machine.rack.lock().has_refused;
+        self.model.note_losses(losses, self.clock.secs(), has_refused);
     }
 
     pub(super) fn directory(&mut self) -> Ino {
@@ -130,7 +133,7 @@ impl User {
         self.look_up(&name).or_else(|| {
             let ino = self.call(&[], |tree| tree.create(name.0, name.1.as_bytes(), NEW_FILE, CALLER))?.ino;
             let mut file = File::new(self.model.now, name, None, Attributes::default());
-            (file.handles, file.is_fragile) = (1, self.plan.fault == Fault::Damage);
+            file.handles = 1;
             file.note_contents(self.model.now);
             self.model.add(ino, file);
             Some(ino)
@@ -140,7 +143,7 @@ impl User {
     fn edit(&mut self, ino: Ino, change: impl FnOnce(&mut Vec<u8>)) {
         let (now, file) = (self.model.now, self.model.file(ino));
         change(Arc::make_mut(&mut file.body));
-        file.is_rewritten = true;
+        (file.is_rewritten, file.has_failed_write) = (true, false);
         file.note_contents(now);
     }
 
@@ -154,7 +157,13 @@ impl User {
             true => Ok(()),
             false => tree.write(ino, offset as u64, data),
         };
-        self.call(&[], write)?;
+        let outcome = self.perform(write);
+        // A mount tells the tree of each write that it fails, but it never fails one that only has to wait.
+        if let Some(error) = outcome.as_ref().err().filter(|error| !error.must_wait()) {
+            self.engine.with(|tree| tree.note_failed_write(ino, error));
+            self.model.file(ino).has_failed_write = true;
+        }
+        self.excuse(outcome, &[])?;
         self.edit(ino, |body| {
             body.resize(body.len().max(offset + len_bytes), 0);
             body[offset..][..len_bytes].copy_from_slice(data);
