@@ -44,7 +44,7 @@ impl Bench {
         std::thread::spawn(move || {
             for notice in notices {
                 match (notice, engine.upgrade()) {
-                    (Notice::Barrier(_, done), Some(engine)) => {
+                    (Notice::Barrier(_, done) | Notice::ProbeNow(_, done), Some(engine)) => {
                         engine.with(|tree| closings.try_iter().for_each(|ino| tree.forget(ino, 1)));
                         _ = done.send(());
                     }
