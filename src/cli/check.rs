@@ -55,11 +55,12 @@ struct Report {
 
 impl Check {
     pub(super) fn run(self) -> ExitCode {
+        let paths = self.store.paths();
         // The report tells of the damage, which the engine would log as well.
         if std::env::var_os("RUST_LOG").is_none() {
             log::set_max_level(log::LevelFilter::Off);
         }
-        let printed = self.store.paths().and_then(|paths| self.examine(&paths)).and_then(|report| {
+        let printed = paths.and_then(|paths| self.examine(&paths)).and_then(|report| {
             let json = || serde_json::to_string_pretty(&report).expect("a report serialises") + "\n";
             output::print(if self.json { json() } else { report.table(self.repair) }).map(|()| report.result as u8)
         });

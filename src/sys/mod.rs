@@ -153,6 +153,23 @@ pub(crate) fn spawn_with_only(
     Ok(())
 }
 
+/// Makes a `statfs` of the filesystem with the device number 0:`minor`, even if it is mounted nowhere.
+///
+/// It fails with `EINVAL` if there is none, and with `ENOSYS` on architectures that lack the call.
+pub(crate) fn statfs_by_device(minor: u32) -> nix::Result<()> {
+    #[cfg(target_arch = "x86_64")]
+    {
+        let mut space = [0_u64; 8];
+        // SAFETY: `space` is larger than the kernel's `struct ustat`.
+        Errno::result(unsafe { libc::syscall(libc::SYS_ustat, libc::makedev(0, minor), space.as_mut_ptr()) }).map(drop)
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    {
+        _ = minor;
+        Err(Errno::ENOSYS)
+    }
+}
+
 /// Has children that end wait to be reaped, even if the process was started with `SIGCHLD` ignored.
 pub(crate) fn keep_exit_statuses() {
     // SAFETY: the default action is no handler.

@@ -77,7 +77,7 @@ impl Arguments {
             return Ok(status.code().map_or(UNMOUNT_FAILURE, |code| code as u8).into());
         }
         if let Some(closing) = closing
-            && !closing.is_still_served()?
+            && !closing.is_still_served(self.lazy)?
         {
             closing.wait()?;
         }

@@ -1,8 +1,8 @@
 //! The kernel's controls for the connection of a mount, in the filesystem `fusectl`.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsRawFd;
 
 use nix::fcntl::{OFlag, open, openat};
 use nix::sys::stat::Mode;
@@ -41,6 +41,8 @@ impl Connection {
 
     /// Whether the filesystem is still mounted or in use anywhere. The files of one that has gone are empty.
     pub(super) fn exists(&self) -> bool {
-        self.waiting_file.read_at(&mut [0], 0).is_ok_and(|len_bytes| len_bytes > 0)
+        // The file cannot be rewound, so it is opened anew.
+        let path = format!("/proc/thread-self/fd/{}", self.waiting_file.as_raw_fd());
+        fs::read(path).is_ok_and(|count| !count.is_empty())
     }
 }

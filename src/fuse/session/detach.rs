@@ -62,9 +62,10 @@ impl Closing {
         }
     }
 
-    /// Whether the daemon is known to serve on: for a bind mount, a container, or the users of a detached mount.
-    pub(crate) fn is_still_served(&self) -> Result<bool> {
-        Ok(self.connection.as_ref().is_some_and(Connection::exists)
+    /// Whether the daemon serves on: for a bind mount, a container, or the users of a detached mount.
+    pub(crate) fn is_still_served(&self, is_lazy: bool) -> Result<bool> {
+        // Where the kernel does not say, a lazy unmount is taken to have left users behind.
+        Ok(self.connection.as_ref().map_or(is_lazy, Connection::exists)
             || MountTable::read()?.places_of(&self.entry).next().is_some())
     }
 

@@ -19,6 +19,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 pub(crate) use attach::Target;
+use connection::Connection;
 use crossbeam_channel::{Receiver, bounded, select};
 pub(crate) use detach::{Closing, clear_dead, unmount};
 pub(crate) use health::Health;
@@ -62,6 +63,7 @@ struct Running {
     device: File,
     /// Absent if it was unmounted at once.
     entry: Option<MountEntry>,
+    connection: Option<Connection>,
     ended: Receiver<io::Result<()>>,
     signalled: Receiver<()>,
     _utab_line: Option<utab::Line>,
@@ -75,6 +77,7 @@ impl Running {
         let session = target.attach(adapter)?;
         let entry = MountTable::read()?.cache_at(&target.mountpoint).cloned();
         entry.as_ref().inspect(|entry| entry.widen_read_ahead(engine.layout().max_write_bytes()));
+        let connection = entry.as_ref().and_then(|entry| Connection::open(entry).ok());
         let duplicate = || session.as_fd().try_clone_to_owned().map_err(failed);
         let device = duplicate()?.into();
         if let Some(Err(error)) = entry.as_ref().map(|entry| watcher::start(entry, &device)) {
@@ -84,7 +87,7 @@ impl Running {
         let (end, ended) = bounded(1);
         let name = entry.as_ref().map_or("session".into(), processes::session_thread_name);
         thread::Builder::new().name(name).spawn(move || drop(end.send(session.run()))).map_err(failed)?;
-        Ok(Self { device, entry, ended, signalled, _utab_line: utab::Line::add(&target.mountpoint) })
+        Ok(Self { device, entry, connection, ended, signalled, _utab_line: utab::Line::add(&target.mountpoint) })
     }
 
     /// The first open also tells the kernel to send no more of them.
@@ -127,7 +130,10 @@ impl Running {
     /// Only after a real unmount is every file known to be closed, and so whole. In doubt, it was an abort.
     fn ending(&self) -> Ending {
         let is_gone = |entry| MountTable::read().is_ok_and(|table| table.places_of(entry).next().is_none());
-        if probe::is_unmounted(&self.device) && self.entry.as_ref().is_none_or(is_gone) {
+        let lingers = |entry| probe::lingers(entry, self.connection.as_ref());
+        if probe::is_unmounted(&self.device)
+            && self.entry.as_ref().is_none_or(|entry| !lingers(entry) && is_gone(entry))
+        {
             Ending::Unmounted
         } else {
             Ending::Aborted

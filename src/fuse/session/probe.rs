@@ -6,8 +6,11 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Duration;
 
+use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::connection::Connection;
+use super::table::MountEntry;
 use crate::fuse::notifications;
 use crate::store::ids::Ino;
 use crate::sys;
@@ -15,6 +18,8 @@ use crate::sys;
 pub(crate) const STATS_FILE: &str = ".hashcache/stats";
 pub(crate) const CONTROL_FILE: &str = ".hashcache/control";
 const ANSWER_WAIT: Duration = Duration::from_secs(60);
+/// Time for an unmount that has ended the connection to remove its controls too.
+const TEARDOWN_WAIT: Duration = Duration::from_millis(500);
 /// The kernel refuses a read with less room than the largest request that fuser may have agreed to.
 const REQUEST_BYTES: usize = (16 << 20) + 4096;
 
@@ -45,7 +50,23 @@ pub(super) fn has_ended(device: &File) -> bool {
 pub(super) fn is_unmounted(mut device: &File) -> bool {
     // A read of a live connection would block, or swallow a request.
     has_ended(device)
-        // After `umount --force --lazy` only the root's inode shows that files are still open.
+        // After `umount --force --lazy` the root's inode shows that files are still open.
         && notifications::has_inode(device, Ino::ROOT) != Some(true)
         && device.read(&mut vec![0; REQUEST_BYTES]).is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
+}
+
+/// Whether open files keep the filesystem alive although its connection has ended, as after `umount --force --lazy`.
+/// Newer kernels refuse notifications on such a connection, so `is_unmounted` cannot tell.
+pub(super) fn lingers(entry: &MountEntry, connection: Option<&Connection>) -> bool {
+    if connection.is_some_and(|connection| !connection.exists()) {
+        return false;
+    }
+    match entry.minor().map(sys::statfs_by_device) {
+        Some(Err(Errno::ENOTCONN)) => true,
+        Some(Ok(()) | Err(Errno::EINVAL)) | None => false,
+        Some(Err(_)) => connection.is_some_and(|connection| {
+            std::thread::sleep(TEARDOWN_WAIT);
+            connection.exists()
+        }),
+    }
 }
