@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileExt, symlink};
 
 use super::place::{SAMPLE, mounts_on};
 use super::system::System;
-use crate::support::{Content, MIB, files};
+use crate::support::{Content, MIB, Mount, files};
 
 /// Returns all that the command said.
 #[track_caller]
@@ -45,6 +45,42 @@ fn mounting_again_neither_fails_nor_stacks() {
         assert!(assert_status(system, "mount -t hashcachefs $STORE.other $MNT", 32).contains("already a mount"));
         let said = assert_status(system, "mount -o remount $MNT", 1);
         assert!(said.contains("unmount it"), "{said}");
+        system.place.unmount();
+    });
+}
+
+#[test]
+fn the_disk_can_be_unmounted_right_after_umount() {
+    System::run(|system| {
+        system.link_built_helpers();
+        let program = Mount::command().get_program().display().to_string();
+        let own = format!("{program} mount $STORE.disk/store $MNT --size 32M");
+        let by_helper = "mount -t hashcachefs -o x-note $STORE.disk/store $MNT; grep -q x-note /run/mount/utab";
+        system.sh("mkdir $STORE.disk $STORE.memory; mount -t tmpfs tmpfs $STORE.memory");
+        // systemd gives -c.
+        for (mount, umount) in [(&*own, "$MNT"), (by_helper, "$MNT"), (&own, "-c $MNT"), (&own, "-l $MNT")] {
+            system.sh(&format!("mount --bind $STORE.memory $STORE.disk; {mount}"));
+            SAMPLE.write(system.place.path("file"));
+            system.sh(&format!("umount {umount}; umount $STORE.disk"));
+            assert_eq!(fs::read_to_string("/run/mount/utab").unwrap(), "");
+        }
+        system.sh("umount $STORE.memory");
+    });
+}
+
+#[test]
+fn umount_does_not_wait_for_a_cache_that_stays_in_use() {
+    System::run(|system| {
+        system.link_built_helpers();
+        system.place.mount();
+        let open = SAMPLE.write(system.place.path("file"));
+        system.sh("mkdir $MNT.bound; mount --bind $MNT $MNT.bound; umount -c $MNT.bound");
+        assert!(assert_status(system, "umount $MNT", 32).contains("busy"));
+        system.sh("umount -l $MNT");
+        open.sync_all().unwrap();
+        drop(open);
+        system.place.mount();
+        SAMPLE.assert_at(system.place.path("file"));
         system.place.unmount();
     });
 }

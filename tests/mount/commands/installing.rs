@@ -54,6 +54,7 @@ fn assert_service(system: &System) {
     let unit = fs::read_to_string("/usr/lib/systemd/system/hashcachefs@.service").unwrap();
     let setting = |name: &str| unit.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('=')).unwrap();
     assert_eq!(setting("Type"), "notify");
+    assert_eq!([setting("Wants"), setting("After")], ["network-online.target"; 2]);
     assert!(setting("Before").starts_with("nginx.service squid.service apache2.service"));
 
     let manager = UnixDatagram::bind(system.layers.scratch("notify")).unwrap();

@@ -48,6 +48,23 @@ fn a_log_file_can_be_rotated() {
 }
 
 #[test]
+fn a_repeated_warning_is_counted() {
+    let place = Place::new();
+    run(mount(place.store(), place.root()).arg("--log-file").arg(place.outside("log")));
+    for number in 0..200 {
+        place.control(&format!("frobnicate-{number}")).unwrap_err();
+    }
+    place.control("set max-object-size banana").unwrap_err();
+    place.unmount();
+    let log = fs::read_to_string(place.outside("log")).unwrap();
+    let (counts, whole): (Vec<_>, Vec<_>) = log.lines().partition(|line| line.contains(" more like this: "));
+    let count_in =
+        |line: &&str| line.split_once("WARN: ").unwrap().1.split(' ').next().unwrap().parse::<u32>().unwrap();
+    assert_eq!(counts.iter().map(count_in).sum::<u32>(), 195, "{log}");
+    assert!(whole.len() == 6 && whole[4].contains("only be counted") && whole[5].contains("banana"), "{log}");
+}
+
+#[test]
 fn a_bad_log_file_changes_nothing() {
     let place = Place::new();
     for (name, words) in [("store", "the store itself"), ("mnt/log", "inside the mount"), ("no/log", "cannot open")] {

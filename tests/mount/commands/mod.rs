@@ -1,9 +1,11 @@
 //! The commands, run as people run them.
 
 mod advise;
+mod automount;
 mod bad_input;
 mod device_number;
 mod endings;
+mod hangs;
 mod helpers;
 mod installing;
 mod list;
@@ -15,6 +17,7 @@ mod resize;
 mod resize_interrupted;
 mod shapes;
 mod simulate;
+mod startup;
 mod system;
 mod users;
 mod watching;

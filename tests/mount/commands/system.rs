@@ -62,7 +62,7 @@ impl<'a> System<'a> {
 
     /// Links `program` under the helpers' names, as the manual says to.
     pub fn link_helpers(&self, program: impl AsRef<Path>) {
-        for helper in ["mount", "mount.fuse", "mkfs", "fsck"] {
+        for helper in ["mount", "mount.fuse", "umount.fuse", "mkfs", "fsck"] {
             let link = format!("/sbin/{helper}.hashcachefs");
             let _ = fs::remove_file(&link);
             symlink(&program, link).unwrap();

@@ -7,10 +7,12 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use nix::errno::Errno;
+use nix::mount::MsFlags;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::stat::{Mode, SFlag, mknod};
 use nix::unistd::Pid;
 
+use super::hangs::Stuck;
 use super::namespace::{Attached, Namespace};
 use super::place::{Place, SAMPLE, assert_fails, assert_refused, command, mounts_on, wait};
 use crate::support::{Mount, assert_errno, eventually, files, run, sys};
@@ -103,6 +105,23 @@ fn a_user_recovers_from_signals() {
             assert_eq!(wait(daemon).success(), signal == Signal::SIGTERM);
             assert_eq!(mounts_on(user.place.root()).len(), mounts_left);
         }
+    });
+}
+
+#[test]
+fn a_user_clears_a_hung_mount() {
+    User::run(|user, _| {
+        // systemd mounts this on every machine, but a container may lack it.
+        let fusectl = "/sys/fs/fuse/connections";
+        let mounted = nix::mount::mount(Some("none"), fusectl, Some("fusectl"), MsFlags::empty(), None::<&str>);
+        assert!(matches!(mounted, Ok(()) | Err(Errno::EBUSY)), "{mounted:?}");
+        let stuck = Stuck::catch(&user.place, &mut user.mount(), NOBODY);
+        stuck.kill_daemon_and_watcher(&user.place.outside("home/store"));
+        run(&mut user.mount());
+        stuck.assert_all_ends();
+        let kept = user.place.path("kept");
+        sys::as_user(NOBODY, || SAMPLE.assert_at(&kept));
+        user.unmount();
     });
 }
 

@@ -138,6 +138,17 @@ pub fn isolate_descriptors() {
     }
 }
 
+/// A copy of a descriptor of the process `pid`.
+pub fn copy_descriptor(pid: u32, number: i32) -> File {
+    use std::os::fd::FromRawFd;
+    // SAFETY: the calls take no pointer, and each returns a new descriptor.
+    unsafe {
+        let own = |returned| File::from_raw_fd(Errno::result(returned).unwrap() as i32);
+        let process = own(libc::syscall(libc::SYS_pidfd_open, pid, 0));
+        own(libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), number, 0))
+    }
+}
+
 /// Moves this thread to a new network namespace.
 pub(super) fn unshare_network() -> nix::Result<()> {
     // SAFETY: the call takes no pointer.
