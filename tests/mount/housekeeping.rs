@@ -51,6 +51,10 @@ fn assert_trimming_disturbs_nobody(options: Options, make: fn(&Path)) {
     let cache = options.size(64 * MIB).args(["--memory", "8M", "--object-size", "1k"]).mount();
     let tenants = Tenants::move_into(&cache);
     (0..10_000).for_each(|serial| make(&cache.path(serial.to_string())));
+    // Each pass takes the names up again, until the trimming has been round the whole table.
+    for _ in 0..2 {
+        assert!((0..10_000).all(|serial| files::exists(cache.path(serial.to_string()))));
+    }
     eventually("the table is trimmed", || cache.stats().nodes < 6000);
     cache.sync();
     tenants.assert_undisturbed();
