@@ -48,12 +48,14 @@ macro_rules! on_each_host {
             use super::*;
 
             #[test]
+            #[ignore = "needs loop devices, XFS and btrfs"]
             fn a_full_host_costs_no_file() {
                 let host = Host::new(stringify!($kind));
                 loses_nothing_on_a_full_host(&host, options(&host, &["store"]));
             }
 
             #[test]
+            #[ignore = "needs loop devices, XFS and btrfs"]
             fn a_sparse_store_keeps_the_space_that_it_has_taken() {
                 let host = Host::new(stringify!($kind));
                 loses_nothing_on_a_full_host(&host, options(&host, &["store"]).args(["--sparse"]));
@@ -65,6 +67,7 @@ macro_rules! on_each_host {
 on_each_host!(ext4, xfs, btrfs);
 
 #[test]
+#[ignore = "needs loop devices, XFS and btrfs"]
 fn a_sparse_store_that_cannot_grow_evicts_instead() {
     let host = Host::new("xfs");
     let mut mount = options(&host, &["store"]).args(["--sparse"]).mount();
@@ -90,6 +93,7 @@ fn make_copy_on_write(path: &Path) {
 }
 
 #[test]
+#[ignore = "needs loop devices, XFS and btrfs"]
 fn every_new_file_on_btrfs_is_overwritten_in_place() {
     let host = Host::new("btrfs");
     let format = |path: &Path, flags: &[&str]| {
@@ -125,6 +129,7 @@ fn every_new_file_on_btrfs_is_overwritten_in_place() {
 }
 
 #[test]
+#[ignore = "needs loop devices, XFS and btrfs"]
 fn an_old_store_on_btrfs_gets_a_warning_whose_cure_works() {
     let host = Host::new("btrfs");
     let mut mount = options(&host, &["one", "two"]).mount();

@@ -13,7 +13,7 @@ use crate::support::Mount;
 
 /// Nobody answers the trigger here, so any process outside the mounting group that touches it blocks.
 #[test]
-#[ignore = "needs a kernel with autofs: tests/kernels/run 6.1 --ignored automount"]
+#[ignore = "needs autofs, so tests/kernels/run has it run in its guests"]
 fn a_cache_mounts_on_an_autofs_trigger() {
     Namespace::run(|_| {
         let place = Place::new();

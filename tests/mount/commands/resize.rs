@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, chown, symlink};
 use std::process::Command;
 
-use nix::errno::Errno;
 use serde_json::Value;
 
 use super::namespace::Namespace;
@@ -137,9 +136,7 @@ fn an_acl_opens_the_new_store_to_nobody_else() {
         let store = place.outside("disk/store");
         let _disk = namespace.tmpfs(place.outside("disk"), "96m");
         run(command("format", &store).args(["--size", "32M"]));
-        if sys::set_xattr(&store, ACL, &acl) == Err(Errno::EOPNOTSUPP) {
-            return println!("this kernel's tmpfs has no ACLs");
-        }
+        sys::set_xattr(&store, ACL, &acl).expect("this kernel's tmpfs has no ACLs");
         run(command("resize", &store).args(["--size", "33M"]));
         assert_eq!(sys::get_xattr(&store, ACL).unwrap(), acl);
     });
