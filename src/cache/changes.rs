@@ -15,7 +15,6 @@ use serde_bytes::ByteBuf;
 use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::store::Store;
-use crate::store::catalog::{List, Row};
 use crate::store::checksum::Secret;
 use crate::store::ids::{IdHash, Ino, Stamp};
 use crate::store::meta::{Dependency, Meta, Wear};
@@ -124,23 +123,16 @@ pub(crate) struct Changes {
     history_start: u64,
 }
 
-fn row(stamp: Stamp) -> Row {
-    List::Change.row().number(stamp.0)
-}
-
 impl Changes {
     pub(crate) fn load(store: &mut Store) -> Result<Self> {
         let next_ino = store.next_ino();
-        let mut changes = Self { history_start: next_ino.0, inherited: store.totals.stamp, ..Self::default() };
-        store.backing.catalog.load(List::Change, |mut parts, target: Target| {
-            parts
-                .number()
-                .map(|stamp| changes.insert(Stamp(stamp), Change { target, tally: Tally::default(), next_ino }))
+        let mut changes = Self { history_start: next_ino.0, inherited: store.stamp(), ..Self::default() };
+        let is_complete = store.load_invalidations(|stamp, target| {
+            changes.insert(stamp, Change { target, tally: Tally::default(), next_ino });
         })?;
-        if std::mem::take(&mut store.backing.catalog.has_lost_removals) {
+        if !is_complete {
             log::error!("damage has taken the record of recent removals, so every file is dropped");
             changes.record(store, Target::Beneath(Ino::ROOT), &Tally::default());
-            store.totals.is_rebuilding = true;
         }
         Ok(changes)
     }
@@ -148,14 +140,14 @@ impl Changes {
     /// Writes again the rows of the pending changes.
     pub(crate) fn save(&self, store: &mut Store) {
         for (&stamp, change) in self.all.range((Excluded(self.swept), Unbounded)) {
-            store.backing.catalog.put(&row(stamp), &change.target);
+            store.save_invalidation(stamp, &change.target);
         }
     }
 
     pub(crate) fn record(&mut self, store: &mut Store, target: Target, tally: &Tally) {
-        store.totals.stamp.0 += 1;
-        store.backing.catalog.put(&row(store.totals.stamp), &target);
-        self.insert(store.totals.stamp, Change { target, tally: tally.clone(), next_ino: store.next_ino() });
+        let stamp = store.new_stamp();
+        store.save_invalidation(stamp, &target);
+        self.insert(stamp, Change { target, tally: tally.clone(), next_ino: store.next_ino() });
     }
 
     fn insert(&mut self, stamp: Stamp, change: Change) {
@@ -212,7 +204,7 @@ impl Changes {
         let Some((&stamp, Change { target, .. })) = self.all.range((Excluded(self.swept), Unbounded)).next() else {
             return;
         };
-        store.backing.catalog.delete(&row(stamp));
+        store.remove_invalidation(stamp);
         self.swept = stamp;
         self.pending -= 1;
         self.pending_broad -= usize::from(target.id().is_none());

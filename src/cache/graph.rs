@@ -6,12 +6,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::error::{Error, Result};
 use crate::store::Store;
-use crate::store::catalog::{List, Row};
+use crate::store::graph::{Edge, EdgeOrigin, is_path};
 use crate::store::ids::IdHash;
 use crate::store::listings::dependents_row;
 use crate::store::meta::{Hints, Wear, Weight};
@@ -20,24 +19,6 @@ use crate::store::meta::{Hints, Wear, Weight};
 pub(crate) const MAX_REACH: usize = 100_000;
 /// A source with more sources than this behind it is kept without looking further.
 const MAX_SEARCH: usize = 256;
-/// Beside the ids, about what the rows of an edge or a source take.
-const ROW_BYTES: usize = 64;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Origin {
-    Link = 0,
-    /// Copied from the dependencies of a source.
-    Copied = 1,
-}
-
-/// Stored under both of its ends.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Edge {
-    pub from: ByteBuf,
-    pub to: ByteBuf,
-    pub origin: Origin,
-    pub weight: Weight,
-}
 
 /// Where one change leads.
 #[derive(Default)]
@@ -50,110 +31,38 @@ pub(crate) struct Reach {
     pub linked: Vec<(ByteBuf, Weight)>,
 }
 
-pub(crate) fn is_path(id: &[u8]) -> bool {
-    id.starts_with(b"/")
-}
-
-fn source_row(path: &[u8]) -> Row {
-    List::Source.row().bytes(path)
-}
-
 pub(crate) struct Graph<'a>(pub &'a mut Store);
 
 impl Graph<'_> {
-    pub(crate) fn hash(&self, id: &[u8]) -> IdHash {
-        IdHash::new(self.0.backing.disks.secret(), id)
-    }
-
-    fn edges(&mut self, list: List, id: &[u8]) -> Result<Vec<Edge>> {
-        if self.0.totals.edges == 0 {
-            return Ok(Vec::new());
-        }
-        let prefix = list.row().hash(self.hash(id).0);
-        Ok(self.0.backing.scan(&prefix, &prefix, usize::MAX)?.into_iter().map(|(_, edge)| edge).collect())
-    }
-
-    fn rows(&self, from: &[u8], to: &[u8], origin: Origin) -> [Row; 2] {
-        let (from, to) = (self.hash(from).0, self.hash(to).0);
-        [(List::Outbound, from, to), (List::Inbound, to, from)]
-            .map(|(list, near, far)| list.row().hash(near).hash(far).bytes(&[origin as u8]))
-    }
-
-    fn count_bytes(&mut self, id_bytes: usize, sign: i64) {
-        let totals = &mut self.0.totals;
-        totals.fixed_row_bytes = totals.fixed_row_bytes.saturating_add_signed(sign * (ROW_BYTES + id_bytes) as i64);
-    }
-
-    /// Adds an edge, or changes its weight.
-    pub(crate) fn add(&mut self, edge: &Edge) -> Result<()> {
-        let rows = self.rows(&edge.from, &edge.to, edge.origin);
-        if self.0.backing.get::<Edge>(&rows[0])?.is_none() {
-            self.0.totals.edges += 1;
-            self.count_bytes(2 * (edge.from.len() + edge.to.len()), 1);
-        }
-        rows.iter().for_each(|row| self.0.backing.catalog.put(row, edge));
-        Ok(())
-    }
-
-    fn remove(&mut self, edge: &Edge) {
-        self.rows(&edge.from, &edge.to, edge.origin).iter().for_each(|row| self.0.backing.catalog.delete(row));
-        self.0.totals.edges = self.0.totals.edges.saturating_sub(1);
-        self.count_bytes(2 * (edge.from.len() + edge.to.len()), -1);
-        self.doubt(&edge.from);
-        if edge.origin == Origin::Link {
-            self.doubt(&edge.to);
-        }
-    }
-
-    fn doubt(&mut self, id: &[u8]) {
-        if is_path(id) {
-            self.0.doubt(id);
-        }
-    }
-
     pub(crate) fn unlink(&mut self, from: &[u8], to: &[u8]) -> Result<()> {
-        for origin in [Origin::Link, Origin::Copied] {
-            let [row, _] = self.rows(from, to, origin);
-            self.0.backing.get::<Edge>(&row)?.inspect(|edge| self.remove(edge));
+        for origin in [EdgeOrigin::Link, EdgeOrigin::Copied] {
+            if let Some(edge) = self.0.edge(from, to, origin)? {
+                self.0.remove_edge(&edge);
+            }
         }
         Ok(())
     }
 
     /// Removes every edge of `id`.
     pub(crate) fn forget(&mut self, id: &[u8]) -> Result<()> {
-        for list in [List::Outbound, List::Inbound] {
-            self.edges(list, id)?.iter().for_each(|edge| self.remove(edge));
-        }
+        self.0.edges_from(id)?.iter().for_each(|edge| self.0.remove_edge(edge));
+        self.0.edges_to(id)?.iter().for_each(|edge| self.0.remove_edge(edge));
         Ok(())
-    }
-
-    pub(crate) fn source(&mut self, path: &[u8]) -> Result<Option<Wear>> {
-        self.0.backing.get(&source_row(path))
-    }
-
-    /// The sources at or beneath a directory's path.
-    pub(crate) fn sources_beneath(&mut self, path: &[u8]) -> Result<Vec<Vec<u8>>> {
-        let prefix = source_row(path.strip_suffix(b"/").unwrap_or(path)).bytes(b"/");
-        let rows = self.0.backing.scan::<Wear>(&prefix, &prefix, usize::MAX)?;
-        Ok(rows.into_iter().map(|(row, _)| row[1..].to_vec()).chain([path.to_vec()]).collect())
     }
 
     /// Makes `path` a source, with the dependencies of the file that is there now.
     pub(crate) fn describe(&mut self, path: &[u8], file: Option<&Hints>) -> Result<()> {
-        if self.source(path)?.is_none() {
-            self.0.totals.sources += 1;
-            self.count_bytes(path.len(), 1);
-            // Whatever asked for it may never be stored.
-            self.doubt(path);
+        if self.0.source(path)?.is_none() {
+            self.0.count_new_source(path);
         }
-        self.0.backing.catalog.put(&source_row(path), &file.map(|hints| hints.wear).unwrap_or_default());
+        self.0.save_source(path, file.map(|hints| hints.wear).unwrap_or_default());
         self.drop_copies(path)?;
         file.iter().flat_map(|hints| &hints.depends).filter(|dependency| dependency.id != path).try_for_each(
             |dependency| {
-                self.add(&Edge {
+                self.0.add_edge(&Edge {
                     from: dependency.id.clone(),
                     to: ByteBuf::from(path),
-                    origin: Origin::Copied,
+                    origin: EdgeOrigin::Copied,
                     weight: dependency.weight,
                 })
             },
@@ -161,8 +70,8 @@ impl Graph<'_> {
     }
 
     fn drop_copies(&mut self, path: &[u8]) -> Result<()> {
-        let inbound = self.edges(List::Inbound, path)?;
-        inbound.iter().filter(|edge| edge.origin == Origin::Copied).for_each(|edge| self.remove(edge));
+        let inbound = self.0.edges_to(path)?;
+        inbound.iter().filter(|edge| edge.origin == EdgeOrigin::Copied).for_each(|edge| self.0.remove_edge(edge));
         Ok(())
     }
 
@@ -171,12 +80,12 @@ impl Graph<'_> {
         let (mut seen, mut next) = (BTreeSet::from([ByteBuf::from(path)]), vec![ByteBuf::from(path)]);
         let mut waits = false;
         while let Some(path) = next.pop() {
-            let dependents = dependents_row(self.hash(&path));
+            let dependents = dependents_row(self.0.id_hash(&path));
             if seen.len() > MAX_SEARCH || !self.0.members(&dependents, 1)?.is_empty() {
                 return Ok(Some(true));
             }
-            let (outbound, inbound) = (self.edges(List::Outbound, &path)?, self.edges(List::Inbound, &path)?);
-            if outbound.iter().chain(&inbound).any(|edge| edge.origin == Origin::Link) {
+            let (outbound, inbound) = (self.0.edges_from(&path)?, self.0.edges_to(&path)?);
+            if outbound.iter().chain(&inbound).any(|edge| edge.origin == EdgeOrigin::Link) {
                 return Ok(Some(true));
             }
             waits |= is_awaited(&path);
@@ -187,30 +96,28 @@ impl Graph<'_> {
 
     /// Drops a doubted source if it no longer matters. Returns whether that could be decided yet.
     pub(crate) fn resolve_doubt(&mut self, path: &[u8], is_awaited: impl Fn(&[u8]) -> bool) -> Result<bool> {
-        let matters = if self.source(path)?.is_some() { self.matters(path, is_awaited)? } else { Some(true) };
+        let matters = if self.0.source(path)?.is_some() { self.matters(path, is_awaited)? } else { Some(true) };
         if matters == Some(false) {
             self.drop_copies(path)?;
-            self.0.backing.catalog.delete(&source_row(path));
-            self.0.totals.sources = self.0.totals.sources.saturating_sub(1);
-            self.count_bytes(path.len(), -1);
+            self.0.remove_source(path);
         }
         if matters.is_some() {
-            self.0.backing.catalog.delete(&List::Doubt.row().bytes(path));
+            self.0.end_doubt(path);
         }
         Ok(matters.is_some())
     }
 
     /// Follows a change to `id`. Each id changes once, so cycles end. Nothing is changed yet.
     pub(crate) fn reach(&mut self, id: &[u8], most_ids: usize) -> Result<Reach> {
-        let mut reach = Reach { ids: BTreeSet::from([self.hash(id)]), ..Reach::default() };
+        let mut reach = Reach { ids: BTreeSet::from([self.0.id_hash(id)]), ..Reach::default() };
         // Only links count toward the limit. Any user can make files depend on one another.
         let (mut next, mut linked_ids) = (vec![ByteBuf::from(id)], 1);
         while let Some(id) = next.pop() {
-            for edge in self.edges(List::Outbound, &id)? {
-                let to = self.hash(&edge.to);
+            for edge in self.0.edges_from(&id)? {
+                let to = self.0.id_hash(&edge.to);
                 if !reach.ids.contains(&to) && (!is_path(&edge.to) || self.wears_out(&edge, &mut reach)?) {
                     reach.ids.insert(to);
-                    linked_ids += usize::from(edge.origin == Origin::Link);
+                    linked_ids += usize::from(edge.origin == EdgeOrigin::Link);
                     next.push(edge.to);
                 }
             }
@@ -227,11 +134,11 @@ impl Graph<'_> {
         let known = reach.sources.get(&edge.to).copied().flatten();
         let mut wear = match known {
             Some(wear) => wear,
-            None => self.source(&edge.to)?.unwrap_or_default(),
+            None => self.0.source(&edge.to)?.unwrap_or_default(),
         };
         let is_out = wear.add(edge.weight);
         reach.sources.insert(edge.to.clone(), (!is_out).then_some(wear));
-        if edge.origin == Origin::Link {
+        if edge.origin == EdgeOrigin::Link {
             reach.linked.push((edge.to.clone(), edge.weight));
         }
         Ok(is_out)
@@ -241,7 +148,7 @@ impl Graph<'_> {
     pub(crate) fn wear(&mut self, reach: &Reach) -> Result<()> {
         for (path, wear) in &reach.sources {
             match wear {
-                Some(wear) => self.0.backing.catalog.put(&source_row(path), wear),
+                Some(wear) => self.0.save_source(path, *wear),
                 None => self.describe(path, None)?,
             }
         }

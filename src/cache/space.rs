@@ -40,7 +40,7 @@ impl Space<'_> {
 
     fn for_commits(&self) -> usize {
         let streams = self.store.layout().disks.len();
-        self.store.backing.catalog.checkpoint_segments() + self.segments_for(self.promised_bytes) + streams
+        self.store.checkpoint_segments() + self.segments_for(self.promised_bytes) + streams
     }
 
     fn for_cleaning(&self) -> usize {
@@ -115,7 +115,7 @@ impl Space<'_> {
     /// Whether the index is so full that new names would soon collide, with enough segments to evict by age instead.
     pub(crate) fn is_crowded(&self) -> bool {
         let stored_bytes = self.store.segments().stored_bytes;
-        self.store.index.occupied().is_some_and(|occupied| is_crowded(self.store.layout(), occupied, stored_bytes))
+        self.store.occupied_slots().is_some_and(|occupied| is_crowded(self.store.layout(), occupied, stored_bytes))
     }
 
     /// Whether RAM or the log holds so much that is uncommitted that a commit should not wait for its time.
@@ -124,25 +124,23 @@ impl Space<'_> {
     }
 
     pub(crate) fn commit_backlog_percent(&self) -> u64 {
-        let (budget, (staged, staged_bytes)) = (self.store.budget, self.store.index.backlog());
-        let rows = (self.store.backing.catalog.changed_bytes().max(staged * 128) * 100 / budget.memtable_bytes) as u64;
+        let (budget, (staged, staged_bytes)) = (self.store.budget(), self.store.staged_heads());
+        let rows = (self.store.changed_row_bytes().max(staged * 128) * 100 / budget.memtable_bytes) as u64;
         rows.max(staged_bytes * 100 / (self.store.layout().log_capacity_bytes() / 8).min(budget.tier_bytes as u64))
     }
 
     /// Whether writers must wait for the disks to catch up.
     pub(crate) fn is_behind(&self) -> bool {
-        self.store.backing.log.outbox_bytes > self.store.budget.outbox_bytes
-            || self.commit_backlog_percent() > 100
-            || !self.has_few_runs()
+        self.store.is_write_queue_full() || self.commit_backlog_percent() > 100 || !self.has_few_runs()
     }
 
     pub(crate) fn has_few_runs(&self) -> bool {
-        self.store.backing.catalog.runs().len() <= MAX_RUNS
+        self.store.catalog_run_count() <= MAX_RUNS
     }
 
     /// What directories and pinned files take.
     pub(crate) fn fixed_bytes(&self) -> u64 {
-        self.store.segments().pinned_bytes + ROW_COPIES * self.store.totals.fixed_row_bytes
+        self.store.segments().pinned_bytes + ROW_COPIES * self.store.totals().fixed_row_bytes
     }
 
     /// Whether directories and pinned files can take `bytes` more and leave the log room to turn.

@@ -10,7 +10,8 @@ use super::replies::Answer;
 use super::{latency, pacing};
 use crate::error::Result;
 use crate::store::ids::Ino;
-use crate::tree::{Engine, Rounds, Sequel, Tree};
+use crate::store::reader::Reads;
+use crate::tree::{Engine, Sequel, Tree};
 
 /// A read or a write of this size is served while its caller does other work.
 pub(super) const LARGE_BYTES: usize = 128 << 10;
@@ -58,7 +59,7 @@ impl Dispatcher {
         reply: impl Answer<T>,
         operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
-        self.overlap.run(Rounds::default(), reply, operation);
+        self.overlap.run(Reads::default(), reply, operation);
     }
 
     pub(super) fn change<T: Send + 'static>(

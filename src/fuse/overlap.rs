@@ -17,9 +17,9 @@ use super::replies::Answer;
 use crate::bell::Bell;
 use crate::error::Result;
 use crate::store::device::Buffer;
-use crate::store::reader::{Fetch, Loan};
+use crate::store::reader::{Fetch, Loan, Reads};
 use crate::sys::{Destination, ReadQueue};
-use crate::tree::{Engine, Rounds, Tree};
+use crate::tree::{Engine, Tree};
 
 const DEPTH: usize = 64;
 /// Larger reads are worth a thread, which also checks and copies them beside the others.
@@ -66,27 +66,27 @@ impl Overlap {
     /// Runs an operation that changes nothing, and answers now or once its reads have ended.
     pub(super) fn run<T>(
         self: &Arc<Self>,
-        mut rounds: Rounds,
+        mut reads: Reads,
         reply: impl Answer<T>,
         mut operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
         let fetch = loop {
-            if let Some(outcome) = self.engine.round(&mut rounds, &mut operation) {
+            if let Some(outcome) = self.engine.round(&mut reads, &mut operation) {
                 return reply.answer(outcome);
             }
-            match rounds.only_wanted().filter(|fetch| fetch.len_bytes <= MAX_BYTES) {
+            match reads.only_pending().filter(|fetch| fetch.len_bytes <= MAX_BYTES) {
                 Some(fetch) => break fetch,
-                None => self.engine.read_wanted(&mut rounds),
+                None => self.engine.read_wanted(&mut reads),
             }
         };
         let (overlap, clock) = (Arc::clone(self), latency::take());
         let resume = move |loan: Option<Loan>| {
             clock.resume();
             match loan {
-                Some(loan) => rounds.lend(loan),
-                None => overlap.engine.read_wanted(&mut rounds),
+                Some(loan) => reads.add(loan),
+                None => overlap.engine.read_wanted(&mut reads),
             }
-            overlap.run(rounds, reply, operation);
+            overlap.run(reads, reply, operation);
         };
         match self.submit(Waiter { fetch, buffer: Buffer::zeroed(fetch.len_bytes), resume: Box::new(resume) }) {
             Ok(()) => super::pacing::rest(),

@@ -193,7 +193,11 @@ impl Audit<'_> {
 /// Counts the totals and each segment's claims anew, in a store that has met no damage.
 pub(super) fn recount(engine: &Engine) {
     engine.locked(|store: &mut Store| {
-        assert_eq!((store.damaged_files, store.backing.unexplained), (0, 0), "a sound store reports damage");
+        assert_eq!(
+            (store.stats().damaged_files, store.internals().0.unexplained),
+            (0, 0),
+            "a sound store reports damage"
+        );
         let mut claims = vec![(0, 0); store.layout().segment_count() as usize];
         let (mut files, mut file_bytes, mut pinned_files, mut directories) = (0, 0, 0, 0);
         for (key, entry) in store.all_entries(Key { parent: Ino::ROOT, hash: 0 }, usize::MAX).expect("a listing") {
@@ -210,18 +214,18 @@ pub(super) fn recount(engine: &Engine) {
             );
             (files, file_bytes) = (files + 1, file_bytes + head.size_bytes);
             pinned_files += u64::from(is_pinned);
-            let own = stored.place.span().map(|span| (span.address, store.backing.footprint_bytes(span)));
+            let own = stored.place.span().map(|span| (span.address, store.internals().0.footprint_bytes(span)));
             let extents = head.extents.iter().map(|extent| (extent.chunk, extent.footprint_bytes()));
             for (Address { segment, .. }, bytes) in extents.chain(own) {
                 let claim = &mut claims[segment.0 as usize];
                 *claim = (claim.0 + bytes, claim.1 + if is_pinned { bytes } else { 0 });
             }
         }
-        let totals = store.totals;
+        let totals = *store.totals();
         let kept = (totals.files, totals.file_bytes, totals.pinned_files, totals.directories);
         assert_eq!(kept, (files, file_bytes, pinned_files, directories), "the totals are wrong");
         // Heads that wait for their bins have claims too.
-        let staged_bytes = store.index.backlog().1;
+        let staged_bytes = store.staged_heads().1;
         let mut surplus_bytes = 0;
         for (id, (stored_bytes, pinned_bytes)) in (0..).map(SegmentId).zip(claims) {
             let filling = store.segments().get(id).filling;

@@ -14,7 +14,6 @@ use super::scenarios::Bench;
 use crate::cache::changes::Tally;
 use crate::cache::command::Command;
 use crate::cache::words::quote;
-use crate::store::catalog::List;
 use crate::store::checksum::Seal;
 use crate::store::commit::Host;
 use crate::store::device::{BLOCK_BYTES, Buffer};
@@ -25,6 +24,7 @@ use crate::store::log::walk::Walk;
 use crate::store::meta::Meta;
 use crate::store::record::{self, Extent, HEADER_BYTES, Head, MAX_CHUNK_BYTES};
 use crate::store::superblock::{Roster, Seat, Superblock};
+use crate::store::testing::List;
 use crate::time::Time;
 use crate::tree::{Chore, Hint};
 
@@ -66,7 +66,7 @@ fn a_slot_with_a_tag_or_position_out_of_range_is_refused() {
     for store in STORES.iter() {
         let bench = store.after_power_cut(store.platters(), 0);
         let row = List::Slot.row().number(0);
-        bench.engine.locked(|store| store.backing.catalog.put(&row, &(u16::MAX, u64::MAX, Lap(1))));
+        bench.engine.locked(|store| store.internals().0.catalog.put(&row, &(u16::MAX, u64::MAX, Lap(1))));
         bench.engine.commit().unwrap();
         assert!(bench.mount(Machine::new(bench.platters(), 0)).is_err_and(|error| error.errno() == libc::EIO));
     }
@@ -263,7 +263,7 @@ proptest! {
         use List::*;
         let bench = STORES[store].after_power_cut(STORES[store].platters(), 0);
         bench.engine.locked(|store| {
-            let (catalog, mut rows) = (&mut store.backing.catalog, Vec::new());
+            let (catalog, mut rows) = (&mut store.internals().0.catalog, Vec::new());
             for list in [Segment, Slot, Staged, Directory, Resident, Entry, Owner, Group, Dependent, Expiry, Change, Outbound, Inbound, Source, Doubt, Tunables] {
                 let keep = |key: &[u8], value: &[u8]| {
                     rows.push((key.to_vec(), value.to_vec()));

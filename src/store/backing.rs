@@ -107,7 +107,7 @@ impl Backing {
     }
 
     pub(crate) fn stored(&mut self, record: HeadRecord, place: Place) -> Stored {
-        self.reader.last_found = Some((place, record.bytes, record.inline.clone()));
+        self.reader.reads.last_found = Some((place, record.bytes, record.inline.clone()));
         Stored {
             key: self.key_of(&record.head.meta),
             head: record.head,
@@ -118,7 +118,7 @@ impl Backing {
 
     /// What a record takes of its segment.
     pub(crate) fn footprint_bytes(&self, span: Span) -> u32 {
-        self.log.aligned_bytes(span.len_bytes as usize) as u32
+        self.disks.layout.aligned_bytes(span.len_bytes as usize) as u32
     }
 
     pub(crate) fn note_lost_head(&mut self) {

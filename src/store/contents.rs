@@ -7,7 +7,7 @@ use super::backing::{Backing, HeadRecord};
 use super::checksum::CHECKSUM_BYTES;
 use super::ids::Address;
 use super::layout::Spot;
-use super::log::Claim;
+use super::log::{Claim, Stream};
 use super::reader::{Fetch, Reuse, gather};
 use super::record::{self, Extent, Head};
 use super::{Place, Store, Stored};
@@ -164,5 +164,50 @@ impl Store {
             |address, record: &mut [u8]| record::write_chunk(record, &disks, address, head.ino, &data[..len_bytes]);
         let chunk = log.append(stream, record::chunk_record_bytes(len_bytes), fill)?;
         Ok(Extent { offset, len_bytes: len_bytes as u32, chunk, chunk_bytes: len_bytes as u32, skip_bytes: 0 })
+    }
+
+    /// All the room in the log that has been used up since the store was opened, padding included.
+    pub(crate) fn consumed_bytes(&self) -> u64 {
+        self.backing.log.consumed_bytes
+    }
+
+    /// Makes the stream's next `len_bytes` lie in one segment, and returns the room that is left in that segment.
+    pub(crate) fn reserve(&mut self, stream: Stream, len_bytes: usize) -> Result<usize> {
+        self.backing.log.reserve(stream, len_bytes, len_bytes)
+    }
+
+    pub(crate) fn room_bytes(&self, stream: Stream) -> usize {
+        self.backing.log.room_bytes(stream)
+    }
+
+    /// Takes host space for a sparse store until each disk has `count` free segments, or its host is full.
+    pub(crate) fn back(&mut self, count: usize) {
+        self.backing.log.segments.back(count);
+    }
+
+    /// Keeps the segment of a record from being reused. Returns whether the record has reached its device.
+    pub(crate) fn anchor(&mut self, address: Address, len_bytes: usize) -> bool {
+        self.backing.log.segments.update(address, |segment| segment.anchors += 1);
+        self.segments().current(address).is_none_or(|segment| segment.written_bytes >= address.plus(len_bytes).offset)
+    }
+
+    pub(crate) fn unanchor(&mut self, address: Address) {
+        self.backing.log.segments.update(address, |segment| segment.anchors -= 1);
+    }
+
+    /// Notes that a file in this segment is pinned, though its head may not say so yet.
+    pub(crate) fn note_pin(&mut self, address: Address) {
+        self.backing.log.segments.note_pin(address.segment);
+    }
+
+    /// Ends the claims on a segment whose owners cannot be found, because their records are damaged.
+    pub(crate) fn abandon(&mut self, start: Address) {
+        let filling = self.segments().get(start.segment).filling;
+        // No slot leads to a pinned file.
+        if filling.stored_bytes > filling.pinned_bytes {
+            self.index.sweep(&mut self.backing, start.segment);
+        }
+        self.backing.log.segments.abandon(start);
+        self.backing.note_lost_head();
     }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Store;
-use super::catalog::List;
+use super::catalog::{List, malformed};
 use super::files::Resident;
 use super::ids::{Ino, Key};
 use super::listings::Entry;
@@ -80,5 +80,26 @@ impl Store {
             self.backing.catalog.delete(&List::Entry.row().key(key));
             self.totals.directories = self.totals.directories.saturating_sub(1);
         }
+    }
+
+    /// Notes for the sweep that a disposable directory may have become empty.
+    pub(crate) fn note_vacancy(&mut self, directory: Ino) {
+        self.backing.catalog.put(&List::Vacancy.row().ino(directory), &());
+        self.may_have_vacancies = true;
+    }
+
+    pub(crate) fn may_have_vacancies(&self) -> bool {
+        self.may_have_vacancies
+    }
+
+    pub(crate) fn next_vacancy(&mut self) -> Result<Option<Ino>> {
+        let list = List::Vacancy.row();
+        let next = if self.may_have_vacancies { self.backing.scan::<()>(&list, &list, 1)?.pop() } else { None };
+        self.may_have_vacancies = next.is_some();
+        next.map(|(row, ())| row.after(&list).number().map(Ino).ok_or_else(malformed)).transpose()
+    }
+
+    pub(crate) fn end_vacancy(&mut self, directory: Ino) {
+        self.backing.catalog.delete(&List::Vacancy.row().ino(directory));
     }
 }

@@ -215,4 +215,41 @@ impl Store {
         let indexed = matches!(stored.place, Place::Log(_) | Place::Bin(_));
         Standing { queue, uses: if indexed { self.index.uses(stored.key, stored.place) } else { 0 } }
     }
+
+    /// The slots that `key` could have if their files were evicted, least valuable first. None if it has a free one.
+    pub(crate) fn rivals(&mut self, key: Key) -> Result<Vec<u64>> {
+        self.index.rivals(&mut self.backing, key)
+    }
+
+    pub(crate) fn occupant(&mut self, slot: u64) -> Result<Option<Stored>> {
+        self.index.occupant(&mut self.backing, slot)
+    }
+
+    /// Whether a head of this length would get a slot in the disk table without evicting a file.
+    pub(crate) fn has_free_bin(&mut self, head: &Head, head_bytes: usize) -> Result<bool> {
+        let can_have_bin =
+            self.layout().geometry.index.kind.has_table() && self.takes_slot(head) && self.index.fits(head_bytes);
+        Ok(can_have_bin && self.rivals(self.backing.key_of(&head.meta))?.is_empty())
+    }
+
+    /// Whether the index leads from `key` to the head at `span`.
+    pub(crate) fn is_indexed_at(&mut self, key: Key, span: Span) -> Result<bool> {
+        Ok(self.index.place_of(&mut self.backing, key, span)?.is_some())
+    }
+
+    /// The slots in use, if the index evicts by age when they run short.
+    pub(crate) fn occupied_slots(&self) -> Option<u64> {
+        self.index.occupied()
+    }
+
+    /// Whether a file of this name was evicted unused not long ago.
+    pub(crate) fn remembers(&self, key: Key) -> bool {
+        self.index.remembers(key)
+    }
+
+    pub(crate) fn note_use(&mut self, stored: &Stored) {
+        if matches!(stored.place, Place::Log(_) | Place::Bin(_)) {
+            self.index.note_use(stored.key, stored.place);
+        }
+    }
 }

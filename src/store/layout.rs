@@ -171,4 +171,9 @@ impl Layout {
     pub(crate) fn max_object_bytes(&self) -> u64 {
         self.geometry.total_bytes() / 3
     }
+
+    /// What a record takes in the log.
+    pub(crate) fn aligned_bytes(&self, len_bytes: usize) -> usize {
+        len_bytes.next_multiple_of(self.geometry.align_bytes as usize)
+    }
 }

@@ -53,6 +53,11 @@ impl Entry {
     }
 }
 
+/// The start of the rows of all listings.
+pub(crate) fn all_files_row() -> Row {
+    List::Entry.row()
+}
+
 /// The start of the rows of a group's members.
 pub(crate) fn group_row(secret: &Secret, group: &[u8]) -> Row {
     List::Group.row().hash(secret.hash(0, group))
@@ -178,12 +183,6 @@ impl Store {
         self.expiries_from.as_ref()?.after(&List::Expiry.row()).number()
     }
 
-    /// Something has ceased to depend on `path`, which may have been the last thing that did.
-    pub(crate) fn doubt(&mut self, path: &[u8]) {
-        self.backing.catalog.put(&List::Doubt.row().bytes(path), &());
-        self.may_have_doubts = true;
-    }
-
     /// The name of a file that has extents.
     pub(crate) fn owner(&mut self, ino: Ino) -> Result<Option<Key>> {
         self.backing.get(&List::Owner.row().ino(ino))
@@ -212,5 +211,51 @@ impl Store {
             self.damaged_files += 1;
         }
         Ok(())
+    }
+
+    /// Takes a file out of one list.
+    pub(crate) fn remove_member(&mut self, row: &Row) {
+        self.backing.catalog.delete(row);
+    }
+
+    /// Up to `most` of the files that expired by `end_secs`, and the row at which a sweep goes on after them.
+    pub(crate) fn expired_members(&mut self, end_secs: i64, most: usize) -> Result<(Vec<(Row, Key)>, Option<Row>)> {
+        let is_due = |secs: u64| i64::try_from(secs).is_ok_and(|secs| secs <= end_secs);
+        let Some(from) = self.expiries_from.clone().filter(|_| self.earliest_expiry_secs().is_some_and(is_due)) else {
+            return Ok((Vec::new(), self.expiries_from.clone()));
+        };
+        let list = List::Expiry.row();
+        let mut members = self.members_from(&list, &from, most + 1)?;
+        let count =
+            members.iter().take(most).take_while(|(row, _)| row.after(&list).number().is_some_and(is_due)).count();
+        let next = members.split_off(count).into_iter().next().map(|(row, _)| row);
+        Ok((members, next))
+    }
+
+    /// Notes that no file of an expiration group comes before `row`.
+    pub(crate) fn skip_expired(&mut self, row: Option<Row>) {
+        self.expiries_from = row;
+    }
+
+    /// Up to `limit` rows of a list of files, from `from` on. Each comes with its file, unless it is a directory's.
+    pub(crate) fn files_in(&mut self, list: &Row, from: &Row, limit: usize) -> Result<Vec<(Row, Option<Key>)>> {
+        if *list != all_files_row() {
+            return Ok(self.members_from(list, from, limit)?.into_iter().map(|(row, key)| (row, Some(key))).collect());
+        }
+        let with_key = |(row, entry): (Row, Entry)| {
+            let key = row.after(list).key().ok_or_else(malformed)?;
+            Ok((row, (!entry.is_directory()).then_some(key)))
+        };
+        self.backing.scan(list, from, limit)?.into_iter().map(with_key).collect()
+    }
+
+    /// How often a head has been lost to damage since the store was opened.
+    pub(crate) fn lost_heads(&self) -> u64 {
+        self.backing.lost_heads
+    }
+
+    /// Notes that every listed name has been found to have its file.
+    pub(crate) fn end_suspicion(&mut self) {
+        self.backing.unexplained = 0;
     }
 }

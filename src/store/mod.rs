@@ -1,10 +1,11 @@
 //! Bytes on disk. A `Store` lives under the engine's lock, and knows nothing of which files are open.
 
 mod ages;
-pub(crate) mod ahead;
+mod ahead;
 mod backing;
+pub(crate) mod backlog;
 pub(crate) mod budget;
-pub(crate) mod catalog;
+mod catalog;
 pub(crate) mod check;
 pub(crate) mod checksum;
 pub(crate) mod commit;
@@ -14,6 +15,7 @@ pub(crate) mod directories;
 pub(crate) mod disks;
 mod files;
 pub(crate) mod geometry;
+pub(crate) mod graph;
 pub(crate) mod ids;
 pub(crate) mod index;
 pub(crate) mod index_option;
@@ -26,17 +28,23 @@ pub(crate) mod overflow;
 mod pages;
 mod pin_audit;
 pub(crate) mod reader;
-mod rebuild;
+pub(crate) mod rebuild;
 pub(crate) mod record;
 mod recovery;
+pub(crate) mod settings;
 pub(crate) mod shelf;
 pub(crate) mod succession;
 pub(crate) mod superblock;
+#[cfg(test)]
+pub(crate) mod testing;
 mod tier;
 pub(crate) mod volume;
 
+use std::sync::Arc;
+
 use backing::Backing;
 pub(crate) use backing::{Place, Stored};
+pub(crate) use catalog::Row;
 pub(crate) use files::{Found, Standing};
 use ids::{Ino, Key, Lap, Stamp};
 use layout::Layout;
@@ -75,19 +83,26 @@ impl Totals {
     }
 }
 
+/// What the stats report of a store, beside its totals and its disks' traffic.
+pub(crate) struct StoreStats {
+    pub damaged_files: u64,
+    pub catalog_bytes: u64,
+    pub memory_tier_hits: u64,
+}
+
 pub(crate) struct Store {
-    pub backing: Backing,
-    pub index: Box<dyn index::Index>,
-    pub totals: Totals,
+    backing: Backing,
+    index: Box<dyn index::Index>,
+    totals: Totals,
     /// The totals in the catalog.
     saved_totals: Totals,
-    pub budget: budget::Budget,
+    budget: budget::Budget,
     /// Files dropped for damage since the store was opened.
-    pub damaged_files: u64,
+    damaged_files: u64,
     /// No row of an expiration group comes before this one. `None` if there is none at all.
-    pub expiries_from: Option<catalog::Row>,
-    pub may_have_doubts: bool,
-    pub may_have_vacancies: bool,
+    expiries_from: Option<Row>,
+    may_have_doubts: bool,
+    may_have_vacancies: bool,
 }
 
 impl Store {
@@ -112,16 +127,28 @@ impl Store {
         Ino(self.totals.next_ino - 1)
     }
 
-    /// The operation is about to change things, so from here on it cannot be run again.
-    pub(crate) fn stop_deferring(&mut self) {
-        self.backing.reader.set_defers(false);
+    pub(crate) fn disks(&self) -> &Arc<disks::Disks> {
+        &self.backing.disks
     }
 
-    /// Runs a change that is complete in itself, within an operation that may still be run again.
-    pub(crate) fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
-        let defers = self.backing.reader.set_defers(false);
-        let outcome = change(self);
-        self.backing.reader.set_defers(defers);
-        outcome
+    pub(crate) fn totals(&self) -> &Totals {
+        &self.totals
+    }
+
+    pub(crate) fn budget(&self) -> &budget::Budget {
+        &self.budget
+    }
+
+    pub(crate) fn note_damaged_file(&mut self) {
+        self.damaged_files += 1;
+    }
+
+    pub(crate) fn stats(&self) -> StoreStats {
+        let catalog_segments = self.backing.catalog.runs().iter().flat_map(|run| run.segments()).count() as u64;
+        StoreStats {
+            damaged_files: self.damaged_files,
+            catalog_bytes: catalog_segments * u64::from(self.layout().segment_bytes()),
+            memory_tier_hits: self.backing.reader.tier.hits,
+        }
     }
 }

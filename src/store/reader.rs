@@ -1,21 +1,27 @@
 //! Reads for operations that hold the engine's lock.
 //!
-//! An operation that needs the disk does not wait for it. It leaves a `Fetch` here and fails with `Error::DEFERRED`; its
-//! caller reads outside the lock and runs it again with the bytes on loan. Once an operation starts to change things it
-//! stops deferring, and the rare read that it still needs is made on the spot.
+//! An operation that needs the disk does not wait for it. It notes the read in its `Reads` and fails with
+//! `Error::DEFERRED`. The engine then reads outside the lock and runs the operation again, in another *round*. Once an
+//! operation starts to change things it stops deferring, and the rare read that it still needs is made on the spot.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Place;
+use super::ahead::Errand;
+use super::backing::Backing;
 use super::device::{BLOCK_BYTES, Buffer, Bytes};
 use super::disks::Disks;
 use super::layout::Spot;
 use super::tier::Tier;
+use super::{Place, Store, Stored};
 use crate::error::{Error, Result};
 
 /// Bounds the loans that reads on the spot leave behind.
 const MAX_LOANS: usize = 8;
+/// After this many rounds an operation reads under the lock, so that it ends.
+const MAX_ROUNDS: usize = 24;
+/// The most loans that one round passes on to the next.
+const MAX_OLD_LOANS: usize = 64;
 
 /// Bytes to read. `version` changes whenever what lies there may have, so a loan that has gone stale matches nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,7 +76,7 @@ impl Loan {
         self.fetch.range_of(fetch).map(|range| Bytes::Shared(Arc::clone(&self.buffer), range))
     }
 
-    pub(crate) fn keep_in(&self, tier: &mut Tier) {
+    fn keep_in(&self, tier: &mut Tier) {
         tier.insert((self.fetch.version, self.fetch.spot), &self.buffer);
     }
 }
@@ -82,38 +88,104 @@ pub(crate) enum Reuse {
     Unlikely,
 }
 
-pub(crate) struct Reader {
-    pub disks: Arc<Disks>,
-    pub tier: Tier,
-    /// The verified record of the head that this operation found last, and where its inline body lies.
-    pub last_found: Option<(Place, Bytes, Range<usize>)>,
-    /// This operation only looks, so what it reads must displace nothing in RAM.
-    pub is_browsing: bool,
+/// The reads of one request, over all its rounds. The request owns it, and lends it to the store for each round.
+#[derive(Default)]
+pub(crate) struct Reads {
+    rounds: usize,
+    /// What has been read for it.
     loans: Vec<Loan>,
+    /// What the present round has asked for.
     wanted: Vec<Fetch>,
+    /// What must be read before the next round.
+    pending: Vec<Arc<Errand>>,
     defers: bool,
+    /// The request only looks, so what it reads must displace nothing in RAM.
+    pub(super) is_browsing: bool,
+    /// The verified record of the head that this round found last, and where its inline body lies.
+    pub(super) last_found: Option<(Place, Bytes, Range<usize>)>,
 }
 
-impl Reader {
-    pub(crate) fn new(disks: Arc<Disks>, tier: Tier) -> Self {
-        Self { disks, tier, last_found: None, is_browsing: false, loans: Vec::new(), wanted: Vec::new(), defers: false }
+impl Reads {
+    /// The blocks to read, if one read is all that the next round needs.
+    pub(crate) fn only_pending(&self) -> Option<Fetch> {
+        if let [read] = &self.pending[..] { Some(read.fetch.whole_blocks()) } else { None }
     }
 
-    /// Starts an operation.
-    pub(crate) fn lend(&mut self, loans: Vec<Loan>, defers: bool) {
-        self.loans = loans;
-        (self.defers, self.last_found) = (defers, None);
+    /// Adds bytes that somebody else has read for this request.
+    pub(crate) fn add(&mut self, loan: Loan) {
+        self.loans.push(loan);
     }
 
-    /// Ends an operation, and gives what it still wants.
-    pub(crate) fn take_back(&mut self) -> (Vec<Loan>, Vec<Fetch>) {
-        (self.defers, self.is_browsing, self.last_found) = (false, false, None);
-        (std::mem::take(&mut self.loans), std::mem::take(&mut self.wanted))
+    /// Makes the reads that the last round asked for. The caller must not hold the engine's lock.
+    pub(crate) fn perform(&mut self, disks: &Disks) {
+        self.loans.extend(self.pending.drain(..).map(|read| read.run(disks)));
+    }
+}
+
+impl Store {
+    /// Starts a round of a request.
+    pub(crate) fn begin_round(&mut self, reads: Reads) {
+        self.backing.reader.reads = Reads { defers: reads.rounds < MAX_ROUNDS, ..reads };
+    }
+
+    /// Ends the round, and gives the request its reads back, with those that it now waits for.
+    pub(crate) fn end_round(&mut self) -> Reads {
+        let Backing { reader, log, ahead, .. } = &mut self.backing;
+        let Reads { rounds, mut loans, wanted, .. } = std::mem::take(&mut reader.reads);
+        if wanted.is_empty() {
+            log.recycle_reads(&mut loans);
+        }
+        // Work that goes on from round to round is done with what it read long ago.
+        loans.drain(..loans.len().saturating_sub(MAX_OLD_LOANS));
+        let start = |fetch| ahead.take(fetch).unwrap_or_else(|| Errand::new(fetch, log.buffer_for(fetch)));
+        Reads { rounds: rounds + 1, loans, pending: wanted.into_iter().map(start).collect(), ..Reads::default() }
+    }
+
+    /// Outside a round, replaces the bytes that reads on the spot have left behind by `loans`.
+    pub(crate) fn reset_reads(&mut self, loans: Vec<Loan>) {
+        self.backing.reader.reads = Reads { loans, ..Reads::default() };
     }
 
     /// Returns whether reads were deferred until now.
     pub(crate) fn set_defers(&mut self, defers: bool) -> bool {
-        std::mem::replace(&mut self.defers, defers)
+        std::mem::replace(&mut self.backing.reader.reads.defers, defers)
+    }
+
+    /// Runs a change that is complete in itself, within an operation that may still be run again.
+    pub(super) fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let defers = self.set_defers(false);
+        let outcome = change(self);
+        self.set_defers(defers);
+        outcome
+    }
+
+    /// Keeps what this round reads out of the memory tier and the index's cache.
+    pub(crate) fn browse(&mut self) {
+        self.backing.reader.reads.is_browsing = true;
+    }
+
+    /// The record of `stored` and the range of its inline body, if the last search of this round has just verified it.
+    pub(crate) fn take_found_record(&mut self, stored: &Stored) -> Option<(Bytes, Range<usize>)> {
+        let (place, bytes, inline) = self.backing.reader.reads.last_found.take()?;
+        (place == stored.place).then_some((bytes, inline))
+    }
+
+    /// Puts what was read outside any round into the memory tier.
+    pub(crate) fn keep_in_tier(&mut self, loan: &Loan) {
+        loan.keep_in(&mut self.backing.reader.tier);
+    }
+}
+
+pub(crate) struct Reader {
+    pub disks: Arc<Disks>,
+    pub tier: Tier,
+    /// Those of the request whose round it is.
+    pub(super) reads: Reads,
+}
+
+impl Reader {
+    pub(crate) fn new(disks: Arc<Disks>, tier: Tier) -> Self {
+        Self { disks, tier, reads: Reads::default() }
     }
 
     /// The bytes of `fetch`, or as few as `least_bytes` of them if that saves a read.
@@ -124,16 +196,16 @@ impl Reader {
         if let Some(bytes) = self.recall(fetch, least_bytes).or_else(|| self.disks.lend(fetch.spot, fetch.len_bytes)) {
             return Ok(bytes);
         }
-        if self.defers {
-            if !self.wanted.contains(&fetch) {
-                self.wanted.push(fetch);
+        if self.reads.defers {
+            if !self.reads.wanted.contains(&fetch) {
+                self.reads.wanted.push(fetch);
             }
             return Err(Error::DEFERRED);
         }
-        if self.loans.len() >= MAX_LOANS {
-            self.loans.pop();
+        if self.reads.loans.len() >= MAX_LOANS {
+            self.reads.loans.pop();
         }
-        self.loans.push(fetch.perform(&self.disks));
+        self.reads.loans.push(fetch.perform(&self.disks));
         Ok(self.borrow(&fetch, reuse).expect("a loan covers its own fetch"))
     }
 
@@ -145,8 +217,8 @@ impl Reader {
     }
 
     fn borrow(&mut self, fetch: &Fetch, reuse: Reuse) -> Option<Bytes> {
-        let (bytes, loan) = self.loans.iter_mut().rev().find_map(|loan| Some((loan.part(fetch)?, loan)))?;
-        if reuse == Reuse::Likely && !self.is_browsing && std::mem::take(&mut loan.for_tier) {
+        let (bytes, loan) = self.reads.loans.iter_mut().rev().find_map(|loan| Some((loan.part(fetch)?, loan)))?;
+        if reuse == Reuse::Likely && !self.reads.is_browsing && std::mem::take(&mut loan.for_tier) {
             loan.keep_in(&mut self.tier);
         }
         Some(bytes)

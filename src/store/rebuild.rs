@@ -2,15 +2,27 @@
 
 use std::ops::ControlFlow;
 
-use super::Store;
-use super::catalog::{Health, List};
+use super::catalog::{Health, List, Row, decode, malformed};
 use super::directories::{Directory, row_bytes};
+use super::graph::Edge;
 use super::ids::{Ino, Key};
 use super::listings::Entry;
 use super::pin_audit::PinAudit;
+use super::{Store, Stored};
 use crate::error::Result;
 
 const ENTRIES_AT_ONCE: usize = 1024;
+/// The lists from which others can be derived, in the order in which a rebuild goes through them.
+const REBUILT_FROM: [List; 5] = [List::Entry, List::Directory, List::Resident, List::Outbound, List::Inbound];
+pub(crate) const REBUILD_LIST_COUNT: usize = REBUILT_FROM.len();
+
+/// What a row that has survived tells a rebuild.
+pub(crate) enum Survivor {
+    Entry(Key, Entry),
+    Directory(Ino),
+    Resident(Key),
+    Edge(Edge),
+}
 
 impl Store {
     /// Whether the lists may lack rows.
@@ -66,5 +78,54 @@ impl Store {
         (totals.is_rebuilding, totals.pin_audit) = (false, PinAudit::Due);
         self.backing.unexplained = u64::MAX;
         Ok(())
+    }
+
+    /// Whether any damage is being mended.
+    pub(crate) fn is_repairing(&self) -> bool {
+        self.is_rebuilding()
+            || self.is_suspect()
+            || self.is_auditing_pins()
+            || self.backing.catalog.health() != Health::Sound
+    }
+
+    /// Whether pages are lost that a merge has yet to leave out.
+    pub(crate) fn is_catalog_broken(&self) -> bool {
+        self.backing.catalog.health() == Health::Broken
+    }
+
+    /// Lets a merge make the loss of those pages final. Returns whether that is new.
+    pub(crate) fn allow_salvage(&mut self) -> bool {
+        self.backing.catalog.allow_salvage()
+    }
+
+    /// Up to `limit` rows of the `nth` list that a rebuild goes through, from `from` on.
+    pub(crate) fn survivors(&mut self, nth: usize, from: &Row, limit: usize) -> Result<Vec<(Row, Survivor)>> {
+        let prefix = REBUILT_FROM[nth].row();
+        let parse = |(row, value): (Row, Vec<u8>)| {
+            let mut parts = row.after(&prefix);
+            let survivor = match REBUILT_FROM[nth] {
+                List::Entry => Survivor::Entry(parts.key().ok_or_else(malformed)?, decode(&value)?),
+                List::Directory => Survivor::Directory(Ino(parts.number().ok_or_else(malformed)?)),
+                List::Resident => Survivor::Resident(parts.key().ok_or_else(malformed)?),
+                _ => Survivor::Edge(decode(&value)?),
+            };
+            Ok((row, survivor))
+        };
+        self.raw_rows(&prefix, from, limit)?.into_iter().map(parse).collect()
+    }
+
+    /// The heads of one set of the index. Their slots are saved again, in case the catalog has lost them.
+    pub(crate) fn occupants(&mut self, set: u64) -> Result<Vec<Stored>> {
+        self.index.occupants(&mut self.backing, set)
+    }
+
+    /// While a rebuild goes through the sets, it would miss a head that moved to one that it has passed.
+    pub(crate) fn keep_heads_in_their_slots(&mut self, is_on: bool) {
+        self.backing.slots_stay = is_on;
+    }
+
+    /// Removes a directory that cannot be reached. Its name is not its own, so that stays.
+    pub(crate) fn remove_unreachable_directory(&mut self, ino: Ino) {
+        self.backing.catalog.delete(&List::Directory.row().ino(ino));
     }
 }

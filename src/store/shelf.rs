@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::Stored;
 use super::device::BLOCK_BYTES as PAGE_BYTES;
 use super::record::{self, Extent};
 use super::tier::Tier;
+use super::{Store, Stored};
 use crate::policy::relevance::{BLOCK_BYTES, Block};
 
 const SLOT_PAGES: usize = BLOCK_BYTES as usize / PAGE_BYTES;
@@ -51,7 +51,8 @@ fn first_page(tier: &Tier, slot: usize) -> usize {
 
 impl Shelf {
     /// `bytes` are all that `stored` has of `block`.
-    pub(crate) fn put(&mut self, tier: &mut Tier, slot: usize, (stored, block): (&Stored, Block), bytes: &[u8]) {
+    pub(crate) fn put(&mut self, store: &mut Store, slot: usize, (stored, block): (&Stored, Block), bytes: &[u8]) {
+        let tier = &mut store.backing.reader.tier;
         if slot >= self.slots.len() {
             self.slots.resize_with(slot + 1, Slot::default);
             tier.lend(self.slots.len() * SLOT_PAGES);
@@ -63,10 +64,11 @@ impl Shelf {
     /// The block, if the slot holds it as `stored` has it.
     pub(crate) fn get<'a>(
         &mut self,
-        tier: &'a mut Tier,
+        store: &'a mut Store,
         slot: usize,
         (stored, block): (&Stored, Block),
     ) -> Option<&'a [u8]> {
+        let tier = &mut store.backing.reader.tier;
         let origin = Origin::of(stored, block)?;
         let held = self.slots.get_mut(slot).filter(|held| held.origin.as_ref() == Some(&origin))?;
         held.is_touched = true;
@@ -84,7 +86,8 @@ impl Shelf {
 
     /// Lets the kernel take back all slots but the awaited. It would take those as readily as the page cache's pages,
     /// which the very same streams push out.
-    pub(crate) fn offer(&mut self, tier: &mut Tier, is_awaited: impl Fn(usize) -> bool) {
+    pub(crate) fn offer(&mut self, store: &mut Store, is_awaited: impl Fn(usize) -> bool) {
+        let tier = &mut store.backing.reader.tier;
         for (nth, slot) in self.slots.iter_mut().enumerate().filter(|(nth, slot)| slot.is_touched && !is_awaited(*nth))
         {
             slot.is_touched = false;
@@ -94,8 +97,14 @@ impl Shelf {
     }
 
     /// Gives the tier its room back.
-    pub(crate) fn clear(&mut self, tier: &mut Tier) {
+    pub(crate) fn clear(&mut self, store: &mut Store) {
+        let tier = &mut store.backing.reader.tier;
         self.slots = Vec::new();
         tier.end_loan();
+    }
+
+    /// The room that the memory tier can spare.
+    pub(crate) fn capacity_bytes(store: &Store) -> u64 {
+        store.backing.reader.tier.lendable_bytes() as u64 / BLOCK_BYTES * BLOCK_BYTES
     }
 }

@@ -163,8 +163,7 @@ impl Tree {
         };
         if let Some(node) = self.nodes.files.get(&ino) {
             let Some(stored) = &node.stored else { return Ok(None) };
-            let is_staged = stored.place.span().is_none()
-                && self.store.index.place_of(&mut self.store.backing, stored.key, *span)?.is_some();
+            let is_staged = stored.place.span().is_none() && self.store.is_indexed_at(stored.key, *span)?;
             return Ok((is_staged || stored.place.span() == Some(*span)).then_some((ino, true)));
         }
         let key = self.store.key(head.meta.parent, &head.meta.name);
@@ -179,9 +178,9 @@ impl Tree {
         let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
         let has_extents = has_extents_in(node, victim);
         let is_choice = victim.mercy != Mercy::None && self.could_evict(node);
-        let before_bytes = self.store.backing.log.consumed_bytes;
+        let before_bytes = self.store.consumed_bytes();
         let outcome = if has_head || has_extents { self.judge(victim, ino, has_head, has_extents) } else { Ok(()) };
-        let spent_bytes = self.store.backing.log.consumed_bytes - before_bytes;
+        let spent_bytes = self.store.consumed_bytes() - before_bytes;
         copies.spent_bytes += spent_bytes;
         if is_choice {
             copies.spared_bytes += spent_bytes;
@@ -204,7 +203,7 @@ impl Tree {
         let meta = self.meta(ino)?.clone();
         let pin = if self.nodes.file(ino)?.key.is_some() { self.pin_for(&meta)? } else { meta.pin };
         if pin != Pin::No {
-            self.store.backing.log.segments.note_pin(victim.start.segment);
+            self.store.note_pin(victim.start);
         }
         let node = &self.nodes.files[&ino];
         let uses = self.uses(node);
@@ -250,7 +249,7 @@ impl Tree {
         let (node, store) = (self.nodes.file(ino)?, &mut self.store);
         let Some(old) = &node.stored else { return Ok(()) };
         // Each portion writes the head again, which for a huge file would take more room than it frees.
-        let limit_bytes = store.budget.window_bytes.max(4 * size_of_val(&old.head.extents[..]));
+        let limit_bytes = store.budget().window_bytes.max(4 * size_of_val(&old.head.extents[..]));
         let moved = portion(old.head.extents.iter(), victim, limit_bytes);
         if moved.is_empty() && !has_head {
             return Ok(());
@@ -288,7 +287,7 @@ impl Tree {
             return Ok(());
         }
         self.counters.copied_bytes += self.edit(ino, |draft, store| {
-            let runs = read_runs(store, &portion(draft.body.extents(), victim, store.budget.window_bytes))?;
+            let runs = read_runs(store, &portion(draft.body.extents(), victim, store.budget().window_bytes))?;
             runs.iter().try_fold(0, |total_bytes, (offset, bytes)| {
                 draft.body.write_through(store, (&draft.head, Queue::Main), *offset, bytes)?;
                 Ok(total_bytes + bytes.len() as u64)
@@ -301,12 +300,7 @@ impl Tree {
     pub(super) fn abandon(&mut self, victim: &Victim) {
         let filling = self.store.segments().get(victim.start.segment).filling;
         if self.is_needed(victim) && (filling.pinned_bytes == 0 || !spares_pins(&self.space())) {
-            // No slot leads to a pinned file.
-            if filling.stored_bytes > filling.pinned_bytes {
-                self.store.index.sweep(&mut self.store.backing, victim.start.segment);
-            }
-            self.store.backing.log.segments.abandon(victim.start);
-            self.store.backing.note_lost_head();
+            self.store.abandon(victim.start);
         }
     }
 }

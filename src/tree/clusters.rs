@@ -50,7 +50,7 @@ impl Bursts {
 /// What a draft shares with those that it is stored beside. They also share a queue, so they have one owner.
 fn kin(store: &Store, draft: &Draft) -> Option<u64> {
     let meta = &draft.head.meta;
-    meta.hints().group.as_ref().map(|group| store.backing.disks.secret().hash(meta.uid.into(), group)).or(draft.burst)
+    meta.hints().group.as_ref().map(|group| store.disks().secret().hash(meta.uid.into(), group)).or(draft.burst)
 }
 
 impl Tree {
@@ -59,7 +59,7 @@ impl Tree {
     }
 
     fn cluster_bytes(&self) -> usize {
-        MAX_CLUSTER_BYTES.min(self.store.layout().segment_bytes() as usize).min(self.store.budget.tier_bytes / 4)
+        MAX_CLUSTER_BYTES.min(self.store.layout().segment_bytes() as usize).min(self.store.budget().tier_bytes / 4)
     }
 
     /// Seals the `count` oldest due drafts, and the due drafts related to them.
@@ -115,7 +115,7 @@ impl Tree {
             self.pull_into_ram(ino)?;
             let head_bytes = self.draft(ino)?.head_bytes();
             let records = [head_bytes, chunk_record_bytes(size_bytes as usize)];
-            let member_bytes: usize = records.map(|bytes| self.store.backing.log.aligned_bytes(bytes)).iter().sum();
+            let member_bytes: usize = records.map(|bytes| self.store.layout().aligned_bytes(bytes)).iter().sum();
             if total_bytes + member_bytes > self.cluster_bytes() {
                 self.seal_cluster(&std::mem::take(&mut cluster), kin, std::mem::take(&mut total_bytes))?;
             }
@@ -128,7 +128,7 @@ impl Tree {
     /// Makes the stored members of a small group due again, so that they are written beside the new ones.
     fn gather_group(&mut self, member: Ino) -> Result<()> {
         let Some(group) = self.meta(member)?.hints().group.clone() else { return Ok(()) };
-        let keys = self.store.members(&group_row(self.store.backing.disks.secret(), &group), MAX_MEMBERS + 1)?;
+        let keys = self.store.members(&group_row(self.store.disks().secret(), &group), MAX_MEMBERS + 1)?;
         if keys.len() > MAX_MEMBERS {
             return Ok(());
         }
@@ -190,12 +190,12 @@ impl Tree {
         self.choose_queue(first)?;
         let (queue, head) = self.draft(first).map(|draft| (draft.standing.queue, draft.head.clone()))?;
         let stream = self.store.stream(&head, 0, queue);
-        let room_bytes = self.store.backing.log.reserve(stream, total_bytes, total_bytes)?;
+        let room_bytes = self.store.reserve(stream, total_bytes)?;
         for &ino in members {
             self.draft(ino)?.standing.queue = queue;
             self.without_deferring(|tree| tree.make_vacancy(ino))?;
             self.write_draft(ino, |head: &mut Head, store| {
-                let behind_bytes = room_bytes.saturating_sub(store.backing.log.room_bytes(stream));
+                let behind_bytes = room_bytes.saturating_sub(store.room_bytes(stream));
                 // A batch that ends within the cluster is padded.
                 let ahead_bytes = (total_bytes + BLOCK_BYTES).saturating_sub(behind_bytes) as u32;
                 head.cluster = Some(Cluster { behind_bytes: behind_bytes as u32, ahead_bytes, ..cluster });

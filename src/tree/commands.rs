@@ -5,11 +5,12 @@ use serde_bytes::ByteBuf;
 use super::Tree;
 use crate::cache::changes::{Tally, Target};
 use crate::cache::command::Command;
-use crate::cache::graph::{Edge, Graph, MAX_REACH, Origin, is_path};
+use crate::cache::graph::{Graph, MAX_REACH};
 use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
-use crate::store::catalog::List;
+use crate::store::graph::{Edge, EdgeOrigin, is_path};
+use crate::store::settings::Setting;
 
 impl Tree {
     pub(super) fn tunable(&self, tunable: Tunable) -> u64 {
@@ -30,8 +31,8 @@ impl Tree {
             Command::Link { from, to, weight } => {
                 self.admit_fixed(0)?;
                 let (from, to) = (ByteBuf::from(&from[..]), ByteBuf::from(&to[..]));
-                let edge = Edge { from, to, origin: Origin::Link, weight: *weight };
-                Graph(&mut self.store).add(&edge)?;
+                let edge = Edge { from, to, origin: EdgeOrigin::Link, weight: *weight };
+                self.store.add_edge(&edge)?;
                 self.sources.wants += 1;
                 [edge.from, edge.to].iter().filter(|id| is_path(id)).for_each(|path| self.want_source(path));
                 return Ok(());
@@ -39,7 +40,7 @@ impl Tree {
             Command::Unlink { from, to } => return self.unlink_ids(from, to),
             Command::Forget(id) => {
                 Graph(&mut self.store).forget(id)?;
-                Target::Forgotten(Graph(&mut self.store).hash(id))
+                Target::Forgotten(self.store.id_hash(id))
             }
             Command::Purge(path) => match self.resolve_path(path)? {
                 Some(ino) if !self.is_directory(ino) => {
@@ -58,7 +59,7 @@ impl Tree {
             Command::Sync => return Ok(()),
             Command::Set(tunable, value) => {
                 self.tunables.set(*tunable, *value);
-                self.store.backing.catalog.put(&List::Tunables.row(), &self.tunables);
+                self.store.save_setting(Setting::Tunables, &self.tunables);
                 return Ok(());
             }
         };
@@ -69,7 +70,7 @@ impl Tree {
     /// Sources at or beneath `path` are purged at once, since one could be evicted or expire before the sweep comes to
     /// it. Those that are absent are purged all the same, as far as their dependents go.
     fn purge_sources(&mut self, path: &[u8], tally: &Tally) -> Result<()> {
-        for source in Graph(&mut self.store).sources_beneath(path)? {
+        for source in self.store.sources_beneath(path)? {
             match self.resolve_file(&source)? {
                 Some(ino) => self.invalidate(ino, true, tally),
                 None => self.note_path_changed(&source, tally),

@@ -10,11 +10,11 @@ use super::overflow::Room;
 use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
+use crate::store::Store;
 use crate::store::ids::Ino;
 use crate::store::index::MAX_USES;
 use crate::store::meta::{Pin, Weight};
 use crate::store::reader::Reuse;
-use crate::store::{Place, Store};
 use crate::transactions::Operation;
 
 /// Files up to this size pass through the memory tier's ring. Larger ones would flush it.
@@ -93,10 +93,8 @@ impl Tree {
         if let Some(draft) = &mut node.draft {
             draft.standing.uses = (draft.standing.uses + 1).min(MAX_USES);
         }
-        if let Some(stored) =
-            node.stored.as_ref().filter(|stored| matches!(stored.place, Place::Log(_) | Place::Bin(_)))
-        {
-            self.store.index.note_use(stored.key, stored.place);
+        if let Some(stored) = &node.stored {
+            self.store.note_use(stored);
         }
         Ok(())
     }
@@ -121,7 +119,7 @@ impl Tree {
         if !fits || node.damaged || !node.draft.as_deref().is_some_and(is_plain) {
             return Ok(false);
         }
-        self.store.stop_deferring();
+        self.begin_mutation();
         acknowledge();
         if let Err(error) = self.write_admitted(ino, offset, data, Room::Store) {
             log::error!("{}", self.read_failed(ino, Error::damaged(format!("a file is dropped: {error}"))));
@@ -226,7 +224,7 @@ impl Tree {
             self.seal(ino)?;
         }
         self.open_draft(ino)?;
-        self.store.stop_deferring();
+        self.begin_mutation();
         let now = self.clock.now();
         let wants = self.sources.wants;
         let draft = self.draft(ino)?;

@@ -116,7 +116,7 @@ impl Tree {
             Loss::Evicted => self.counters.evictions += 1,
             Loss::Expired => self.counters.expirations += 1,
             Loss::Invalidated => self.counters.invalidations += 1,
-            Loss::Damaged => self.store.damaged_files += 1,
+            Loss::Damaged => self.store.note_damaged_file(),
             Loss::Failed => self.counters.failures += 1,
         }
     }
@@ -125,7 +125,7 @@ impl Tree {
     pub(super) fn files_and_bytes(&self) -> (u64, u64) {
         let drafts = self.drafts.all.iter().filter(|&&ino| !self.is_overflowed(ino));
         let named = drafts.filter_map(|ino| self.nodes.files.get(ino)).filter(|node| node.key.is_some());
-        named.fold((self.store.totals.files, self.store.totals.file_bytes), |(files, bytes), node| {
+        named.fold((self.store.totals().files, self.store.totals().file_bytes), |(files, bytes), node| {
             let stored_bytes = node.stored.as_ref().map(|stored| stored.head.size_bytes);
             let bytes = (bytes + node.head().size_bytes).saturating_sub(stored_bytes.unwrap_or(0));
             (files + u64::from(stored_bytes.is_none()), bytes)
@@ -135,8 +135,8 @@ impl Tree {
     pub(crate) fn stats(&mut self) -> Stats {
         self.counters.misses += self.counters.recent_misses.drain(..).count() as u64;
         let (store, counters, (objects, bytes)) = (&self.store, &self.counters, self.files_and_bytes());
-        let (layout, traffic) = (store.layout(), &store.backing.disks.traffic);
-        let catalog_segments = store.backing.catalog.runs().iter().flat_map(|run| run.segments()).count() as u64;
+        let (layout, traffic) = (store.layout(), &store.disks().traffic);
+        let stored = store.stats();
         let logged = self.transactions.counts();
         let entities = self.media.blocks.streams().entities();
         Stats {
@@ -144,8 +144,8 @@ impl Tree {
             bytes,
             capacity_bytes: layout.capacity_bytes(),
             max_object_bytes: self.tunable(Tunable::MaxObjectSize),
-            directories: store.totals.directories,
-            pinned_objects: store.totals.pinned_files,
+            directories: store.totals().directories,
+            pinned_objects: store.totals().pinned_files,
             pinned_bytes: store.segments().pinned_bytes,
             oldest_object_seconds: store.oldest_change().map(|time| self.now().since(time).as_secs()),
             hits: counters.hits,
@@ -153,15 +153,15 @@ impl Tree {
             evictions: counters.evictions,
             expirations: counters.expirations,
             invalidations: counters.invalidations,
-            damaged_objects: store.damaged_files,
+            damaged_objects: stored.damaged_files,
             failed_objects: counters.failures,
             overflowed_objects: self.overflow.overflowed_count,
             overflow_bytes: self.overflow.used_bytes(),
             unrecognised_objects: counters.unrecognised,
             pending_changes: self.changes.pending() as u64,
-            repairing: self.is_repairing(),
-            graph_edges: store.totals.edges,
-            graph_files: store.totals.sources,
+            repairing: store.is_repairing(),
+            graph_edges: store.totals().edges,
+            graph_files: store.totals().sources,
             tunables: Tunable::ALL.map(|(name, tunable)| (name, self.tunable(tunable))).into(),
             transaction_log_records: logged.written,
             transaction_log_dropped: logged.dropped,
@@ -175,10 +175,10 @@ impl Tree {
             store_errors: traffic.errors.load(Relaxed),
             copied_bytes: counters.copied_bytes,
             log_bytes: u64::from(layout.segment_count()) * u64::from(layout.segment_bytes()),
-            log_written_bytes: store.backing.log.consumed_bytes,
-            memory_bytes: store.budget.memory_bytes,
-            catalog_bytes: catalog_segments * u64::from(layout.segment_bytes()),
-            memory_tier_hits: store.backing.reader.tier.hits,
+            log_written_bytes: store.consumed_bytes(),
+            memory_bytes: store.budget().memory_bytes,
+            catalog_bytes: stored.catalog_bytes,
+            memory_tier_hits: stored.memory_tier_hits,
             read_waits: counters.read_waits,
             prefetched_blocks: self.media.prefetched,
             block_hits: self.media.hits,

@@ -3,17 +3,17 @@
 use super::Tree;
 use crate::cache::space::Need;
 use crate::error::Result;
-use crate::store::catalog::List;
+use crate::store::settings::Setting;
 
 impl Tree {
     pub(crate) fn device_minor(&mut self) -> Result<Option<u32>> {
-        self.store.backing.get(&List::Device.row())
+        self.store.setting(Setting::Device)
     }
 
     /// A commit makes it durable.
     pub(crate) fn set_device_minor(&mut self, minor: u32) -> Result<()> {
         self.admit(Need::Removal)?;
-        self.store.backing.catalog.put(&List::Device.row(), &minor);
+        self.store.save_setting(Setting::Device, &minor);
         Ok(())
     }
 }

@@ -209,7 +209,7 @@ impl Tree {
 
     /// Brings drafts back within their RAM.
     pub(super) fn relieve(&mut self) -> Result<()> {
-        let limit_bytes = self.store.budget.dirty_bytes;
+        let limit_bytes = self.store.budget().dirty_bytes;
         // Until it is sealed a file cannot be evicted, so better ones would go in its place.
         if self.drafts.due.len() > MAX_DUE || self.holds_much() {
             self.seal_due(SEALED_AT_ONCE)?;
@@ -235,8 +235,8 @@ impl Tree {
         let node = self.nodes.file(ino)?;
         let has_slot = node.stored.as_ref().is_some_and(|old| matches!(old.place, Place::Log(_) | Place::Bin(_)));
         let Some(key) = node.key.filter(|_| !has_slot && self.store.takes_slot(node.head())) else { return Ok(()) };
-        for slot in self.store.index.rivals(&mut self.store.backing, key)?.into_iter().take(MAX_RIVALS) {
-            let Some(rival) = self.store.index.occupant(&mut self.store.backing, slot)? else { break };
+        for slot in self.store.rivals(key)?.into_iter().take(MAX_RIVALS) {
+            let Some(rival) = self.store.occupant(slot)? else { break };
             let may_be_open = self.nodes.files.get(&rival.head.ino).is_some_and(|node| !node.is_idle());
             if !may_be_open && self.pin_for(&rival.head.meta)? == Pin::No {
                 let ino = self.adopt(rival);
@@ -293,7 +293,7 @@ impl Tree {
             draft.standing.queue = Queue::Low;
         } else if draft.standing.queue == Queue::Low {
             draft.standing.queue = Queue::Probation;
-        } else if self.store.index.remembers(key) {
+        } else if self.store.remembers(key) {
             // What is in probation already gets out of it by being copied.
             let uses = draft.standing.uses.max(draft.body.extents().next().is_some().into());
             draft.standing = Standing { queue: Queue::Main, uses };
@@ -337,9 +337,9 @@ impl Tree {
 
     /// Runs a change that is complete in itself, within an operation that may still be run again.
     pub(super) fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
-        let defers = self.store.backing.reader.set_defers(false);
+        let defers = self.store.set_defers(false);
         let outcome = change(self);
-        self.store.backing.reader.set_defers(defers);
+        self.store.set_defers(defers);
         outcome
     }
 
@@ -393,5 +393,10 @@ impl Tree {
         node.stored = Some(self.store.put(head, &inline, Some(old), draft.standing)?);
         draft.head.meta = meta;
         self.note_placed(ino)
+    }
+
+    /// The operation is about to change things, so from here on it cannot be run again.
+    pub(super) fn begin_mutation(&mut self) {
+        self.store.set_defers(false);
     }
 }

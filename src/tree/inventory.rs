@@ -11,9 +11,9 @@ use crate::cache::changes::{Effect, Whereabouts};
 use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::store::Found;
-use crate::store::catalog::{List, Row, malformed};
-use crate::store::ids::{IdHash, Ino, Key, Stamp};
-use crate::store::listings::{Entry, dependents_row, url_row};
+use crate::store::Row;
+use crate::store::ids::{Ino, Key, Stamp};
+use crate::store::listings::{all_files_row, dependents_row, url_row};
 use crate::store::meta::Meta;
 use crate::store::reader::gather;
 use crate::time::Time;
@@ -82,11 +82,11 @@ impl Lineage {
 impl Tree {
     pub(crate) fn begin_inventory(&self, query: Query) -> Inventory {
         let list = match (&query.tag, &query.url) {
-            (Some(tag), _) => dependents_row(IdHash::new(self.store.backing.disks.secret(), tag)),
+            (Some(tag), _) => dependents_row(self.store.id_hash(tag)),
             (None, Some(url)) => {
                 url.strip_suffix(b"*").map_or_else(|| url_row(whole_url(url), true), |prefix| url_row(prefix, false))
             }
-            (None, None) => List::Entry.row(),
+            (None, None) => all_files_row(),
         };
         let drafts = self.drafts.all.iter().filter_map(|ino| self.nodes.files.get(ino)?.key).collect();
         Inventory { query, drafts, drafts_done: 0, from: list.clone(), list }
@@ -94,25 +94,18 @@ impl Tree {
 
     /// The next few files, which may be none. `None` at the end.
     pub(crate) fn continue_inventory(&mut self, inventory: &mut Inventory) -> Result<Option<Vec<Item>>> {
-        self.store.backing.reader.is_browsing = true;
+        self.store.browse();
         let Inventory { query, drafts, drafts_done, list, from } = inventory;
         if *drafts_done < drafts.len() {
             let items = self.items(drafts.iter().copied().skip(*drafts_done).take(FILES_AT_ONCE), query)?;
             *drafts_done += FILES_AT_ONCE;
             return Ok(Some(items));
         }
-        let rows = if *list == List::Entry.row() {
-            // Tracing the path of each directory too would cost the square of a deep tree's size.
-            let entries = self.store.backing.scan::<Entry>(list, from, FILES_AT_ONCE)?.into_iter();
-            entries.map(|(row, entry)| (row.after(list).key(), !entry.is_directory(), row)).collect::<Vec<_>>()
-        } else {
-            let members = self.store.backing.scan::<()>(list, from, FILES_AT_ONCE)?.into_iter();
-            members.map(|(row, ())| (row.member_key(), true, row)).collect()
-        };
-        let Some((.., last)) = rows.last() else { return Ok(None) };
-        let files = rows.iter().filter(|(_, is_file, _)| *is_file);
-        let keys: Vec<Key> = files.map(|(key, ..)| key.ok_or_else(malformed)).collect::<Result<_>>()?;
-        let items = self.items(keys.into_iter().filter(|key| !drafts.contains(key)), query)?;
+        // Tracing the path of each directory too would cost the square of a deep tree's size.
+        let rows = self.store.files_in(list, from, FILES_AT_ONCE)?;
+        let Some((last, _)) = rows.last() else { return Ok(None) };
+        let keys = rows.iter().filter_map(|(_, key)| *key);
+        let items = self.items(keys.filter(|key| !drafts.contains(key)), query)?;
         *from = last.clone().successor();
         Ok(Some(items))
     }
@@ -175,7 +168,7 @@ impl Tree {
 
     /// Whether a pending change hits a file in that directory.
     pub(super) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
-        let secret = self.store.backing.disks.secret();
+        let secret = self.store.disks().secret();
         let has_pinned_name =
             self.changes.needs_pins() && self.pins.matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
         let place = Whereabouts { above: lineage.inos.clone(), has_pinned_name };

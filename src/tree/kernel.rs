@@ -113,7 +113,7 @@ impl Tree {
         // spilled for lack of RAM is written twice. In both cases files are probed sooner.
         let bunch = if self.holds_much() {
             1
-        } else if self.drafts.dirty_bytes > self.store.budget.dirty_bytes / 2 {
+        } else if self.drafts.dirty_bytes > self.store.budget().dirty_bytes / 2 {
             PROBE_BUNCH / 8
         } else {
             PROBE_BUNCH
@@ -155,7 +155,7 @@ impl Tree {
         self.kernel.ticks += 1;
         self.begin_passes();
         self.review_media();
-        self.store.backing.ahead.review();
+        self.store.review_buffers();
         let fresh = self.kernel.fresh.drain(..).collect();
         self.probe_authored(fresh);
         self.review_overflow();
@@ -163,13 +163,11 @@ impl Tree {
         if self.open_bytes() > 0 {
             unfinished.extend(&self.kernel.open);
         }
-        let is_busy = self.store.backing.log.spares.review()
-            || !unfinished.is_empty()
+        let is_busy = !unfinished.is_empty()
             || self.has_sweeping()
             || self.has_changes()
             || self.media.needs_review
-            || !self.store.backing.ahead.is_empty()
-            || self.store.backing.reader.tier.is_touched();
+            || self.store.holds_buffers();
         if !self.is_probing_behind() {
             self.probe(unfinished);
         }
@@ -198,18 +196,18 @@ impl Tree {
             self.save_times(ino);
             count += 1;
         }
-        self.store.backing.reader.tier.offer();
+        self.store.offer_cached_pages();
         count > 0 && !self.unsaved.is_empty()
     }
 
     pub(super) fn has_too_many_nodes(&self) -> bool {
-        self.nodes.weight_bytes > self.store.budget.node_bytes
+        self.nodes.weight_bytes > self.store.budget().node_bytes
     }
 
     /// While the table is over its size, lets go of two nodes for each one that is taken up.
     pub(super) fn trim_nodes(&mut self) {
         self.kernel.taken += 1;
-        let far_over = self.nodes.weight_bytes > self.store.budget.node_bytes / 8 * 9;
+        let far_over = self.nodes.weight_bytes > self.store.budget().node_bytes / 8 * 9;
         let is_time = self.kernel.taken >= if far_over { PROBE_BUNCH / 4 } else { PROBE_BUNCH };
         if !self.has_too_many_nodes() || !is_time || self.is_probing_behind() {
             return;

@@ -47,7 +47,7 @@ pub(super) struct Media {
 
 impl Media {
     pub(super) fn new(store: &Store) -> Self {
-        let space_bytes = store.backing.reader.tier.lendable_bytes() as u64 / BLOCK_BYTES * BLOCK_BYTES;
+        let space_bytes = Shelf::capacity_bytes(store);
         Self {
             blocks: Blocks::new(Limits { space_bytes, bytes_per_sec: TIER_BYTES_PER_SEC, forms_runs: true }),
             shelf: Shelf::default(),
@@ -62,7 +62,7 @@ impl Media {
         let block = block_of(stored, number);
         let slot = self.blocks.slot(block)?;
         self.needs_review = true;
-        self.shelf.get(&mut store.backing.reader.tier, slot, (stored, block)).or_else(|| {
+        self.shelf.get(store, slot, (stored, block)).or_else(|| {
             self.blocks.forget(block);
             None
         })
@@ -80,7 +80,7 @@ impl Media {
         store.read_stored(stored, start..end.max(start), &mut bytes, Reuse::Unlikely)?;
         for (block, bytes) in numbers.map(|number| block_of(stored, number)).zip(bytes.chunks(BLOCK_BYTES as usize)) {
             if let Some(slot) = slot_for(&mut self.blocks, block) {
-                self.shelf.put(&mut store.backing.reader.tier, slot, (stored, block), bytes);
+                self.shelf.put(store, slot, (stored, block), bytes);
                 self.needs_review = true;
             }
         }
@@ -172,12 +172,12 @@ impl Tree {
     }
 
     pub(super) fn review_media(&mut self) {
-        let (Media { blocks, shelf, needs_review, .. }, tier) = (&mut self.media, &mut self.store.backing.reader.tier);
+        let (Media { blocks, shelf, needs_review, .. }, store) = (&mut self.media, &mut self.store);
         blocks.review(self.clock.now().since(Time::default()));
         if blocks.clear_if_unwanted() {
-            shelf.clear(tier);
+            shelf.clear(store);
         }
-        shelf.offer(tier, |slot| blocks.is_awaited(slot));
+        shelf.offer(store, |slot| blocks.is_awaited(slot));
         *needs_review = shelf.is_touched();
     }
 }

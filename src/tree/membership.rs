@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Tree;
 use crate::cache::space::Need;
 use crate::error::Result;
-use crate::store::catalog::List;
+use crate::store::settings::Setting;
 
 /// The id of an entry in a Redis stream. Ids rise.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -62,19 +62,19 @@ impl FromStr for EntryId {
 impl Tree {
     /// Nothing only if the store has certainly never been in a fleet.
     pub(crate) fn membership(&mut self) -> Result<Option<Membership>> {
-        let found = self.store.backing.get(&List::Fleet.row())?;
+        let found = self.store.setting(Setting::Fleet)?;
         Ok(found.or_else(|| self.store.is_rebuilding().then(Membership::default)))
     }
 
     /// A commit makes it durable.
     pub(crate) fn set_membership(&mut self, membership: &Membership) -> Result<()> {
         self.admit(Need::Removal)?;
-        self.store.backing.catalog.put(&List::Fleet.row(), membership);
+        self.store.save_setting(Setting::Fleet, membership);
         Ok(())
     }
 
     /// After damage that may have taken the row, the store must not pass for one that has never been in a fleet.
     pub(super) fn doubt_membership(&mut self) {
-        self.store.backing.catalog.put(&List::Fleet.row(), &Membership::default());
+        self.store.save_setting(Setting::Fleet, &Membership::default());
     }
 }

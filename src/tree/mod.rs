@@ -47,7 +47,7 @@ pub(crate) use {engine::Chore, names::Loss};
 pub(crate) use attributes::SetMode;
 pub(crate) use contents::Allocation;
 pub(crate) use counters::Stats;
-pub(crate) use engine::{Ending, Engine, Rounds, Sequel};
+pub(crate) use engine::{Ending, Engine, Sequel};
 pub(crate) use hints::{Hint, Texts};
 pub(crate) use inventory::{Inventory, Item, Query};
 pub(crate) use kernel::{Notice, Notices};
@@ -67,8 +67,8 @@ use crate::policy::Retention;
 use crate::policy::resource::Keeper;
 use crate::proxy::Proxy;
 use crate::store::Store;
-use crate::store::catalog::List;
 use crate::store::ids::{Ino, Stamp};
+use crate::store::settings::Setting;
 use crate::time::Clock;
 use crate::transactions::TransactionLog;
 
@@ -123,9 +123,9 @@ impl Tree {
             transactions: settings.transactions.clone(),
             proxy: settings.proxy,
             keeper: worth::keeper(&store, settings),
-            tunables: store.backing.get(&List::Tunables.row())?.unwrap_or_default(),
+            tunables: store.setting(Setting::Tunables)?.unwrap_or_default(),
             changes: Changes::load(&mut store)?,
-            announced: store.totals.stamp,
+            announced: store.stamp(),
             sources: sources::Sources::default(),
             sweeps: sweeps::Sweeps::default(),
             expires_soon: false,

@@ -153,8 +153,8 @@ impl Tree {
         if meta.is_pinned() {
             self.admit_fixed(0)?;
         }
-        self.store.stop_deferring();
-        let (ino, checked) = (self.store.new_ino(), self.store.totals.stamp);
+        self.begin_mutation();
+        let (ino, checked) = (self.store.new_ino(), self.store.stamp());
         self.note_expiry(meta.hints().expires);
         self.note_dependent(&meta);
         let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
@@ -175,7 +175,7 @@ impl Tree {
         let key = self.vacant_key(parent, name)?;
         let directory = Directory::new(self.new_meta(parent, name, libc::S_IFDIR | mode & 0o7777, caller)?);
         self.admit_fixed(0)?;
-        self.store.stop_deferring();
+        self.begin_mutation();
         self.counters.cancel_miss(key);
         let ino = self.store.new_ino();
         self.store.add_directory(ino, &directory);

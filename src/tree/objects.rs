@@ -106,8 +106,7 @@ impl Tree {
             return Ok(None);
         }
         self.store.prefetch(stored)?;
-        let found = self.store.backing.reader.last_found.take();
-        Ok(found.filter(|(place, ..)| *place == stored.place).map(|(_, bytes, inline)| (bytes, inline)))
+        Ok(self.store.take_found_record(stored))
     }
 
     /// Stores a value that is small enough for one step.
@@ -140,10 +139,10 @@ impl Tree {
 
     pub(crate) fn publish_object(&mut self, ino: Ino, name: &[u8], texts: &Texts) -> Result<()> {
         self.admit(Need::Name)?;
-        let last = self.store.totals.stamp;
+        let last = self.store.stamp();
         self.replace_object(name, texts, |_| Ok(ino))?;
         // Without a name it was not checked against the changes that came meanwhile.
-        let (meta, secret) = (self.nodes.file(ino)?.head().meta.clone(), self.store.backing.disks.secret());
+        let (meta, secret) = (self.nodes.file(ino)?.head().meta.clone(), self.store.disks().secret());
         if !meta.hints().depends.is_empty() && self.changes.was_overtaken(secret, &meta, ino, last) {
             self.invalidate(ino, false, &Tally::default());
         }
@@ -163,7 +162,7 @@ impl Tree {
         }
         let outcome = old.map_or(Ok(()), |old| self.prepare_removal(old)).and_then(|()| source(self)).and_then(|new| {
             let moved = self.set_hints(new, texts).and_then(|()| self.move_over(new, (Ino::ROOT, name), old));
-            self.nodes.file(new)?.checked = self.store.totals.stamp;
+            self.nodes.file(new)?.checked = self.store.stamp();
             self.seal_if_pinned(new);
             self.release(new);
             moved
@@ -202,12 +201,9 @@ impl Tree {
             let stat = tree.hold(ino)?;
             let parts = tree.move_to_log(ino).and_then(|()| tree.parts(ino)).inspect_err(|_| tree.forget(ino, 1))?;
             tree.note_read(ino)?;
-            let (segments, mut is_written) = (&mut tree.store.backing.log.segments, true);
+            let mut is_written = true;
             for part in &parts {
-                segments.update(part.address, |segment| {
-                    segment.anchors += 1;
-                    is_written &= segment.written_bytes >= part.address.plus(part.len_bytes).offset;
-                });
+                is_written &= tree.store.anchor(part.address, part.len_bytes);
             }
             Ok(Anchored { stat, parts, is_written })
         })
@@ -215,7 +211,7 @@ impl Tree {
 
     pub(crate) fn unanchor(&mut self, parts: &[Part]) {
         for part in parts {
-            self.store.backing.log.segments.update(part.address, |segment| segment.anchors -= 1);
+            self.store.unanchor(part.address);
         }
     }
 
@@ -237,7 +233,7 @@ impl Tree {
             return Ok(());
         }
         self.open_draft(ino)?;
-        self.store.stop_deferring();
+        self.begin_mutation();
         self.make_due(ino);
         if self.store.layout().geometry.index.kind.has_table() {
             self.edit(ino, |draft, store| draft.spill(store, 0))?;
@@ -250,7 +246,7 @@ impl Tree {
     /// Of an object that is all in the log, in order.
     fn parts(&mut self, ino: Ino) -> Result<Vec<Part>> {
         let stored = self.nodes.file(ino)?.stored.as_ref().ok_or(Error::plain(libc::EIO))?;
-        let disks = &self.store.backing.disks;
+        let disks = self.store.disks();
         let part = |address, len_bytes, data, object_offset| Part {
             address,
             spot: disks.spot(address),

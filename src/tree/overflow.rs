@@ -168,7 +168,7 @@ impl Tree {
         let Some(space) = self.overflow.space.clone().filter(|_| !self.is_overflowed(ino)) else { return Ok(()) };
         self.open_draft(ino)?;
         let file = space.create_file()?;
-        self.store.stop_deferring();
+        self.begin_mutation();
         self.cancel_due(ino);
         self.drop_older_version(ino)?;
         self.draft(ino)?.body.overflow = Some(file);

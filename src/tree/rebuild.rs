@@ -8,19 +8,18 @@ use serde_bytes::ByteBuf;
 
 use super::Tree;
 use super::names::Loss;
-use crate::cache::graph::{Edge, Graph, is_path};
 use crate::error::Result;
-use crate::store::catalog::{Health, List, Row, decode, malformed};
 use crate::store::directories::Directory;
+use crate::store::graph::{Edge, is_path};
 use crate::store::ids::{Ino, Key};
 use crate::store::listings::Entry;
 use crate::store::meta::Meta;
 use crate::store::reader::gather;
-use crate::store::{Found, Stored};
+use crate::store::rebuild::{REBUILD_LIST_COUNT, Survivor};
+use crate::store::settings::Setting;
+use crate::store::{Found, Row, Stored};
 
 const ROWS_AT_ONCE: usize = 32;
-/// In the order in which they are gone through. The sets of the index follow.
-const LISTS: [List; 5] = [List::Entry, List::Directory, List::Resident, List::Outbound, List::Inbound];
 
 #[derive(Clone, Default)]
 pub(super) enum Rebuild {
@@ -35,7 +34,11 @@ pub(super) enum Rebuild {
 }
 
 fn list(nth: usize) -> Rebuild {
-    LISTS.get(nth).map_or(Rebuild::Set(0), |list| Rebuild::List { nth, from: list.row(), must_repeat: false })
+    if nth < REBUILD_LIST_COUNT {
+        Rebuild::List { nth, from: Row::default(), must_repeat: false }
+    } else {
+        Rebuild::Set(0)
+    }
 }
 
 impl Tree {
@@ -47,25 +50,18 @@ impl Tree {
         Ok(())
     }
 
-    pub(super) fn is_repairing(&self) -> bool {
-        self.store.is_rebuilding()
-            || self.store.is_suspect()
-            || self.store.is_auditing_pins()
-            || self.store.backing.catalog.health() != Health::Sound
-    }
-
     /// Takes one step, and returns whether there was one to take.
     pub(super) fn rebuild(&mut self) -> Result<bool> {
-        if self.store.backing.catalog.health() == Health::Broken {
+        if self.store.is_catalog_broken() {
             // A merge must first make the loss final, or what is put back could hide behind it.
             self.sweeps.rebuild = Rebuild::Start;
-            return Ok(self.store.backing.catalog.allow_salvage() && self.begin_rebuild());
+            return Ok(self.store.allow_salvage() && self.begin_rebuild());
         }
         self.sweeps.rebuild = match self.sweeps.rebuild.clone() {
             Rebuild::Start => list(0),
             Rebuild::List { nth, from, must_repeat } => self.rebuild_from_list(nth, &from, must_repeat)?,
             Rebuild::Set(set) if set < self.store.layout().sets() => {
-                let occupants = self.store.index.occupants(&mut self.store.backing, set)?;
+                let occupants = self.store.occupants(set)?;
                 self.without_deferring(|tree| occupants.into_iter().try_for_each(|stored| tree.rebuild_file(stored)))?;
                 Rebuild::Set(set + 1)
             }
@@ -76,7 +72,7 @@ impl Tree {
                 Rebuild::Start
             }
         };
-        self.store.backing.slots_stay = matches!(self.sweeps.rebuild, Rebuild::Set(_));
+        self.store.keep_heads_in_their_slots(matches!(self.sweeps.rebuild, Rebuild::Set(_)));
         Ok(true)
     }
 
@@ -86,7 +82,7 @@ impl Tree {
         self.store.begin_rebuild();
         self.sweeps.change = None;
         self.changes.save(&mut self.store);
-        self.store.backing.catalog.put(&List::Tunables.row(), &self.tunables);
+        self.store.save_setting(Setting::Tunables, &self.tunables);
         self.doubt_membership();
         for (&ino, node) in self.nodes.directories.iter().filter(|(_, node)| !node.removed) {
             self.store.add_directory(ino, &node.record);
@@ -95,38 +91,26 @@ impl Tree {
     }
 
     fn rebuild_from_list(&mut self, nth: usize, from: &Row, mut must_repeat: bool) -> Result<Rebuild> {
-        let prefix = LISTS[nth].row();
-        let rows = self.store.backing.catalog.scan_with(
-            &mut self.store.backing.reader,
-            (&prefix, from),
-            ROWS_AT_ONCE,
-            |value| Ok(value.to_vec()),
-        )?;
-        let Some(from) = rows.last().map(|(row, _)| row.clone().successor()) else {
+        let rows = self.store.survivors(nth, from, ROWS_AT_ONCE)?;
+        let Some((last, survivor)) = rows.last() else {
             // What is in a directory that was dropped or restored may have been passed already.
             return Ok(list(if must_repeat { nth } else { nth + 1 }));
         };
+        let from = last.clone().successor();
         // A step that is run again would forget that the list must be gone through again.
-        if matches!(LISTS[nth], List::Entry | List::Directory) {
-            self.store.stop_deferring();
+        if matches!(survivor, Survivor::Entry(..) | Survivor::Directory(_)) {
+            self.begin_mutation();
         }
-        gather(rows, |(row, value)| {
-            let mut parts = row.after(&prefix);
-            match LISTS[nth] {
-                List::Entry => {
-                    let key = parts.key().ok_or_else(malformed)?;
-                    self.rebuild_from_entry(key, &decode(&value)?).map(|is_restored| must_repeat |= is_restored)
-                }
-                List::Directory => {
-                    let ino = Ino(parts.number().ok_or_else(malformed)?);
-                    self.rebuild_directory(ino).map(|stays| must_repeat |= !stays)
-                }
-                List::Resident => match self.store.find_resident(parts.key().ok_or_else(malformed)?)? {
-                    Some(Found::File(stored)) => self.without_deferring(|tree| tree.rebuild_file(*stored)),
-                    _ => Ok(()),
-                },
-                _ => self.rebuild_edge(&decode(&value)?),
+        gather(rows, |(_, survivor)| match survivor {
+            Survivor::Entry(key, entry) => {
+                self.rebuild_from_entry(key, &entry).map(|is_restored| must_repeat |= is_restored)
             }
+            Survivor::Directory(ino) => self.rebuild_directory(ino).map(|stays| must_repeat |= !stays),
+            Survivor::Resident(key) => match self.store.find_resident(key)? {
+                Some(Found::File(stored)) => self.without_deferring(|tree| tree.rebuild_file(*stored)),
+                _ => Ok(()),
+            },
+            Survivor::Edge(edge) => self.rebuild_edge(&edge),
         })?;
         Ok(Rebuild::List { nth, from, must_repeat })
     }
@@ -157,7 +141,7 @@ impl Tree {
             found => found.is_some(),
         };
         if ino != Ino::ROOT && (is_taken || self.store.directory(parent)?.is_none()) {
-            self.store.backing.catalog.delete(&List::Directory.row().ino(ino));
+            self.store.remove_unreachable_directory(ino);
             self.directory(ino)?.removed = true;
             if self.nodes.names.get(&key) == Some(&ino) {
                 self.nodes.names.remove(&key);
@@ -193,7 +177,7 @@ impl Tree {
     }
 
     fn rebuild_edge(&mut self, edge: &Edge) -> Result<()> {
-        Graph(&mut self.store).add(edge)?;
+        self.store.add_edge(edge)?;
         [&edge.from, &edge.to].into_iter().filter(|id| is_path(id)).for_each(|path| self.want_source(path));
         Ok(())
     }

@@ -11,7 +11,6 @@ use crate::cache::changes::Tally;
 use crate::cache::words::{self, MAX_IDS_PER_FILE};
 use crate::error::Result;
 use crate::proxy::{MAX_HEAD_BYTES, Object, Recognition};
-use crate::store::catalog::{List, malformed};
 use crate::store::ids::Ino;
 use crate::store::meta::{Dependency, Hints, Meta, Origin, Weight};
 
@@ -100,7 +99,7 @@ impl Tree {
         meta.edit_hints(|hints| take_head(hints, object));
         // What cannot be indexed whole could survive a purge, so it is not kept.
         let is_too_much = meta.hints().depends.len() > MAX_IDS_PER_FILE || meta.hint_bytes() > MAX_HINT_BYTES;
-        let (secret, last) = (self.store.backing.disks.secret(), self.store.totals.stamp);
+        let (secret, last) = (self.store.disks().secret(), self.store.stamp());
         if is_too_much || is_new && self.changes.was_overtaken(secret, &meta, begun, last) {
             self.invalidate(ino, true, &Tally::default());
             return Ok(());
@@ -160,21 +159,16 @@ impl Tree {
     pub(super) fn note_vacancy(&mut self, directory: Ino) {
         let may_go = self.nodes.directories.get(&directory).is_none_or(|node| node.record.is_disposable);
         if may_go && self.proxy == Some(crate::proxy::Proxy::Apache) {
-            self.store.backing.catalog.put(&List::Vacancy.row().ino(directory), &());
-            self.store.may_have_vacancies = true;
+            self.store.note_vacancy(directory);
         }
     }
 
     /// Looks at one directory that may be empty. Returns whether there was one.
     pub(super) fn sweep_vacancies(&mut self) -> Result<bool> {
-        let list = List::Vacancy.row();
-        let next =
-            if self.store.may_have_vacancies { self.store.backing.scan::<()>(&list, &list, 1)?.pop() } else { None };
-        self.store.may_have_vacancies = next.is_some();
-        let Some((row, ())) = next else { return Ok(false) };
-        match self.drop_if_vacant(Ino(row.after(&list).number().ok_or_else(malformed)?)) {
+        let Some(directory) = self.store.next_vacancy()? else { return Ok(false) };
+        match self.drop_if_vacant(directory) {
             Err(error) if ![libc::ENOENT, libc::ENOTEMPTY].contains(&error.errno()) => return Err(error),
-            _ => self.store.backing.catalog.delete(&row),
+            _ => self.store.end_vacancy(directory),
         }
         Ok(true)
     }

@@ -29,7 +29,7 @@ impl Tree {
             (_, Some(target)) if target == source => return Ok(()),
             (Replace::Exchange, Some(other)) => {
                 let pins = [self.prepare_move(source, to)?, self.prepare_move(other, from)?];
-                self.store.stop_deferring();
+                self.begin_mutation();
                 self.take_name(source)?;
                 self.take_name(other)?;
                 self.give_name(source, to, pins[0])?;
@@ -58,7 +58,7 @@ impl Tree {
             None => self.counters.cancel_miss(self.store.key(to.0, to.1)),
         }
         let pin = self.prepare_move(source, to)?;
-        self.store.stop_deferring();
+        self.begin_mutation();
         match target {
             Some(target) if self.is_directory(target) => self.drop_directory(target)?,
             Some(target) => self.drop_file(target, Loss::Removed),

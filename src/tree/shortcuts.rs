@@ -28,7 +28,7 @@ impl Tree {
     pub(super) fn put_plain(&mut self, name: &[u8], value: &[u8], caller: Caller) -> Result<bool> {
         let (key, index) = (self.key(Ino::ROOT, name)?, self.store.layout().geometry.index);
         let needs_draft = value.len() > MAX_INLINE_BYTES || index.kind.has_table() || index.prefetch;
-        let has_observers = self.keeper.is_some() || self.store.totals.sources > 0;
+        let has_observers = self.keeper.is_some() || self.store.totals().sources > 0;
         if needs_draft || has_observers || !self.is_plain(key, Operation::Store) {
             return Ok(false);
         }
@@ -39,15 +39,15 @@ impl Tree {
             return Ok(false);
         }
         let old = match self.store.find(key, has_residents)? {
-            None if self.store.index.rivals(&mut self.store.backing, key)?.is_empty() => None,
+            None if self.store.rivals(key)?.is_empty() => None,
             Some(Found::File(old)) if old.head.meta.name == meta.name && matches!(old.place, Place::Log(_)) => {
                 Some(old)
             }
             _ => return Ok(false),
         };
-        self.store.stop_deferring();
-        let queue = if self.store.index.remembers(key) { Queue::Main } else { Queue::Probation };
-        let head = Head::new(self.store.new_ino(), meta, value.len() as u64, self.store.totals.stamp);
+        self.begin_mutation();
+        let queue = if self.store.remembers(key) { Queue::Main } else { Queue::Probation };
+        let head = Head::new(self.store.new_ino(), meta, value.len() as u64, self.store.stamp());
         if let Place::Resident(_) = self.store.put(head, value, old.as_deref(), Standing { queue, uses: 0 })?.place {
             self.note_resident(Ino::ROOT)?;
         }
@@ -69,7 +69,7 @@ impl Engine {
         else {
             return self.attempt_with(Vec::from_iter(loan), |tree| tree.fetch_object(name, false));
         };
-        loan.inspect(|loan| self.glance(|tree| loan.keep_in(&mut tree.store.backing.reader.tier)));
+        loan.inspect(|loan| self.glance(|tree| tree.store.keep_in_tier(loan)));
         Ok(Some(Fetched::Whole(whole.bytes, whole.body)))
     }
 }

@@ -50,7 +50,7 @@ impl Tree {
 
     /// A name as an id, if the store has sources at all.
     fn source_id(&mut self, parent: Ino, name: &[u8]) -> Option<Vec<u8>> {
-        let path = (self.store.totals.sources > 0).then(|| self.without_deferring(|tree| tree.path(parent, name)))?;
+        let path = (self.store.totals().sources > 0).then(|| self.without_deferring(|tree| tree.path(parent, name)))?;
         Some([&b"/"[..], &path.ok()?].concat()).filter(|id| id.len() <= MAX_ID_BYTES)
     }
 
@@ -62,10 +62,10 @@ impl Tree {
 
     /// The contents at a node's name are other than they were, or it is about to lose or has just got that name.
     pub(super) fn note_changed(&mut self, ino: Ino) {
-        let named = (self.store.totals.sources > 0).then(|| self.name_of(ino)).flatten();
+        let named = (self.store.totals().sources > 0).then(|| self.name_of(ino)).flatten();
         let Some(id) = named.and_then(|(parent, name)| self.source_id(parent, &name)) else { return };
         let ids = if self.is_directory(ino) {
-            let beneath = self.without_deferring(|tree| Graph(&mut tree.store).sources_beneath(&id));
+            let beneath = self.without_deferring(|tree| tree.store.sources_beneath(&id));
             beneath.unwrap_or_default()
         } else {
             vec![id]
@@ -94,7 +94,7 @@ impl Tree {
 
     /// A file has come to depend on its ids. A link may lead to any of them from a source that is being written.
     pub(super) fn note_dependent(&mut self, meta: &Meta) {
-        self.sources.wants += u64::from(self.store.totals.edges > 0 && !meta.hints().depends.is_empty());
+        self.sources.wants += u64::from(self.store.totals().edges > 0 && !meta.hints().depends.is_empty());
         meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
     }
 
@@ -113,7 +113,7 @@ impl Tree {
     }
 
     fn follow(&mut self, path: &[u8], event: Event) -> Result<()> {
-        let is_source = Graph(&mut self.store).source(path)?.is_some();
+        let is_source = self.store.source(path)?.is_some();
         if is_source == matches!(event, Event::Wanted) {
             return Ok(());
         }
@@ -134,7 +134,7 @@ impl Tree {
             self.changes.record(&mut self.store, Target::Dependents(id), tally);
         }
         if let Some(node) = origin.and_then(|ino| self.nodes.files.get_mut(&ino)) {
-            node.checked = self.store.totals.stamp;
+            node.checked = self.store.stamp();
         }
         Graph(&mut self.store).wear(reach)?;
         for (path, weight) in &reach.linked {

@@ -151,7 +151,7 @@ impl Tree {
         let kept_bytes = self.kept_bytes();
         let available_bytes = if self.space().can_fix(0) { capacity_bytes.saturating_sub(kept_bytes) } else { 0 };
         let available_names = layout.slots().saturating_sub(files).max(layout.slots() / 32).max(1);
-        let names = files + self.store.totals.directories + available_names;
+        let names = files + self.store.totals().directories + available_names;
         Usage { capacity_bytes, used_bytes: used_bytes.min(capacity_bytes), available_bytes, names, available_names }
     }
 }

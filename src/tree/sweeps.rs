@@ -12,7 +12,7 @@ use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::Result;
 use crate::proxy::whole_url;
-use crate::store::catalog::{List, Row};
+use crate::store::Row;
 use crate::store::ids::{Ino, Key, Stamp};
 use crate::store::listings::{dependents_row, url_row};
 use crate::store::reader::gather;
@@ -27,8 +27,8 @@ pub(super) struct Sweeps {
     pub change: Option<(Stamp, Progress)>,
     /// The expired files that this pass may still reclaim.
     pub expiry_allowance: u64,
-    /// Doubts before this row wait for drafts, and are looked at again at the next tick.
-    pub doubts_from: Option<Row>,
+    /// Doubts up to this path wait for drafts, and are looked at again at the next tick.
+    pub doubts_from: Option<Vec<u8>>,
     /// Where the audit of the listings goes on, and the count of lost heads when it began.
     pub audit: Option<(Key, u64)>,
     pub rebuild: Rebuild,
@@ -65,8 +65,8 @@ impl Tree {
             || self.store.is_rebuilding()
             || self.store.is_suspect()
             || self.overflow.has_files_to_move()
-            || self.store.may_have_vacancies
-            || self.store.may_have_doubts && self.sweeps.doubts_from.is_none()
+            || self.store.may_have_vacancies()
+            || self.store.may_have_doubts() && self.sweeps.doubts_from.is_none()
             || self.sweeps.expiry_allowance > 0
     }
 
@@ -99,7 +99,7 @@ impl Tree {
             match self.load(key)? {
                 Some(ino) => self.release_if_idle(ino),
                 // It has gone with its file, unless the head was lost.
-                None => self.store.backing.catalog.delete(&row),
+                None => self.store.remove_member(&row),
             }
             Ok(())
         })
@@ -166,31 +166,19 @@ impl Tree {
 
     /// Loads up to `most` files that expired by `end_secs`, and returns how many.
     fn sweep_expired(&mut self, end_secs: i64, most: usize) -> Result<usize> {
-        let is_due = |secs: u64| i64::try_from(secs).is_ok_and(|secs| secs <= end_secs);
-        let Some(from) =
-            self.store.expiries_from.clone().filter(|_| self.store.earliest_expiry_secs().is_some_and(is_due))
-        else {
-            return Ok(0);
-        };
-        let list = List::Expiry.row();
-        let mut members = self.store.members_from(&list, &from, most + 1)?;
-        let count =
-            members.iter().take(most).take_while(|(row, _)| row.after(&list).number().is_some_and(is_due)).count();
-        let next = members.split_off(count).into_iter().next().map(|(row, _)| row);
+        let (members, next) = self.store.expired_members(end_secs, most)?;
+        let count = members.len();
         self.load_members(members)?;
-        self.store.expiries_from = next;
+        self.store.skip_expired(next);
         Ok(count)
     }
 
     fn sweep_doubts(&mut self) -> Result<bool> {
-        if !self.store.may_have_doubts {
+        if !self.store.may_have_doubts() {
             return Ok(false);
         }
-        let list = List::Doubt.row();
-        let from = self.sweeps.doubts_from.clone();
-        let Some((row, ())) = self.store.backing.scan(&list, from.as_ref().unwrap_or(&list), 1)?.pop() else {
-            self.store.may_have_doubts = from.is_some() && !self.store.backing.scan::<()>(&list, &list, 1)?.is_empty();
-            self.sweeps.doubts_from = from.filter(|_| self.store.may_have_doubts);
+        let Some(path) = self.store.next_doubt(self.sweeps.doubts_from.as_deref())? else {
+            self.sweeps.doubts_from.take_if(|_| !self.store.may_have_doubts());
             return Ok(false);
         };
         let drafts =
@@ -198,8 +186,8 @@ impl Tree {
         let is_awaited = |path: &[u8]| {
             drafts.clone().flat_map(|node| &node.head().meta.hints().depends).any(|dependency| dependency.id == path)
         };
-        Graph(&mut self.store).resolve_doubt(&row[1..], is_awaited)?;
-        self.sweeps.doubts_from = Some(row.successor());
+        Graph(&mut self.store).resolve_doubt(&path, is_awaited)?;
+        self.sweeps.doubts_from = Some(path);
         Ok(true)
     }
 
@@ -209,7 +197,7 @@ impl Tree {
             return Ok(false);
         }
         let (from, at_start) =
-            self.sweeps.audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, self.store.backing.lost_heads));
+            self.sweeps.audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, self.store.lost_heads()));
         let entries = self.store.all_entries(from, FILES_AT_ONCE)?;
         let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
         for (key, entry) in self.existing(entries)?.into_iter().filter(|(_, entry)| entry.is_directory()) {
@@ -217,8 +205,8 @@ impl Tree {
         }
         self.sweeps.audit = next.map(|next| (next, at_start));
         // A head that was lost meanwhile may be of a name that had been passed.
-        if next.is_none() && self.store.backing.lost_heads == at_start {
-            self.store.backing.unexplained = 0;
+        if next.is_none() && self.store.lost_heads() == at_start {
+            self.store.end_suspicion();
         }
         Ok(true)
     }

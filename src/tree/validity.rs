@@ -46,7 +46,7 @@ impl Tree {
             self.drop_file(ino, Loss::Expired);
             return Ok(false);
         }
-        if node.checked == self.store.totals.stamp || self.changes.pending() == 0 {
+        if node.checked == self.store.stamp() || self.changes.pending() == 0 {
             return Ok(true);
         }
         let place = match self.whereabouts(ino) {
@@ -57,8 +57,8 @@ impl Tree {
             }
             place => place?,
         };
-        let (node, secret) = (self.nodes.file(ino)?, *self.store.backing.disks.secret());
-        let checked = std::mem::replace(&mut node.checked, self.store.totals.stamp);
+        let (node, secret) = (self.nodes.file(ino)?, *self.store.disks().secret());
+        let checked = std::mem::replace(&mut node.checked, self.store.stamp());
         // The version in the store may depend on other things than the one being written.
         let is_hit = |old: &Meta| match self.changes.effect(&secret, old, &place, checked) {
             Effect::None => false,
@@ -119,7 +119,7 @@ impl Tree {
 
     /// Applies new changes to drafts, and takes the names that they hit from the kernel. Returns whether there were any.
     fn announce(&mut self) -> bool {
-        let since = std::mem::replace(&mut self.announced, self.store.totals.stamp);
+        let since = std::mem::replace(&mut self.announced, self.store.stamp());
         if since == self.announced {
             return false;
         }
@@ -139,8 +139,7 @@ impl Tree {
         hit.retain(|&ino| {
             let Ok(place) = self.whereabouts(ino) else { return true };
             let node = &self.nodes.files[&ino];
-            let effect =
-                self.changes.effect(self.store.backing.disks.secret(), &node.head().meta, &place, node.checked);
+            let effect = self.changes.effect(self.store.disks().secret(), &node.head().meta, &place, node.checked);
             matches!(effect, Effect::Invalid(_))
         });
         self.kernel.holds_reply |= !hit.is_empty();

@@ -7,8 +7,8 @@ use super::script;
 use super::status::Status;
 use crate::cache::changes::Tally;
 use crate::cache::command::Command;
-use crate::cache::graph::is_path;
 use crate::error::{Error, Result};
+use crate::store::graph::is_path;
 use crate::tree::{Engine, Membership, Position, Tree};
 
 pub(super) struct Applier {

@@ -57,7 +57,7 @@ fn a_pinned_file_survives_its_rename_when_the_log_then_runs_out() {
         let (stream, segment_bytes) = (Stream { disk: 0, queue: Queue::Low }, bench.plan.layout.segment_bytes());
         bench
             .engine
-            .locked(|store| while store.backing.log.append(stream, segment_bytes as usize, |_, _| {}).is_ok() {});
+            .locked(|store| while store.internals().0.log.append(stream, segment_bytes as usize, |_, _| {}).is_ok() {});
         bench.engine.commit().unwrap();
         assert_eq!(bench.after_power_cut(bench.platters(), 0).read("swap.state").as_deref(), Some(&b"index"[..]));
     }

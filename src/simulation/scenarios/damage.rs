@@ -7,7 +7,6 @@ use crate::cache::changes::Tally;
 use crate::cache::command::Command;
 use crate::simulation::disk::Machine;
 use crate::simulation::plan::{CALLER, NEW_FILE};
-use crate::store::catalog::List;
 use crate::store::checksum::CHECKSUM_BYTES;
 use crate::store::commit::Host;
 use crate::store::device::BLOCK_BYTES;
@@ -15,6 +14,7 @@ use crate::store::geometry::IndexKind;
 use crate::store::ids::{Ino, Key};
 use crate::store::layout::Spot;
 use crate::store::superblock::{Roster, Seat, Superblock};
+use crate::store::testing::List;
 use crate::store::{Found, Store, Stored};
 use crate::tree::{Change, Chore, Ending, Replace, Tree};
 
@@ -33,7 +33,7 @@ fn a_rebuild_restores_directories_in_any_order() {
         bench.engine.run(|tree| tree.rename((Ino::ROOT, b"middle"), (outer, b"middle"), Replace::No)).unwrap();
         bench.engine.sync().unwrap();
         bench.engine.locked(|store| {
-            [middle, inner].iter().for_each(|&ino| store.backing.catalog.delete(&List::Directory.row().ino(ino)));
+            [middle, inner].iter().for_each(|&ino| store.internals().0.catalog.delete(&List::Directory.row().ino(ino)));
             store.begin_rebuild();
         });
         bench.engine.commit().unwrap();
@@ -114,7 +114,7 @@ fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
         bench.engine.fsync(bench.write("ccache.conf", &body)).unwrap();
         let Spot { disk, offset } = bench.engine.locked(|store| {
             let address = stored(store, Ino::ROOT, b"ccache.conf").place.span().unwrap().address;
-            store.backing.disks.spot(address)
+            store.disks().spot(address)
         });
         let mut platters = bench.platters();
         platters[disk].make_unreadable(offset as usize / BLOCK_BYTES);
@@ -135,7 +135,8 @@ fn a_get_does_not_take_a_namesake_in_another_directory() {
         bench.engine.sync().unwrap();
         bench.engine.locked(|store| {
             let (key, span) = (store.key(Ino::ROOT, b"key"), stored(store, below, b"key").place.span().unwrap());
-            store.index.insert(&mut store.backing, key, span, 0).unwrap();
+            let (backing, index) = store.internals();
+            index.insert(backing, key, span, 0).unwrap();
         });
         assert!(bench.engine.fetch_object(b"key").unwrap().is_none());
     }
@@ -147,12 +148,12 @@ fn cleaning_during_a_rebuild_keeps_a_pinned_file_whose_chunks_have_no_known_owne
         let body = vec![5; 40 << 10];
         let ino = bench.write("swap.state", &body);
         bench.engine.fsync(ino).unwrap();
-        bench.engine.locked(|store| store.backing.log.close_segments());
+        bench.engine.locked(|store| store.internals().0.log.close_segments());
         bench.engine.run(|tree| tree.change(ino, Change { permissions: Some(0o600), ..Change::default() })).unwrap();
         bench.close(ino);
         bench.engine.sync().unwrap();
         bench.engine.locked(|store| {
-            store.backing.catalog.delete(&List::Owner.row().ino(ino));
+            store.internals().0.catalog.delete(&List::Owner.row().ino(ino));
             store.begin_rebuild();
         });
         let chores = || Chore::all(bench.platters().len()).filter(|chore| ![Chore::Sweep, Chore::Tick].contains(chore));
@@ -201,8 +202,8 @@ fn a_bin_that_stays_unreadable_is_one_loss() {
     let Spot { disk, offset } = bench.plan.layout.bin_spot(0);
     for _ in 0..3 {
         bench.machine.rack.lock().platters[disk].make_unreadable(offset as usize / BLOCK_BYTES);
-        bench.engine.reading(|store| store.index.occupants(&mut store.backing, 0)).unwrap();
+        bench.engine.reading(|store| store.occupants(0)).unwrap();
         bench.engine.commit().unwrap();
     }
-    assert_eq!(bench.engine.locked(|store| store.backing.lost_heads), 1);
+    assert_eq!(bench.engine.locked(|store| store.lost_heads()), 1);
 }

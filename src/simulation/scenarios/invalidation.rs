@@ -49,7 +49,7 @@ fn a_clear_ends_though_no_room_can_be_made() {
             .platters
             .iter_mut()
             .for_each(|platter| platter.is_host_full |= bench.plan.layout.geometry.sparse);
-        bench.engine.locked(|store| while store.backing.log.segments.take_pair().is_ok() {});
+        bench.engine.locked(|store| while store.internals().0.log.segments.take_pair().is_ok() {});
         bench.engine.execute(&[Command::Clear], &Tally::default()).unwrap();
         assert_eq!([bench.read("source"), bench.read("page")], [None, None]);
     }

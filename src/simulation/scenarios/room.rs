@@ -126,7 +126,7 @@ fn pinned_members_of_a_group_wait_for_room_together() {
     });
     inos.iter().for_each(|&ino| bench.set(ino, "user.colour", "teal"));
     bench.engine.locked(|store| {
-        let log = &mut store.backing.log;
+        let log = &mut store.internals().0.log;
         while log.segments.take_pair().is_ok() {}
         log.close_segments();
         _ = log.reserve(Stream { disk: 0, queue: Queue::Low }, 1, 1);
@@ -160,7 +160,7 @@ fn a_disk_that_cannot_sync_gives_no_segment_ahead_of_its_commit() {
     }
     bench.machine.rack.lock().fails_next_sync = true;
     bench.engine.commit().unwrap_err();
-    bench.engine.locked(|store| while store.backing.log.segments.take_pair().is_ok() {});
+    bench.engine.locked(|store| while store.internals().0.log.segments.take_pair().is_ok() {});
     bench.engine.commit().unwrap_err();
     assert_eq!(stored(&bench.after_power_cut(bench.platters(), 0)), before);
 }

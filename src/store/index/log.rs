@@ -188,7 +188,7 @@ impl Index for LogIndex {
                 stored
                     .place
                     .span()
-                    .filter(|_| !backing.reader.is_browsing)
+                    .filter(|_| !backing.reader.reads.is_browsing)
                     .inspect(|&span| self.positions.set(slot, Position::of(&backing.disks.layout, span)));
                 return Ok(Some(stored));
             }

@@ -136,7 +136,7 @@ impl TableIndex {
     }
 
     fn keep(&mut self, backing: &Backing, set: u64, marks: &Marks) {
-        if !backing.reader.is_browsing {
+        if !backing.reader.reads.is_browsing {
             self.summary.keep(self.sets, set, marks);
         }
     }

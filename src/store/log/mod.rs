@@ -97,18 +97,13 @@ impl Log {
             .map_or(0, |tip| segment_bytes - tip.start.offset as usize - tip.buffer.len())
     }
 
-    /// What a record takes in the log.
-    pub(crate) fn aligned_bytes(&self, len_bytes: usize) -> usize {
-        len_bytes.next_multiple_of(self.disks.layout.geometry.align_bytes as usize)
-    }
-
     /// Prepares the stream for a record of `most_bytes`, or as few as `least_bytes` at the end of a segment. Returns the
     /// room that there is.
     pub(crate) fn reserve(&mut self, stream: Stream, least_bytes: usize, most_bytes: usize) -> Result<usize> {
         if least_bytes > self.disks.layout.segment_bytes() as usize {
             return Err(Error::new(libc::EFBIG, "the file is in too many pieces for this store"));
         }
-        let wanted_bytes = self.aligned_bytes(most_bytes).min(self.room_bytes(stream));
+        let wanted_bytes = self.disks.layout.aligned_bytes(most_bytes).min(self.room_bytes(stream));
         if self.tips[stream.number()].as_ref().is_some_and(|tip| tip.buffer.room_bytes() < wanted_bytes) {
             self.finish_batch(stream.number());
         }
@@ -137,7 +132,7 @@ impl Log {
         len_bytes: usize,
         fill: impl FnOnce(Address, &mut [u8]),
     ) -> Result<Address> {
-        let aligned_bytes = self.aligned_bytes(len_bytes);
+        let aligned_bytes = self.disks.layout.aligned_bytes(len_bytes);
         let capacity_bytes = self.reserve(stream, len_bytes, len_bytes)?.min(self.batch_bytes).max(aligned_bytes);
         let tip = self.tips[stream.number()].as_mut().expect("room was reserved");
         if tip.buffer.is_empty() {

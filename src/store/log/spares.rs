@@ -48,11 +48,10 @@ impl Spares {
         self.buffers.len()
     }
 
-    /// Frees them if none was wanted since the last call. Returns whether any are left.
-    pub(crate) fn review(&mut self) -> bool {
+    /// Frees them if none was wanted since the last call.
+    pub(crate) fn review(&mut self) {
         if !std::mem::take(&mut self.is_in_use) {
             self.buffers.clear();
         }
-        !self.buffers.is_empty()
     }
 }

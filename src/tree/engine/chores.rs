@@ -121,26 +121,23 @@ impl Engine {
 
     /// Rings for the chores that the state calls for.
     pub(super) fn ring_and_unlock(&self, tree: MutexGuard<'_, Tree>) {
-        let (space, backing) = (tree.space(), &tree.store.backing);
+        let (space, io) = (tree.space(), tree.store.pending_io());
         let wanted = [
-            (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || backing.reader.tier.is_touched()),
-            (Chore::Tick, tree.media.needs_review || backing.log.spares.count() > 0 || !backing.ahead.is_empty()),
-            (Chore::Tick, !tree.kernel.open.is_empty()),
+            (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || tree.store.holds_buffers()),
+            (Chore::Tick, tree.media.needs_review || !tree.kernel.open.is_empty()),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),
-            (Chore::Merge, backing.catalog.merge_count(None) > 0),
+            (Chore::Merge, io.wants_merge),
             (Chore::Sweep, tree.has_sweeping()),
         ];
-        let disks = 0..self.disks.devices.len();
-        let waiting =
-            disks.clone().fold(0_u64, |set, disk| set | u64::from(backing.log.next_batch(disk).is_some()) << disk);
-        let wants_prefetch = tree.media.blocks.wants_prefetch() || backing.ahead.has_unstarted();
+        let wants_prefetch = tree.media.blocks.wants_prefetch() || io.wants_read_ahead;
         let prefetchers = if wants_prefetch { Chore::PREFETCHERS } else { 0 };
         drop(tree);
         (0..prefetchers).for_each(|nth| self.crew.ring(Chore::Prefetch(nth)));
         wanted.into_iter().filter(|&(_, is_wanted)| is_wanted).for_each(|(chore, _)| self.crew.ring(chore));
-        disks.filter(|disk| waiting >> disk & 1 == 1).for_each(|disk| self.crew.ring(Chore::Flush(disk)));
+        let disks = (0..self.disks.devices.len()).filter(|disk| io.disks_to_flush >> disk & 1 == 1);
+        disks.for_each(|disk| self.crew.ring(Chore::Flush(disk)));
     }
 
     /// Waits for background work to take a step, or without threads takes one of each kind.
@@ -210,7 +207,7 @@ impl Engine {
 
     fn prefetch(&self) -> bool {
         let mut tree = self.tree.lock();
-        if let Some(errand) = tree.store.backing.ahead.start_one() {
+        if let Some(errand) = tree.store.start_read_ahead() {
             drop(tree);
             errand.run(&self.disks);
             return true;

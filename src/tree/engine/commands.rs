@@ -50,7 +50,7 @@ impl Engine {
         let is_broad = |command: &Command| {
             matches!(command, Command::Purge(_) | Command::PurgeUrl(_) | Command::PurgeUrlPrefix(_) | Command::Clear)
         };
-        let must_sweep = commands.iter().any(is_broad) && self.tree.lock().store.totals.sources > 0;
+        let must_sweep = commands.iter().any(is_broad) && self.tree.lock().store.totals().sources > 0;
         let swept = if must_sweep { self.await_sweep(Duration::MAX) } else { Ok(()) };
         let durable = if commands.contains(&Command::Sync) { self.sync() } else { self.commit() };
         if !self.await_kernel(Notices::All, KERNEL_PATIENCE) {
@@ -61,7 +61,7 @@ impl Engine {
 
     /// Waits until the files that the changes so far have hit are out of the store, for at most `limit`.
     pub(crate) fn await_sweep(&self, limit: Duration) -> Result<()> {
-        let (start, mut through) = (Instant::now(), self.tree.lock().store.totals.stamp);
+        let (start, mut through) = (Instant::now(), self.tree.lock().store.stamp());
         let (mut is_extended, mut verdicts) = (false, self.verdicts.load(SeqCst));
         loop {
             let seen = self.progress.count();
@@ -71,10 +71,10 @@ impl Engine {
             }
             if tree.changes.oldest().is_none_or(|(oldest, _)| oldest > through) {
                 // Sources that the sweep removed have made changes of their own.
-                if std::mem::replace(&mut is_extended, true) || tree.store.totals.sources == 0 {
+                if std::mem::replace(&mut is_extended, true) || tree.store.totals().sources == 0 {
                     return Ok(());
                 }
-                through = tree.store.totals.stamp;
+                through = tree.store.stamp();
                 continue;
             }
             drop(tree);

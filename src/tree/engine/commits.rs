@@ -45,10 +45,7 @@ impl Engine {
 
     /// Returns once all that is in the log has been written to the devices, durably or not.
     pub(crate) fn write_out(&self) {
-        let end = self.locked(|store| {
-            store.backing.log.finish_batches();
-            store.backing.log.batches
-        });
+        let end = self.locked(|store| store.finish_batches());
         (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, end) {});
     }
 

@@ -19,7 +19,6 @@ pub(crate) use commands::Sequel;
 use crossbeam_channel::Sender;
 use parking_lot::{Mutex, MutexGuard};
 use reclaimer::Reclaimer;
-pub(crate) use rounds::Rounds;
 
 use super::{Notice, Settings, Tree, store_full};
 use crate::bell::Progress;
@@ -153,7 +152,7 @@ impl Engine {
     pub(super) fn glance<T>(&self, operation: impl FnOnce(&mut Tree) -> T) -> T {
         let mut tree = self.lock();
         let outcome = operation(&mut tree);
-        let is_touched = tree.store.backing.reader.tier.is_touched();
+        let is_touched = tree.store.holds_buffers();
         drop(tree);
         if is_touched {
             self.crew.ring(chores::Chore::Tick);
@@ -166,7 +165,7 @@ impl Engine {
         let mut tree = self.lock();
         let outcome = operation(&mut tree);
         tree.conclude();
-        tree.store.backing.reader.take_back();
+        tree.store.reset_reads(Vec::new());
         self.ring_and_unlock(tree);
         outcome
     }
@@ -210,7 +209,7 @@ impl Engine {
         if self.disks.layout.geometry.sparse {
             let mut tree = self.tree.lock();
             let count = tree.space().high_mark();
-            tree.store.backing.log.segments.back(count);
+            tree.store.back(count);
         }
     }
 
@@ -254,7 +253,7 @@ impl Host for Engine {
             tree.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
             tree.conclude();
         }
-        tree.store.backing.reader.take_back();
+        tree.store.reset_reads(Vec::new());
         work(&mut tree.store)
     }
 

@@ -95,7 +95,7 @@ impl Reclaimer {
             return Plan::Rest;
         }
         // Heads that settle in the table leave their room in the log.
-        let has_staged = tree.store.index.backlog().1 >= tree.store.layout().segment_bytes().into();
+        let has_staged = tree.store.staged_heads().1 >= tree.store.layout().segment_bytes().into();
         let is_futile = self.stall.is_futile(tree.store.layout());
         // An overdrawn commit frees nothing, so copies would use up the last free segments.
         let is_desperate = self.stall.is_desperate(tree.store.layout()) || is_overdrawn;
@@ -146,8 +146,8 @@ impl Engine {
         match plan {
             Plan::Rest => return Ok(false),
             Plan::Commit => {
-                let staged = self.tree.lock().store.index.backlog();
-                if self.commit_if_room()? && staged.0 > 0 && staged == self.tree.lock().store.index.backlog() {
+                let staged = self.tree.lock().store.staged_heads();
+                if self.commit_if_room()? && staged.0 > 0 && staged == self.tree.lock().store.staged_heads() {
                     return Ok(false);
                 }
             }
@@ -233,7 +233,7 @@ impl Engine {
         {
             self.writer.flush(self, self.layout().disk_of(victim.start.segment), u64::MAX);
         }
-        let (window_bytes, mut copies) = (self.tree.lock().store.budget.window_bytes, Copies::default());
+        let (window_bytes, mut copies) = (self.tree.lock().store.budget().window_bytes, Copies::default());
         for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mercy != Mercy::All {
                 let doubtful = self.tree.lock().doubtful(victim, &records);
@@ -262,7 +262,7 @@ impl Engine {
                 }
                 // Orphans that were copied are in RAM now.
                 tree.relieve()?;
-                Ok(tree.store.backing.log.outbox_bytes > tree.store.budget.outbox_bytes)
+                Ok(tree.store.is_write_queue_full())
             })?;
             if is_behind {
                 (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, u64::MAX) {});

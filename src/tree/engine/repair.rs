@@ -29,7 +29,7 @@ impl Engine {
     /// Ends early if no chore can take a step. The check that follows says what is left.
     fn finish_repairs(&self) {
         let chores = || Chore::all(self.disks.devices.len()).filter(|&chore| chore != Chore::Tick);
-        while self.with(|tree| tree.is_repairing() || tree.has_pending_changes()) {
+        while self.with(|tree| tree.store.is_repairing() || tree.has_pending_changes()) {
             if chores().filter(|&chore| self.step(chore)).count() == 0 {
                 return;
             }
@@ -42,7 +42,7 @@ impl Tree {
     fn drop_if_damaged(&mut self, key: Key) -> Result<()> {
         self.admit(Need::Removal)?;
         let Some(ino) = self.load(key)?.filter(|&ino| !self.is_directory(ino)) else { return Ok(()) };
-        self.store.stop_deferring();
+        self.begin_mutation();
         let mut offsets = (0..self.stat(ino)?.size_bytes).step_by(READ_BYTES);
         let outcome = offsets.try_for_each(|offset| self.peek(ino, offset, READ_BYTES).map(drop));
         self.release_if_idle(ino);

@@ -2,7 +2,6 @@
 
 use crate::error::{Error, Result};
 use crate::policy::Queue;
-use crate::store::catalog::List;
 use crate::store::ids::Ino;
 use crate::store::index::MAX_USES;
 use crate::store::meta::{Meta, Priority};
@@ -45,11 +44,7 @@ impl Tree {
             if head.extents.len() > store.layout().max_extents() {
                 return Err(Error::plain(libc::EFBIG));
             }
-            let key = store.backing.key_of(&head.meta);
-            let has_bin = store.layout().geometry.index.kind.has_table()
-                && store.takes_slot(&head)
-                && store.index.fits(HEADER_BYTES + encoded_bytes(&head) + inline_bytes)
-                && store.index.rivals(&mut store.backing, key)?.is_empty();
+            let has_bin = store.has_free_bin(&head, HEADER_BYTES + encoded_bytes(&head) + inline_bytes)?;
             // Heads that only pass through the log go apart from what stays, so that their segments empty by themselves.
             let queue = if has_bin { Queue::Low } else { draft.standing.queue };
             store.put(head, &draft.body.front()[..inline_bytes], None, Standing { queue, ..draft.standing })
@@ -65,7 +60,7 @@ impl Tree {
     pub(super) fn forgo(&mut self, meta: &Meta, parent_is_disposable: bool) {
         meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.store.doubt(path));
         if parent_is_disposable {
-            self.store.backing.catalog.put(&List::Vacancy.row().ino(meta.parent), &());
+            self.store.note_vacancy(meta.parent);
         }
     }
 }

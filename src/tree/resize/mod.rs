@@ -12,12 +12,9 @@ use source::{Source, Verdict};
 
 use super::Engine;
 use crate::error::{Error, Result};
-use crate::store::Stored;
-use crate::store::catalog::{List, Row, decode, malformed};
-use crate::store::directories::Directory;
-use crate::store::ids::Ino;
-use crate::store::succession::inherited_lists;
+use crate::store::succession::{directories_row, inherited_lists, parse_directory};
 use crate::store::volume::Volume;
+use crate::store::{Row, Stored};
 use crate::units::format_size;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,7 +39,7 @@ pub(crate) struct Resized {
 
 pub(crate) fn resize(old: &Volume, new: &Volume, progress: Progress<'_>) -> Result<Resized> {
     let mut source = Source::open(old)?;
-    let before = source.store().totals;
+    let before = *source.store().totals();
     let fixed_bytes = source.fixed_bytes();
     if fixed_bytes > new.layout.log_capacity_bytes() / 16 * 15 {
         return Err(too_small(fixed_bytes));
@@ -56,7 +53,7 @@ pub(crate) fn resize(old: &Volume, new: &Volume, progress: Progress<'_>) -> Resu
     copied.map_err(|error| if error.errno() == libc::ENOSPC { too_small(fixed_bytes) } else { error })?;
     source.check_sound(copier.pinned_files)?;
     engine.close(super::Ending::Unmounted)?;
-    let after = engine.with(|tree| tree.store.totals);
+    let after = engine.with(|tree| *tree.store.totals());
     Ok(Resized {
         size_bytes: new.layout.geometry.total_bytes(),
         directories: after.directories,
@@ -82,23 +79,23 @@ struct Copier<'a> {
 
 impl Copier<'_> {
     fn copy_rows(&self, source: &mut Source) -> Result<()> {
-        let (list, files) = (List::Directory.row(), source.store().totals.files);
+        let (list, files) = (directories_row(), source.store().totals().files);
         source.each_row(&list, |row, value| {
-            let (ino, directory): (_, Directory) = (row.after(&list).number().ok_or_else(malformed)?, decode(value)?);
+            let (ino, directory) = parse_directory(row, value)?;
             (self.progress)(Pass::Copy, 0, files)?;
             self.engine.import(0, |tree| {
-                tree.store.add_directory(Ino(ino), &directory);
+                tree.store.add_directory(ino, &directory);
                 Ok(())
             })
         })?;
         let copy = |row: &Row, value: &[u8]| {
             self.engine.import(0, |tree| {
-                tree.store.backing.catalog.set(row, Some(value));
+                tree.store.inherit_row(row, value);
                 Ok(())
             })
         };
         inherited_lists().try_for_each(|list| source.each_row(&list, copy))?;
-        self.engine.with(|tree| tree.store.inherit_totals(&source.store().totals));
+        self.engine.with(|tree| tree.store.inherit_totals(source.store().totals()));
         Ok(())
     }
 

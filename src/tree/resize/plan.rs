@@ -115,7 +115,7 @@ pub(super) enum Plan {
 
 impl Plan {
     pub(super) fn make(source: &mut Source, layout: &Layout, progress: Progress<'_>) -> Result<Self> {
-        let totals = source.store().totals;
+        let totals = *source.store().totals();
         // A log index with more than this starts to evict.
         let slots = if layout.geometry.index.kind.has_table() { layout.slots() } else { layout.slots() / 32 * 31 };
         let room =

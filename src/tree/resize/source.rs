@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::plan::Rank;
-use crate::cache::graph::Graph;
+
 use crate::cache::words::shown;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 use crate::store::budget::Budget;
-use crate::store::catalog::Row;
+
 use crate::store::disks::Disks;
 use crate::store::ids::{Address, Ino, Key, SegmentId};
 use crate::store::log::Role;
@@ -17,7 +17,7 @@ use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Reuse;
 use crate::store::record::Head;
 use crate::store::volume::Volume;
-use crate::store::{Found, Store, Stored};
+use crate::store::{Found, Row, Store, Stored};
 use crate::time::Time;
 use crate::tree::validity::is_expired;
 use crate::tree::{Settings, Tree};
@@ -51,7 +51,7 @@ impl Source {
         if tree.store.is_rebuilding() {
             return Err(damaged("the catalog"));
         }
-        Ok(Self { now: tree.now(), pinned_files: tree.store.totals.pinned_files, tree })
+        Ok(Self { now: tree.now(), pinned_files: tree.store.totals().pinned_files, tree })
     }
 
     pub(super) fn store(&mut self) -> &mut Store {
@@ -71,11 +71,9 @@ impl Source {
     }
 
     pub(super) fn each_row(&mut self, list: &Row, mut each: impl FnMut(&Row, &[u8]) -> Result<()>) -> Result<()> {
-        let (backing, mut from) = (&mut self.tree.store.backing, list.clone());
+        let mut from = list.clone();
         loop {
-            let mut rows = backing
-                .catalog
-                .scan_with(&mut backing.reader, (list, &from), ROWS_AT_ONCE, |value| Ok(value.to_vec()))?;
+            let mut rows = self.store().raw_rows(list, &from, ROWS_AT_ONCE)?;
             rows.iter().try_for_each(|(row, value)| each(row, value))?;
             let Some((last, _)) = rows.pop() else { return Ok(()) };
             from = last.successor();
@@ -88,7 +86,7 @@ impl Source {
         progress: &dyn Fn(u64, u64) -> Result<()>,
         mut each: impl FnMut(&mut Self, &Stored) -> Result<()>,
     ) -> Result<()> {
-        let (mut done, all) = (0, self.tree.store.totals.files);
+        let (mut done, all) = (0, self.tree.store.totals().files);
         let counting = |source: &mut Self, file: &Stored| {
             progress(done, all)?;
             done += 1;
@@ -107,7 +105,7 @@ impl Source {
             let entries = self.store().all_entries(from, ROWS_AT_ONCE)?;
             let Some(&(last, _)) = entries.last() else { return Ok(()) };
             for (key, _) in entries.iter().filter(|(_, entry)| !entry.is_directory()) {
-                self.store().backing.reader.lend(Vec::new(), false);
+                self.store().reset_reads(Vec::new());
                 if let Some(Found::File(file)) = self.store().find(*key, true)? {
                     each(self, &file)?;
                 }
@@ -119,7 +117,7 @@ impl Source {
     /// From the oldest segment to the newest, with large reads.
     fn each_in_log(&mut self, mut each: impl FnMut(&mut Self, &Stored) -> Result<()>) -> Result<()> {
         let store = &self.tree.store;
-        let (disks, window_bytes) = (Arc::clone(&store.backing.disks), store.budget.window_bytes);
+        let (disks, window_bytes) = (Arc::clone(store.disks()), store.budget().window_bytes);
         let ids = (0..disks.layout.segment_count()).map(SegmentId);
         let mut ids: Vec<_> = ids.filter(|&id| store.segments().get(id).role == Role::Closed).collect();
         ids.sort_by_key(|&id| store.segments().get(id).filling.lap);
@@ -127,10 +125,10 @@ impl Source {
             let filling = self.store().segments().get(segment).filling;
             let start = Address { segment, lap: filling.lap, offset: 0 };
             for (records, loan) in Walk::new(&disks, start, filling.end, window_bytes) {
-                self.store().backing.reader.lend(vec![loan], false);
+                self.store().reset_reads(vec![loan]);
                 for record in records {
                     let Record::Head { head, span, inline_bytes } = record else { continue };
-                    let key = self.store().backing.key_of(&head.meta);
+                    let key = self.store().key(head.meta.parent, &head.meta.name);
                     if let Some(place) = self.store().place_of(key, span)? {
                         each(self, &Stored { head: *head, key, place, inline_bytes })?;
                     }
@@ -149,7 +147,7 @@ impl Source {
         if tree.has_pending_changes() {
             let Some(lineage) = tree.lineage(meta.parent)? else { return Ok(Verdict::Gone) };
             if tree.is_purged(meta, &lineage, file.head.checked) {
-                let is_source = Graph(&mut tree.store).source(&lineage.path_of(&meta.name))?.is_some();
+                let is_source = tree.store.source(&lineage.path_of(&meta.name))?.is_some();
                 return Ok(if is_source { Verdict::Wanted(Rank::Awaited) } else { Verdict::Gone });
             }
         }
