@@ -10,33 +10,37 @@ pub type Result<T> = std::result::Result<T, Error>;
 /// A failure, with its cause and, where there is one, its cure.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{}", self.describe())]
-pub struct Error {
-    errno: i32,
-    /// Empty for the everyday answers of a filesystem, such as `ENOENT`.
-    cause: Cow<'static, str>,
+pub struct Error(Kind);
+
+#[derive(Debug, Clone)]
+enum Kind {
+    /// The cause is empty for the everyday answers of a filesystem, such as `ENOENT`.
+    Failed { errno: i32, cause: Cow<'static, str> },
+    /// The operation needs bytes from the disk. The engine reads them outside its lock, and runs the operation again.
+    NeedsRead,
+    /// The operation has changed nothing. The engine runs it again once background work has made room.
+    MustWait,
 }
 
 impl Error {
-    /// The operation needs bytes from the disk. It is run again once they have been read, outside the lock.
-    pub(crate) const DEFERRED: Self = Self::plain(-1);
-    /// The operation has changed nothing, and is run again once background work has made room.
-    pub(crate) const MUST_WAIT: Self = Self::plain(-2);
+    pub(crate) const NEEDS_READ: Self = Self(Kind::NeedsRead);
+    pub(crate) const MUST_WAIT: Self = Self(Kind::MustWait);
 
-    pub(crate) fn is_deferred(&self) -> bool {
-        self.errno == Self::DEFERRED.errno
+    pub(crate) fn needs_read(&self) -> bool {
+        matches!(self.0, Kind::NeedsRead)
     }
 
     pub(crate) fn must_wait(&self) -> bool {
-        self.errno == Self::MUST_WAIT.errno
+        matches!(self.0, Kind::MustWait)
     }
 
     pub(crate) fn new(errno: i32, cause: impl Into<Cow<'static, str>>) -> Self {
-        Self { errno, cause: cause.into() }
+        Self(Kind::Failed { errno, cause: cause.into() })
     }
 
     /// An answer that the errno says all about, and that is not worth a log line.
     pub(crate) const fn plain(errno: i32) -> Self {
-        Self { errno, cause: Cow::Borrowed("") }
+        Self(Kind::Failed { errno, cause: Cow::Borrowed("") })
     }
 
     /// Bad input.
@@ -56,28 +60,35 @@ impl Error {
 
     /// The errno that a mount gives for this failure.
     pub fn errno(&self) -> i32 {
-        self.errno
+        match self.0 {
+            Kind::Failed { errno, .. } => errno,
+            // The engine deals with these itself, so no caller outside it should meet one.
+            Kind::NeedsRead | Kind::MustWait => libc::EAGAIN,
+        }
     }
 
     pub(crate) fn log_level(&self) -> log::Level {
-        match self.errno {
-            _ if self.cause.is_empty() => log::Level::Trace,
-            libc::EIO => log::Level::Error,
+        match (self.cause(), self.errno()) {
+            (None, _) => log::Level::Trace,
+            (_, libc::EIO) => log::Level::Error,
             _ => log::Level::Warn,
         }
     }
 
     fn describe(&self) -> Cow<'_, str> {
-        if self.cause.is_empty() {
-            io::Error::from_raw_os_error(self.errno).to_string().into()
-        } else {
-            Cow::Borrowed(&self.cause)
+        self.cause().map_or_else(|| io::Error::from_raw_os_error(self.errno()).to_string().into(), Cow::Borrowed)
+    }
+
+    fn cause(&self) -> Option<&str> {
+        match &self.0 {
+            Kind::Failed { cause, .. } if !cause.is_empty() => Some(cause),
+            _ => None,
         }
     }
 }
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
-        Self::new(Self::from_raw_os_error(error.errno).kind(), error)
+        Self::new(Self::from_raw_os_error(error.errno()).kind(), error)
     }
 }

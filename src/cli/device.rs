@@ -23,7 +23,7 @@ impl DeviceNumber {
     pub(super) fn recall(engine: &Engine, proxy: Option<Proxy>) -> Option<Self> {
         // A row that damage has taken costs only misses.
         (proxy == Some(Proxy::Apache))
-            .then(|| Self { last_minor: engine.attempt(|tree| tree.device_minor()).unwrap_or_default() })
+            .then(|| Self { last_minor: engine.read(|tree| tree.device_minor()).unwrap_or_default() })
     }
 
     /// The numbers to try, best first. Chance keeps two stores from wanting the same one.
@@ -49,7 +49,7 @@ impl DeviceNumber {
             }
             None => {}
         }
-        if let Err(error) = engine.run(|tree| tree.set_device_minor(minor)).and_then(|()| engine.commit()) {
+        if let Err(error) = engine.mutate(|tree| tree.set_device_minor(minor)).and_then(|()| engine.commit()) {
             log::warn!("cannot record the device number for the next mount: {error}");
         }
         Ok(())

@@ -88,7 +88,7 @@ fn not_found() -> Error {
 
 impl Control {
     pub(super) fn new(engine: Arc<Engine>, node: Option<Node>) -> Self {
-        let mounted_at = engine.with(|tree| tree.now());
+        let mounted_at = engine.maintain(|tree| tree.now());
         Self {
             engine,
             fleet: node.map(|node| (node, Lane::new("fleet", 4))),
@@ -112,7 +112,7 @@ impl Control {
         let (_, kind) = FILES.into_iter().find(|(known, _)| known.as_bytes() == name).ok_or_else(not_found)?;
         let bytes = match kind {
             Kind::Stats | Kind::Metrics
-                if patience.is_zero() && self.engine.with(|tree| tree.has_pending_changes()) =>
+                if patience.is_zero() && self.engine.maintain(|tree| tree.has_pending_changes()) =>
             {
                 return Err(Error::MUST_WAIT);
             }
@@ -134,7 +134,7 @@ impl Control {
 
     fn report(&self, kind: Kind) -> Vec<u8> {
         let report = Report {
-            stats: self.engine.with(|tree| tree.stats()),
+            stats: self.engine.maintain(|tree| tree.stats()),
             fleet: self.node().map(Node::stats),
             uptime_seconds: self.started.elapsed().as_secs(),
             ram_bytes: resident_bytes(),
@@ -235,7 +235,7 @@ impl Control {
         })?;
         if has_rest {
             // Without its name the node is forgotten as soon as it is closed.
-            self.engine.tell_gone(DIRECTORY, b"control");
+            self.engine.inspect(|tree| tree.tell_gone(DIRECTORY, b"control"));
         }
         Ok((commands, tally))
     }

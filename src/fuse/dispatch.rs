@@ -10,8 +10,8 @@ use super::replies::Answer;
 use super::{latency, pacing};
 use crate::error::Result;
 use crate::store::ids::Ino;
-use crate::store::reader::Reads;
-use crate::tree::{Engine, Sequel, Tree};
+
+use crate::tree::{Engine, Op, Tree};
 
 /// A read or a write of this size is served while its caller does other work.
 pub(super) const LARGE_BYTES: usize = 128 << 10;
@@ -28,8 +28,8 @@ impl Answer<usize> for WriteReply {
     fn answer(self, outcome: Result<usize>) {
         match &outcome {
             Ok(_) => {}
-            Err(_) if self.is_writeback => self.engine.with(|tree| tree.note_failed_writeback(self.ino)),
-            Err(error) => self.engine.with(|tree| tree.note_failed_write(self.ino, error)),
+            Err(_) if self.is_writeback => self.engine.maintain(|tree| tree.note_failed_writeback(self.ino)),
+            Err(error) => self.engine.maintain(|tree| tree.note_failed_write(self.ino, error)),
         }
         self.reply.answer(outcome);
     }
@@ -59,7 +59,7 @@ impl Dispatcher {
         reply: impl Answer<T>,
         operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
-        self.overlap.run(Reads::default(), reply, operation);
+        self.overlap.run(Op::default(), reply, operation);
     }
 
     pub(super) fn change<T: Send + 'static>(
@@ -74,15 +74,15 @@ impl Dispatcher {
         &self,
         lane: &Lane,
         reply: impl Answer<T>,
-        operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
+        mut operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
-        let mut operation = Engine::with_sequel(operation);
-        match self.engine.attempt(&mut operation) {
+        let mut op = Op::default();
+        match self.engine.run_rounds(&mut op, &mut operation) {
             Err(error) if error.must_wait() => {
                 let engine = Arc::clone(&self.engine);
-                lane.send(move || reply.answer(engine.run(operation).and_then(|done| engine.follow_up(done))));
+                lane.send(move || reply.answer(engine.change(operation)));
             }
-            outcome => self.finish(reply, outcome),
+            outcome => self.finish(reply, op, outcome),
         }
     }
 
@@ -97,12 +97,13 @@ impl Dispatcher {
         };
         let is_writeback = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let reply = WriteReply { reply, engine: Arc::clone(&self.engine), ino, is_writeback };
-        match self.engine.attempt(Engine::with_sequel(|tree| write(tree, data))) {
+        let mut op = Op::default();
+        match self.engine.run_rounds(&mut op, |tree| write(tree, data)) {
             Err(error) if error.must_wait() => {
                 let data = data.to_vec();
                 self.change_in(&self.writing, reply, move |tree| write(tree, &data));
             }
-            outcome => self.finish(reply, outcome),
+            outcome => self.finish(reply, op, outcome),
         }
     }
 
@@ -115,18 +116,17 @@ impl Dispatcher {
                 reply.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
             };
             // An ordinary write meets the same error, and reports it.
-            _ = self.engine.attempt(|tree| tree.append(ino, offset, data, &mut acknowledge));
+            _ = self.engine.read(|tree| tree.append(ino, offset, data, &mut acknowledge));
         }
         reply
     }
 
-    fn finish<T: Send + 'static>(&self, reply: impl Answer<T>, outcome: Result<(T, Sequel)>) {
-        match outcome {
-            Ok(done) if !done.1.is_empty() => {
-                let engine = Arc::clone(&self.engine);
-                self.syncing.send(move || reply.answer(engine.follow_up(done)));
-            }
-            outcome => reply.answer(outcome.map(|(value, _)| value)),
+    fn finish<T: Send + 'static>(&self, reply: impl Answer<T>, op: Op, outcome: Result<T>) {
+        if outcome.is_ok() && op.has_reply_wait() {
+            let engine = Arc::clone(&self.engine);
+            self.syncing.send(move || reply.answer(engine.await_reply(&op).and(outcome)));
+        } else {
+            reply.answer(outcome);
         }
     }
 

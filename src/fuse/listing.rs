@@ -38,13 +38,13 @@ pub(super) struct Listing {
 
 impl Listing {
     pub(super) fn new(engine: &Engine, query: Query) -> Self {
-        Self { inventory: Some(engine.with(|tree| tree.begin_inventory(query))), unread: Vec::new() }
+        Self { inventory: Some(engine.maintain(|tree| tree.begin_inventory(query))), unread: Vec::new() }
     }
 
     /// Up to `room_bytes`. None only at the end.
     pub(super) fn read(&mut self, engine: &Engine, room_bytes: usize) -> Result<Vec<u8>> {
         while let Some(inventory) = self.inventory.as_mut().filter(|_| self.unread.is_empty()) {
-            match engine.attempt(|tree| tree.continue_inventory(inventory))? {
+            match engine.read(|tree| tree.continue_inventory(inventory))? {
                 Some(items) => self.unread.extend(items.iter().flat_map(encode)),
                 None => self.inventory = None,
             }

@@ -92,7 +92,7 @@ impl Notifier {
     fn drop_names_of(&self, inos: &[Ino], dropper: &NameDropper) {
         for some in inos.chunks(FILES_AT_ONCE) {
             let Some(engine) = self.engine.upgrade() else { return };
-            let names: Vec<_> = engine.with(|tree| some.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
+            let names: Vec<_> = engine.maintain(|tree| some.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
             dropper.drop_names(names);
         }
     }

@@ -17,9 +17,9 @@ use super::replies::Answer;
 use crate::bell::Bell;
 use crate::error::Result;
 use crate::store::device::Buffer;
-use crate::store::reader::{Fetch, Loan, Reads};
+use crate::store::reader::{Fetch, Loan};
 use crate::sys::{Destination, ReadQueue};
-use crate::tree::{Engine, Tree};
+use crate::tree::{Engine, Op, Tree};
 
 const DEPTH: usize = 64;
 /// Larger reads are worth a thread, which also checks and copies them beside the others.
@@ -66,27 +66,28 @@ impl Overlap {
     /// Runs an operation that changes nothing, and answers now or once its reads have ended.
     pub(super) fn run<T>(
         self: &Arc<Self>,
-        mut reads: Reads,
+        mut op: Op,
         reply: impl Answer<T>,
         mut operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
         let fetch = loop {
-            if let Some(outcome) = self.engine.round(&mut reads, &mut operation) {
-                return reply.answer(outcome);
+            match self.engine.run_round(&mut op, &mut operation) {
+                Err(error) if error.needs_read() => {}
+                outcome => return reply.answer(outcome),
             }
-            match reads.only_pending().filter(|fetch| fetch.len_bytes <= MAX_BYTES) {
+            match op.reads.only_pending().filter(|fetch| fetch.len_bytes <= MAX_BYTES) {
                 Some(fetch) => break fetch,
-                None => self.engine.read_wanted(&mut reads),
+                None => self.engine.perform_reads(&mut op),
             }
         };
         let (overlap, clock) = (Arc::clone(self), latency::take());
         let resume = move |loan: Option<Loan>| {
             clock.resume();
             match loan {
-                Some(loan) => reads.add(loan),
-                None => overlap.engine.read_wanted(&mut reads),
+                Some(loan) => op.reads.add(loan),
+                None => overlap.engine.perform_reads(&mut op),
             }
-            overlap.run(reads, reply, operation);
+            overlap.run(op, reply, operation);
         };
         match self.submit(Waiter { fetch, buffer: Buffer::zeroed(fetch.len_bytes), resume: Box::new(resume) }) {
             Ok(()) => super::pacing::rest(),

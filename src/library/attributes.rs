@@ -91,6 +91,6 @@ impl Cache {
     /// The whole seconds that the value of `key` has left, if it exists and expires.
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Result<Option<Duration>> {
         let name = self.name(key.as_ref());
-        self.engine.run(|tree| tree.object_hint(&name, Hint::Ttl))?.map(|text| words::duration(&text)).transpose()
+        self.engine.mutate(|tree| tree.object_hint(&name, Hint::Ttl))?.map(|text| words::duration(&text)).transpose()
     }
 }

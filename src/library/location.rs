@@ -40,7 +40,7 @@ impl<'a> Location<'a> {
         let descriptors = cache.devices.iter().map(|device| device.descriptor()).collect::<Option<_>>();
         let descriptors = descriptors
             .ok_or(Error::new(libc::EOPNOTSUPP, "a cache on memory alone has no file to locate in; use get_ref"))?;
-        let anchored = cache.engine.run(|tree| tree.anchor_object(name))?;
+        let anchored = cache.engine.mutate(|tree| tree.anchor_object(name))?;
         let Some(Anchored { stat, parts, is_written }) = anchored else { return Ok(None) };
         let held = Held { cache, ino: stat.ino };
         let location = Self { cache, descriptors, parts, size_bytes: stat.size_bytes };
@@ -50,7 +50,7 @@ impl<'a> Location<'a> {
         if location.is_sound()? {
             return Ok(Some(location));
         }
-        cache.engine.with(|tree| tree.condemn_object(held.ino));
+        cache.engine.maintain(|tree| tree.condemn_object(held.ino));
         Ok(None)
     }
 
@@ -86,7 +86,7 @@ impl<'a> Location<'a> {
 
 impl Drop for Location<'_> {
     fn drop(&mut self) {
-        self.cache.engine.with(|tree| tree.unanchor(&self.parts));
+        self.cache.engine.maintain(|tree| tree.unanchor(&self.parts));
     }
 }
 

@@ -64,7 +64,7 @@ impl Cache {
         if value.len() <= self.write_step_bytes() {
             return self.engine.change(|tree| tree.put_object(&name, value, &attributes.texts, self.caller));
         }
-        self.engine.with(|tree| tree.check_object_size(value.len() as u64))?;
+        self.engine.maintain(|tree| tree.check_object_size(value.len() as u64))?;
         let mut writer = Writer::new(self, name.into_owned())?;
         writer.append(value)?;
         writer.finish_with(attributes)
@@ -91,7 +91,7 @@ impl Cache {
     /// Opens the value of `key` for reading in parts.
     pub fn reader(&self, key: impl AsRef<[u8]>) -> Result<Option<Reader<'_>>> {
         let name = self.name(key.as_ref());
-        Ok(self.engine.run(|tree| tree.open_object(&name))?.map(|stat| Reader::new(self, &stat)))
+        Ok(self.engine.mutate(|tree| tree.open_object(&name))?.map(|stat| Reader::new(self, &stat)))
     }
 
     /// Starts a new value for `key`, which nobody sees until [`Writer::finish`].
@@ -110,13 +110,13 @@ impl Cache {
     /// Whether `key` has a value now. This does not count as a use of it.
     pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         let name = self.name(key.as_ref());
-        self.engine.run(|tree| tree.has_object(&name))
+        self.engine.mutate(|tree| tree.has_object(&name))
     }
 
     /// Removes the value of `key`, and returns whether there was one.
     pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         let name = self.name(key.as_ref());
-        self.engine.run(|tree| tree.remove_object(&name))
+        self.engine.mutate(|tree| tree.remove_object(&name))
     }
 
     /// Makes every change that has returned durable.
@@ -163,6 +163,6 @@ struct Held<'a> {
 
 impl Drop for Held<'_> {
     fn drop(&mut self) {
-        self.cache.engine.with(|tree| tree.forget(self.ino, 1));
+        self.cache.engine.maintain(|tree| tree.forget(self.ino, 1));
     }
 }

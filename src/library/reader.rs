@@ -46,7 +46,7 @@ impl<'a> Reader<'a> {
 
     fn fetch(&self, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
         let mut reading = Reading::new(self.held.ino, offset, len_bytes, 0);
-        self.held.cache.engine.run(|tree| tree.serve(&mut reading))
+        self.held.cache.engine.mutate(|tree| tree.serve(&mut reading))
     }
 }
 

@@ -20,7 +20,7 @@ pub struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub(super) fn new(cache: &'a Cache, name: Vec<u8>) -> Result<Self> {
-        let ino = cache.engine.run(|tree| tree.begin_object(&name, cache.caller))?;
+        let ino = cache.engine.mutate(|tree| tree.begin_object(&name, cache.caller))?;
         Ok(Self { held: Held { cache, ino }, name, size_bytes: 0, failure: None })
     }
 
@@ -40,7 +40,7 @@ impl<'a> Writer<'a> {
         self.check()?;
         let Held { cache, ino } = self.held;
         for step in bytes.chunks(cache.write_step_bytes()) {
-            let written = cache.engine.run(|tree| tree.write(ino, self.size_bytes, step));
+            let written = cache.engine.mutate(|tree| tree.write(ino, self.size_bytes, step));
             written.inspect_err(|error| self.failure = Some(error.clone()))?;
             self.size_bytes += step.len() as u64;
         }

@@ -70,12 +70,12 @@ impl Audit<'_> {
         for name in self.model.files.values().flat_map(|file| file.name.values().flatten()) {
             let Some(stat) = self.look_up(name) else { continue };
             self.examine(name, stat.ino);
-            self.engine.with(|tree| tree.forget(stat.ino, 1));
+            self.engine.maintain(|tree| tree.forget(stat.ino, 1));
         }
     }
 
     pub(super) fn check_new_ino(&self) {
-        if let Ok(new) = self.engine.attempt(|tree| tree.create(Ino::ROOT, b"new", NEW_FILE, CALLER)) {
+        if let Ok(new) = self.engine.read(|tree| tree.create(Ino::ROOT, b"new", NEW_FILE, CALLER)) {
             assert!(new.ino.0 > self.model.highest_ino, "{:?} was used before", new.ino);
         }
     }
@@ -83,7 +83,7 @@ impl Audit<'_> {
     fn list(&self, parent: Ino) -> BTreeMap<Name, Ino> {
         let (mut names, mut from) = (BTreeMap::new(), Key { parent, hash: 0 });
         loop {
-            let entries = self.engine.run(|tree| tree.list(from, 50)).expect("a listing works");
+            let entries = self.engine.mutate(|tree| tree.list(from, 50)).expect("a listing works");
             let Some((last, _)) = entries.last() else { return names };
             from.hash = last.hash + 1;
             for (_, entry) in entries {
@@ -94,7 +94,7 @@ impl Audit<'_> {
     }
 
     fn look_up(&self, name: &Name) -> Option<Stat> {
-        match self.engine.attempt(|tree| tree.lookup(name.0, name.1.as_bytes())) {
+        match self.engine.read(|tree| tree.lookup(name.0, name.1.as_bytes())) {
             Err(error) if error.errno() == libc::ENOENT => None,
             found => Some(found.expect("a lookup works")),
         }
@@ -111,7 +111,7 @@ impl Audit<'_> {
         assert_eq!(stat.ino, ino, "the listing and a lookup of {name:?} differ");
         let attributes = self.attributes(ino, name, file);
         let body = if file.is_directory { Some(Body::default()) } else { self.body(&stat, file) };
-        self.engine.with(|tree| tree.forget(ino, 1));
+        self.engine.maintain(|tree| tree.forget(ino, 1));
         let mut found = File::new(0, name.clone(), Some(body?), attributes);
         (found.is_directory, found.is_fragile) = (file.is_directory, file.is_fragile);
         found.is_exposed |= file.is_exposed;
@@ -119,7 +119,7 @@ impl Audit<'_> {
     }
 
     fn attributes(&self, ino: Ino, name: &Name, file: &File) -> Attributes {
-        let [pin, expires, depends, note] = self.engine.with(|tree| {
+        let [pin, expires, depends, note] = self.engine.maintain(|tree| {
             ["user.cache.pin", "user.cache.expires", "user.cache.depends", "user.note"]
                 .map(|name| String::from_utf8(tree.attribute(ino, name.as_bytes()).ok()?).ok())
         });
@@ -139,7 +139,7 @@ impl Audit<'_> {
         assert!(found.expires_secs.is_none_or(|secs| secs > self.now_secs), "{ino:?} has expired");
         if name.1 == PINNED_NAME {
             // Only a pin by attribute is listed.
-            let names = self.engine.with(|tree| tree.attribute_names(ino)).expect("attributes can be listed");
+            let names = self.engine.maintain(|tree| tree.attribute_names(ino)).expect("attributes can be listed");
             found.is_pinned = names.split(|&byte| byte == 0).any(|name| name == b"user.cache.pin");
         }
         found
@@ -149,7 +149,7 @@ impl Audit<'_> {
         let (ino, size_bytes) = (stat.ino, stat.size_bytes as usize);
         let len_bytes = if self.reads_all { size_bytes } else { size_bytes.min(SAMPLE_BYTES) };
         let offset = self.rng.usize(..=size_bytes - len_bytes);
-        let Ok(bytes) = self.engine.attempt(|tree| tree.read(ino, offset as u64, len_bytes)) else {
+        let Ok(bytes) = self.engine.read(|tree| tree.read(ino, offset as u64, len_bytes)) else {
             assert!(file.is_fragile || self.spare_losses > 0, "{ino:?} is lost: it cannot be read");
             return None;
         };
@@ -169,7 +169,7 @@ impl Audit<'_> {
         for name in file.name.values().flatten() {
             let Some(other) = self.look_up(name) else { continue };
             assert_ne!(other.ino, ino, "{name:?} is found and not listed");
-            self.engine.with(|tree| tree.forget(other.ino, 1));
+            self.engine.maintain(|tree| tree.forget(other.ino, 1));
         }
         let has_expired = |known: &Attributes| known.expires_secs.is_some_and(|secs| secs <= self.now_secs);
         let may_be_absent = file.was_dropped

@@ -39,7 +39,7 @@ impl User {
         }
         if let Some(&ino) = self.handles.first() {
             match self.plan.sabotage {
-                Some(Sabotage::FalseFailure) => self.engine.with(|tree| tree.note_failed_writeback(ino)),
+                Some(Sabotage::FalseFailure) => self.engine.maintain(|tree| tree.note_failed_writeback(ino)),
                 Some(Sabotage::UntoldDamage) => self.model.files.values_mut().for_each(|file| file.is_fragile = false),
                 _ => {}
             }

@@ -36,13 +36,13 @@ static STORES: LazyLock<Vec<Bench>> = LazyLock::new(|| Bench::all().inspect(furn
 static LAYOUT: LazyLock<Layout> = LazyLock::new(|| Plan::new(0, 1).layout);
 
 fn furnish(bench: &Bench) {
-    bench.engine.run(|tree| tree.make_directory(Ino::ROOT, b"directory", 0o755, CALLER)).unwrap();
+    bench.engine.mutate(|tree| tree.make_directory(Ino::ROOT, b"directory", 0o755, CALLER)).unwrap();
     for (name, len_bytes) in NAMES.into_iter().zip([10, 50_000, 100]) {
         let ino = bench.write(name, &vec![1; len_bytes]);
         for (attribute, value) in [("ttl", "1h"), ("depends", "a,/source"), ("group", name)] {
             bench.set(ino, &format!("user.cache.{attribute}"), value);
         }
-        bench.engine.with(|tree| tree.forget(ino, 1));
+        bench.engine.maintain(|tree| tree.forget(ino, 1));
     }
     let commands = Command::parse_all(b"link b a\nchanged c\nset expiry-group-width 5", &LAYOUT).unwrap();
     bench.engine.execute(&commands, &Tally::default()).unwrap();
@@ -51,10 +51,10 @@ fn furnish(bench: &Bench) {
 /// A store that mounts must then work or fail, without a panic and without wrong bytes.
 fn exercise(bench: &Bench, machine: std::sync::Arc<Machine>) {
     let Ok(bench) = bench.mount(machine) else { return };
-    _ = bench.engine.attempt(|tree| tree.list(Key { parent: Ino::ROOT, hash: 0 }, 100));
+    _ = bench.engine.read(|tree| tree.list(Key { parent: Ino::ROOT, hash: 0 }, 100));
     NAMES.into_iter().filter_map(|name| bench.read(name)).for_each(|body| assert!(body.iter().all(|&byte| byte == 1)));
-    _ = bench.engine.run(|tree| tree.create(Ino::ROOT, b"swap.state.new", NEW_FILE, CALLER));
-    _ = bench.engine.with(|tree| (tree.stats(), tree.usage()));
+    _ = bench.engine.mutate(|tree| tree.create(Ino::ROOT, b"swap.state.new", NEW_FILE, CALLER));
+    _ = bench.engine.maintain(|tree| (tree.stats(), tree.usage()));
     _ = bench.engine.execute(&[Command::Changed(b"b".to_vec())], &Tally::default());
     for _ in 0..4 {
         Chore::all(1).for_each(|chore| _ = bench.engine.step(chore));

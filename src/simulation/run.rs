@@ -42,7 +42,7 @@ pub(super) fn run(plan: Plan, coverage: &mut Coverage) {
     let engine = plan.mount(&machine, &clock).expect("a new store mounts");
     // The root was made at the real time, which must not decide the length of anything.
     let times = Change { atime: Some(clock.now()), mtime: Some(clock.now()), ..Change::default() };
-    engine.run(|tree| tree.change(Ino::ROOT, times)).expect("the root's times are set");
+    engine.mutate(|tree| tree.change(Ino::ROOT, times)).expect("the root's times are set");
     let (model, handles) = (Model::default(), Vec::new());
     let user = User {
         plan,
@@ -216,7 +216,7 @@ impl Run<'_> {
         if !matches!(user.plan.fault, Fault::Damage | Fault::FailedWrites) {
             recount(&user.engine);
         }
-        let stats = user.engine.with(|tree| tree.stats());
+        let stats = user.engine.maintain(|tree| tree.stats());
         self.coverage.evictions += stats.evictions;
         self.coverage.failed_objects += stats.failed_objects;
         self.coverage.copied_bytes += stats.copied_bytes;

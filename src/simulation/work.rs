@@ -46,14 +46,13 @@ impl User {
     fn perform<T>(&mut self, operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
         self.model.now += 1;
         if self.is_intruding {
-            self.engine.attempt(operation)
+            self.engine.read(operation)
         } else {
-            self.engine.run(Engine::with_sequel(operation)).map(|done| {
-                let (value, sequel) = done;
-                let followed = self.engine.follow_up(((), sequel));
-                self.excuse(followed, &[]);
-                value
-            })
+            let mut op = crate::tree::Op::default();
+            let value = self.engine.run_with_room(&mut op, operation)?;
+            let awaited = self.engine.await_reply(&op);
+            self.excuse(awaited, &[]);
+            Ok(value)
         }
     }
 
@@ -75,7 +74,7 @@ impl User {
             self.model.has_lost_bytes = true;
             self.model.make_fragile(self.owners_of_write(&write));
         }
-        let losses = self.engine.with(Tree::take_losses);
+        let losses = self.engine.maintain(Tree::take_losses);
         let has_refused = self.machine.rack.lock().has_refused;
         self.model.note_losses(losses, self.clock.secs(), has_refused);
     }
@@ -101,7 +100,7 @@ impl User {
 
     /// Takes a reference to what has a name, which must be what the model has there.
     pub(super) fn look_up(&mut self, name: &Name) -> Option<Ino> {
-        let found = match self.engine.attempt(|tree| tree.lookup(name.0, name.1.as_bytes())) {
+        let found = match self.engine.read(|tree| tree.lookup(name.0, name.1.as_bytes())) {
             Err(error) if error.errno() == libc::ENOENT => None,
             found => Some(found.expect("a lookup works").ino),
         };
@@ -116,7 +115,7 @@ impl User {
 
     pub(super) fn close(&mut self, ino: Ino) {
         self.model.now += 1;
-        self.engine.with(|tree| tree.forget(ino, 1));
+        self.engine.maintain(|tree| tree.forget(ino, 1));
         let (now, file) = (self.model.now, self.model.file(ino));
         file.handles -= 1;
         if file.handles == 0 {
@@ -160,7 +159,7 @@ impl User {
         let outcome = self.perform(write);
         // A mount tells the tree of each write that it fails, but it never fails one that only has to wait.
         if let Some(error) = outcome.as_ref().err().filter(|error| !error.must_wait()) {
-            self.engine.with(|tree| tree.note_failed_write(ino, error));
+            self.engine.maintain(|tree| tree.note_failed_write(ino, error));
             self.model.file(ino).has_failed_write = true;
         }
         self.excuse(outcome, &[])?;
@@ -194,7 +193,7 @@ impl User {
     }
 
     fn read(&mut self, ino: Ino) -> Option<()> {
-        let outcome = self.engine.attempt(|tree| tree.read(ino, 0, usize::MAX));
+        let outcome = self.engine.read(|tree| tree.read(ino, 0, usize::MAX));
         self.catch_up();
         let file = self.model.file(ino);
         assert!(outcome.is_ok() || file.is_fragile, "{ino:?} is open and cannot be read");

@@ -1,7 +1,7 @@
 //! Reads for operations that hold the engine's lock.
 //!
 //! An operation that needs the disk does not wait for it. It notes the read in its `Reads` and fails with
-//! `Error::DEFERRED`. The engine then reads outside the lock and runs the operation again, in another *round*. Once an
+//! `Error::NEEDS_READ`. The engine then reads outside the lock and runs the operation again, in another *round*. Once an
 //! operation starts to change things it stops deferring, and the rare read that it still needs is made on the spot.
 
 use std::ops::Range;
@@ -200,7 +200,7 @@ impl Reader {
             if !self.reads.wanted.contains(&fetch) {
                 self.reads.wanted.push(fetch);
             }
-            return Err(Error::DEFERRED);
+            return Err(Error::NEEDS_READ);
         }
         if self.reads.loans.len() >= MAX_LOANS {
             self.reads.loans.pop();
@@ -230,7 +230,7 @@ pub(crate) fn gather<T>(items: impl IntoIterator<Item = T>, mut read: impl FnMut
     let mut outcome = Ok(());
     for item in items {
         match read(item) {
-            Err(error) if error.is_deferred() => outcome = Err(error),
+            Err(error) if error.needs_read() => outcome = Err(error),
             other => other?,
         }
     }

@@ -167,8 +167,8 @@ impl Tree {
             self.nodes.file(ino)?.has_lasting_name = true;
             self.probe(vec![ino]);
             self.tell_gone(new.parent, &new.name);
-            self.kernel.holds_reply |= self.expires_at_once(Some(expires));
-            self.kernel.commits_before_reply |= self.expires_at_once(Some(expires));
+            self.op.reply_wait.kernel |= self.expires_at_once(Some(expires));
+            self.op.reply_wait.commit |= self.expires_at_once(Some(expires));
             self.note_expiry(Some(expires));
         }
         Ok(())

@@ -104,7 +104,7 @@ impl Tree {
     }
 
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
-    pub(super) fn doubtful(&mut self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
+    pub(super) fn doubtful(&self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
         let mut inos: Vec<Ino> = records.iter().map(Record::owner).collect();
         inos.dedup();
         inos.retain(|ino| {

@@ -87,7 +87,7 @@ impl Tree {
 
     /// A commit cannot leave a due draft out, so one that cannot be sealed is lost. A pinned one waits for room.
     fn sealing_failed(&mut self, ino: Ino, error: Error) -> Result<()> {
-        if error.is_deferred() {
+        if error.needs_read() {
             return Err(error);
         }
         if error.errno() == libc::ENOSPC && self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
@@ -144,7 +144,7 @@ impl Tree {
         for ino in stored {
             if is_worth_it && size(self, &ino).is_some() {
                 match self.open_draft(ino) {
-                    Err(error) if error.is_deferred() => return Err(error),
+                    Err(error) if error.needs_read() => return Err(error),
                     _ => self.make_due(ino),
                 }
             }
@@ -172,7 +172,7 @@ impl Tree {
             let mut bytes = vec![0; draft.head.size_bytes as usize];
             match draft.body.read(store, 0, &mut bytes) {
                 Ok(()) => _ = draft.body.write(store, 0, &bytes),
-                Err(error) if error.is_deferred() => return Err(error),
+                Err(error) if error.needs_read() => return Err(error),
                 // The damage is found by whoever reads the file.
                 Err(_) => {}
             }

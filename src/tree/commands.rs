@@ -17,10 +17,17 @@ impl Tree {
         self.tunables.get(tunable, self.store.layout())
     }
 
-    /// A commit makes it durable.
+    /// Carries out a command with all that follows from it. A commit makes it durable.
     pub(crate) fn execute(&mut self, command: &Command, tally: &Tally) -> Result<()> {
+        self.apply(command, tally)?;
+        self.log_command(command);
+        self.without_deferring(Self::follow_source_events);
+        Ok(())
+    }
+
+    fn apply(&mut self, command: &Command, tally: &Tally) -> Result<()> {
         self.admit(if matches!(command, Command::Link { .. }) { Need::Name } else { Need::Removal })?;
-        if self.changes.is_full() && !self.insists {
+        if self.changes.is_full() && !self.op.may_overcommit {
             return Err(Error::MUST_WAIT);
         }
         let target = match command {

@@ -34,7 +34,7 @@ impl Tree {
     pub(crate) fn serve(&mut self, reading: &mut Reading) -> Result<Vec<u8>> {
         self.note_reading(reading);
         let outcome = self.read(reading.ino, reading.offset, reading.len_bytes);
-        if outcome.as_ref().is_err_and(Error::is_deferred) && !std::mem::replace(&mut reading.has_waited, true) {
+        if outcome.as_ref().is_err_and(Error::needs_read) && !std::mem::replace(&mut reading.has_waited, true) {
             self.counters.read_waits += 1;
         }
         outcome

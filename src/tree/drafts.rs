@@ -335,14 +335,6 @@ impl Tree {
         }
     }
 
-    /// Runs a change that is complete in itself, within an operation that may still be run again.
-    pub(super) fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
-        let defers = self.store.set_defers(false);
-        let outcome = change(self);
-        self.store.set_defers(defers);
-        outcome
-    }
-
     /// Of a file with a draft. A crash then leaves it absent, like any eviction. A pinned draft takes its place.
     pub(super) fn drop_older_version(&mut self, ino: Ino) -> Result<()> {
         if self.meta(ino)?.is_pinned() {
@@ -393,10 +385,5 @@ impl Tree {
         node.stored = Some(self.store.put(head, &inline, Some(old), draft.standing)?);
         draft.head.meta = meta;
         self.note_placed(ino)
-    }
-
-    /// The operation is about to change things, so from here on it cannot be run again.
-    pub(super) fn begin_mutation(&mut self) {
-        self.store.set_defers(false);
     }
 }

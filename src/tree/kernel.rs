@@ -56,9 +56,6 @@ pub(super) struct Kernel {
     pub awaits_directory_locks: bool,
     /// The files that a probe has shown to be open, and that have not been forgotten since.
     pub open: BTreeSet<Ino>,
-    /// Whether the present operation has made cached names wrong, which should go before it is answered.
-    pub holds_reply: bool,
-    pub commits_before_reply: bool,
 }
 
 impl Tree {
@@ -69,7 +66,7 @@ impl Tree {
         }
     }
 
-    pub(super) fn tell_gone(&self, parent: Ino, name: &[u8]) {
+    pub(crate) fn tell_gone(&self, parent: Ino, name: &[u8]) {
         self.tell(Notice::Gone { parent, name: name.into() });
     }
 
@@ -240,5 +237,25 @@ impl Tree {
             self.drop_directory_node(ino);
         }
         false
+    }
+
+    /// Makes every later change fail. Returns false if that has been done before.
+    pub(crate) fn begin_close(&mut self) -> bool {
+        self.kernel.notices = None;
+        !std::mem::replace(&mut self.closed, true)
+    }
+
+    pub(crate) fn has_dirty_directories(&self) -> bool {
+        !self.unsaved.is_empty()
+    }
+
+    /// Hands the store every change that has been acknowledged, so that the commit which follows includes it.
+    pub(crate) fn prepare_commit(&mut self) {
+        self.expires_soon = false;
+        while !self.drafts.due.is_empty() {
+            self.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
+            self.conclude();
+        }
+        self.end_maintenance();
     }
 }

@@ -74,7 +74,7 @@ impl Tree {
         let stored =
             self.nodes.files.get(&ino).and_then(|node| node.stored.as_ref()).filter(|_| self.store.is_suspect());
         match stored.map(|stored| self.store.head_record(stored)) {
-            Some(Err(error)) if error.is_deferred() => Err(error),
+            Some(Err(error)) if error.needs_read() => Err(error),
             Some(Err(error)) => Ok(self.read_failed(ino, error).errno() == libc::EIO),
             _ => Ok(false),
         }

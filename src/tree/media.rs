@@ -165,7 +165,7 @@ impl Tree {
         let Some(stored) = node.and_then(|node| node.stored.as_ref()) else { return Ok(()) };
         match self.media.load((&mut self.store, stored), numbers, |blocks, block| blocks.slot(block)) {
             Ok(bytes) => self.media.prefetched += (bytes.len() as u64).div_ceil(BLOCK_BYTES),
-            Err(error) if error.is_deferred() => return Err(error),
+            Err(error) if error.needs_read() => return Err(error),
             Err(_) => {}
         }
         Ok(())

@@ -23,6 +23,7 @@ mod membership;
 mod names;
 mod nodes;
 pub(crate) mod objects;
+mod op;
 mod overflow;
 mod pins;
 mod rebuild;
@@ -47,13 +48,14 @@ pub(crate) use {engine::Chore, names::Loss};
 pub(crate) use attributes::SetMode;
 pub(crate) use contents::Allocation;
 pub(crate) use counters::Stats;
-pub(crate) use engine::{Ending, Engine, Sequel};
+pub(crate) use engine::{Ending, Engine};
 pub(crate) use hints::{Hint, Texts};
 pub(crate) use inventory::{Inventory, Item, Query};
 pub(crate) use kernel::{Notice, Notices};
 pub(crate) use media::Reading;
 pub(crate) use membership::{EntryId, Epoch, Membership, Position};
 pub(crate) use names::{MAX_NAME_BYTES, NewFile};
+pub(crate) use op::Op;
 pub(crate) use rename::Replace;
 pub(crate) use resize::{Pass, Resized, resize};
 pub(crate) use settings::Settings;
@@ -112,8 +114,8 @@ pub(crate) struct Tree {
     hidden_below: Option<Ino>,
     /// Who mounted the store.
     owner_uid: u32,
-    /// No room can be made, so a removal goes ahead without it.
-    insists: bool,
+    /// That of the request whose round it is. Between rounds it is blank.
+    op: Op,
     closed: bool,
 }
 
@@ -143,7 +145,7 @@ impl Tree {
             clock: Arc::clone(&settings.clock),
             counters: counters::Counters::default(),
             owner_uid: nix::unistd::geteuid().as_raw(),
-            insists: false,
+            op: Op::default(),
             closed: false,
         })
     }
@@ -155,7 +157,7 @@ impl Tree {
     /// The first step of every change. It may seal drafts and drop idle nodes.
     fn admit(&mut self, need: Need) -> Result<()> {
         self.require_unclosed()?;
-        if self.changes.is_overfull() && !self.insists {
+        if self.changes.is_overfull() && !self.op.may_overcommit {
             return Err(Error::MUST_WAIT);
         }
         self.find_room(need)
@@ -175,7 +177,7 @@ impl Tree {
         }
         let may_go = match need {
             _ if has_room && !is_behind => true,
-            Need::Removal => self.insists,
+            Need::Removal => self.op.may_overcommit,
             Need::Name => {
                 let cannot_wait = self.kernel.awaits_directory_locks || !has_room && self.is_store_full();
                 cannot_wait && self.space().has_reserve(0)
@@ -193,7 +195,7 @@ impl Tree {
 
     /// Goes before each file that an operation on many may remove. Run again, it finds the earlier ones gone.
     fn pace_removals(&self) -> Result<()> {
-        if self.has_full_commit() && !self.insists { Err(Error::MUST_WAIT) } else { Ok(()) }
+        if self.has_full_commit() && !self.op.may_overcommit { Err(Error::MUST_WAIT) } else { Ok(()) }
     }
 
     /// For what adds to the bytes that can never be evicted.
@@ -203,6 +205,55 @@ impl Tree {
 
     fn is_privileged(&self, uid: u32) -> bool {
         uid == 0 || uid == self.owner_uid
+    }
+
+    /// Runs one round of an operation for the request that owns `op`.
+    fn run_round<T>(&mut self, op: &mut Op, operation: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.store.begin_round(std::mem::take(&mut op.reads));
+        self.op = std::mem::take(op);
+        self.op.begin_round();
+        let outcome = operation(self);
+        let needs_read = outcome.as_ref().is_err_and(Error::needs_read);
+        debug_assert!(
+            !(needs_read && self.op.has_changed()),
+            "an operation deferred a read after it had changed things"
+        );
+        self.without_deferring(Self::conclude);
+        *op = std::mem::take(&mut self.op);
+        op.reads = self.store.end_round();
+        outcome
+    }
+
+    /// Ends an operation's reading. It is about to change things, so from here on it cannot be run again.
+    fn begin_mutation(&mut self) {
+        self.store.set_defers(false);
+        self.op.note_change();
+    }
+
+    /// Runs a change that is complete in itself, within an operation that may still be run again.
+    fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let (defers, had_changed) = (self.store.set_defers(false), self.op.has_changed());
+        let outcome = change(self);
+        self.store.set_defers(defers);
+        if !had_changed {
+            self.op.note_restart_point();
+        }
+        outcome
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn store_mut(&mut self) -> &mut Store {
+        &mut self.store
+    }
+
+    /// Ends a hold of the lock that belongs to no request.
+    fn end_maintenance(&mut self) {
+        self.conclude();
+        self.store.reset_reads(Vec::new());
+        self.op = Op::default();
     }
 }
 

@@ -76,6 +76,7 @@ impl Tree {
 
     pub(super) fn hold(&mut self, ino: Ino) -> Result<Stat> {
         let stat = self.stat(ino)?;
+        self.op.note_change();
         match self.nodes.files.get_mut(&ino) {
             Some(node) => node.lookups += 1,
             None => self.directory(ino)?.lookups += 1,
@@ -217,7 +218,7 @@ impl Tree {
     pub(super) fn prepare_removal(&mut self, ino: Ino) -> Result<()> {
         let node = self.nodes.file(ino)?;
         if node.lookups > 0 && node.stored.as_ref().is_some_and(|stored| stored.place.span().is_none()) {
-            return self.open_draft(ino).or_else(|error| if error.is_deferred() { Err(error) } else { Ok(()) });
+            return self.open_draft(ino).or_else(|error| if error.needs_read() { Err(error) } else { Ok(()) });
         }
         Ok(())
     }
@@ -253,7 +254,7 @@ impl Tree {
         self.counters.losses.push((ino, Some(loss)));
         self.note_loss(loss);
         if let Some(name) = name {
-            self.kernel.holds_reply |= loss == Loss::Invalidated && self.probe(vec![ino]);
+            self.op.reply_wait.kernel |= loss == Loss::Invalidated && self.probe(vec![ino]);
             self.tell_gone(key.parent, &name);
         }
         self.release(ino);
@@ -276,6 +277,7 @@ impl Tree {
         if !std::mem::replace(&mut node.unsaved, true) {
             self.unsaved.push_back(ino);
         }
+        self.op.note_change();
         Ok(())
     }
 

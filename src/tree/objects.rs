@@ -199,7 +199,10 @@ impl Tree {
         }
         self.read_object(name, |tree, ino| {
             let stat = tree.hold(ino)?;
-            let parts = tree.move_to_log(ino).and_then(|()| tree.parts(ino)).inspect_err(|_| tree.forget(ino, 1))?;
+            let parts = tree.move_to_log(ino).and_then(|()| tree.parts(ino)).inspect_err(|_| {
+                tree.forget(ino, 1);
+                tree.op.note_restart_point();
+            })?;
             tree.note_read(ino)?;
             let mut is_written = true;
             for part in &parts {

@@ -88,7 +88,7 @@ impl Tree {
         }
         let now = Instant::now();
         let since = *self.overflow.store_lacks_since.get_or_insert(now);
-        if self.insists || now - since >= STORE_PATIENCE {
+        if self.op.may_overcommit || now - since >= STORE_PATIENCE {
             self.overflow.store_full_until = Some(now + FULL_TIME);
         }
         self.overflow.store_full_until.is_some_and(|until| now < until)
@@ -189,7 +189,7 @@ impl Tree {
         };
         match outcome {
             Ok(()) => {}
-            Err(error) if error.is_deferred() => return Err(error),
+            Err(error) if error.needs_read() => return Err(error),
             // What cannot be moved stays in the store until the file is closed.
             Err(_) => _ = self.overflow.moving.remove(&ino),
         }

@@ -126,7 +126,7 @@ impl Tree {
         }
         let expires = self.meta(ino)?.hints().expires;
         self.note_expiry(expires);
-        self.kernel.commits_before_reply |= self.expires_at_once(expires);
+        self.op.reply_wait.commit |= self.expires_at_once(expires);
         self.note_rewritten(ino)?;
         self.make_due(ino);
         self.probe_soon(ino);

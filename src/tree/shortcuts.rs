@@ -2,9 +2,9 @@
 //!
 //! Each shortcut applies only where the general way would do no more, and otherwise leaves the object to it.
 
-use super::objects::{Fetched, OBJECT};
-use super::validity::is_expired;
-use super::{Caller, Engine, Tree};
+use super::objects::OBJECT;
+
+use super::{Caller, Tree};
 use crate::error::Result;
 use crate::policy::Queue;
 use crate::store::ids::{Ino, Key};
@@ -20,7 +20,7 @@ impl Tree {
         !self.nodes.names.contains_key(&key) && !self.has_pending_changes() && !self.transactions.wants(operation)
     }
 
-    fn lead(&mut self, key: Key) -> Option<Lead> {
+    pub(super) fn lead(&mut self, key: Key) -> Option<Lead> {
         self.is_plain(key, Operation::Hit).then(|| self.store.lead(key, self.retention.counts_uses()))?
     }
 
@@ -52,24 +52,5 @@ impl Tree {
             self.note_resident(Ino::ROOT)?;
         }
         self.touch_directory(Ino::ROOT).map(|()| true)
-    }
-}
-
-impl Engine {
-    pub(crate) fn fetch_object(&self, name: &[u8]) -> Result<Option<Fetched>> {
-        let key = Key::new(self.disks().secret(), Ino::ROOT, name);
-        let Some(lead) = self.glance(|tree| tree.lead(key)) else {
-            return self.attempt(|tree| tree.fetch_object(name, true));
-        };
-        let (whole, loan) = lead.follow(self.disks());
-        let Some(whole) = whole
-            .filter(|whole| (whole.meta.parent, &*whole.meta.name) == (Ino::ROOT, name))
-            .filter(|whole| whole.meta.kind() == libc::S_IFREG)
-            .filter(|whole| !is_expired(whole.meta.hints().expires, || self.glance(|tree| tree.now())))
-        else {
-            return self.attempt_with(Vec::from_iter(loan), |tree| tree.fetch_object(name, false));
-        };
-        loan.inspect(|loan| self.glance(|tree| tree.store.keep_in_tier(loan)));
-        Ok(Some(Fetched::Whole(whole.bytes, whole.body)))
     }
 }

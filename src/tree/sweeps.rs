@@ -210,4 +210,10 @@ impl Tree {
         }
         Ok(true)
     }
+
+    /// Whether the invalidations up to `stamp` have been swept. It fails once the tree is closed, as no more will be.
+    pub(crate) fn is_swept_through(&self, stamp: Stamp) -> Result<bool> {
+        self.require_unclosed()?;
+        Ok(self.changes.oldest().is_none_or(|(oldest, _)| oldest > stamp))
+    }
 }

@@ -142,7 +142,7 @@ impl Tree {
             let effect = self.changes.effect(self.store.disks().secret(), &node.head().meta, &place, node.checked);
             matches!(effect, Effect::Invalid(_))
         });
-        self.kernel.holds_reply |= !hit.is_empty();
+        self.op.reply_wait.kernel |= !hit.is_empty();
         if !hit.is_empty() {
             self.tell(Notice::AllGone(hit));
         }

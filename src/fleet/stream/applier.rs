@@ -31,7 +31,7 @@ pub(super) fn is_closed(error: &Error) -> bool {
 impl Applier {
     pub(super) fn new(engine: Arc<Engine>, status: Arc<Status>, url: String) -> Self {
         // A row that cannot be read is a position in no stream.
-        let membership = engine.attempt(|tree| tree.membership()).unwrap_or_else(|_| Some(Membership::default()));
+        let membership = engine.read(|tree| tree.membership()).unwrap_or_else(|_| Some(Membership::default()));
         status.update(|state| state.position = membership.as_ref().map(|known| known.position).unwrap_or_default());
         Self { engine, status, url, membership }
     }
@@ -46,7 +46,7 @@ impl Applier {
     }
 
     pub(super) fn has_files(&self) -> bool {
-        let stats = self.engine.with(|tree| tree.stats());
+        let stats = self.engine.maintain(|tree| tree.stats());
         stats.objects > 0 || stats.repairing
     }
 
@@ -54,7 +54,7 @@ impl Applier {
     pub(super) fn record(&mut self, position: Position) -> Result<()> {
         let membership = Membership { url: self.url.clone(), position };
         if self.membership.as_ref() != Some(&membership) {
-            self.engine.run(|tree| tree.set_membership(&membership))?;
+            self.engine.mutate(|tree| tree.set_membership(&membership))?;
             self.engine.commit()?;
             self.membership = Some(membership);
             self.status.update(|state| state.position = position);
@@ -66,14 +66,14 @@ impl Applier {
     pub(super) fn hide_older_files(&self) {
         if self.has_files() {
             log::warn!("the files of earlier mounts are hidden until this node has caught up with {}", self.url);
-            self.engine.with(Tree::hide_older_files);
+            self.engine.maintain(Tree::hide_older_files);
             self.status.update(|state| state.stats.fleet_hiding_files = true);
         }
     }
 
     pub(super) fn reveal_older_files(&self) {
-        if self.engine.with(|tree| tree.hides_older_files()) {
-            self.engine.with(Tree::reveal_older_files);
+        if self.engine.maintain(|tree| tree.hides_older_files()) {
+            self.engine.maintain(Tree::reveal_older_files);
             self.status.update(|state| state.stats.fleet_hiding_files = false);
             log::warn!("this node has caught up with {}, and hides no files any more", self.url);
         }

@@ -66,13 +66,13 @@ impl Filesystem for Adapter {
                     self.controlling.pass(move || control.run_last_line(&line));
                 }
             }
-            ino => self.engine.with(|tree| tree.forget(ino, count)),
+            ino => self.engine.maintain(|tree| tree.forget(ino, count)),
         }
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let ino = self.begin(request, Operation::Getattr, node);
-        reply.answer(if is_control(ino) { self.control.stat(ino) } else { self.engine.attempt(|tree| tree.stat(ino)) });
+        reply.answer(if is_control(ino) { self.control.stat(ino) } else { self.engine.read(|tree| tree.stat(ino)) });
     }
 
     fn setattr(
@@ -114,7 +114,7 @@ impl Filesystem for Adapter {
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
         let ino = self.begin(request, Operation::Readlink, node);
-        reply.answer(self.engine.attempt(|tree| tree.read(ino, 0, libc::PATH_MAX as usize)));
+        reply.answer(self.engine.read(|tree| tree.read(ino, 0, libc::PATH_MAX as usize)));
     }
 
     fn mknod(
@@ -348,7 +348,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
         self.begin(request, Operation::Statfs, node);
-        let usage = self.engine.with(|tree| tree.usage());
+        let usage = self.engine.maintain(|tree| tree.usage());
         let [all, free, available] =
             [usage.capacity_bytes, usage.capacity_bytes - usage.used_bytes, usage.available_bytes]
                 .map(|bytes| bytes / STATFS_BLOCK_BYTES);
@@ -417,7 +417,7 @@ impl Filesystem for Adapter {
     fn listxattr(&self, request: &Request, node: INodeNo, size: u32, reply: ReplyXattr) {
         XattrReply(reply, size).answer(match self.begin(request, Operation::Listxattr, node) {
             ino if is_control(ino) => Ok(Vec::new()),
-            ino => self.engine.attempt(|tree| tree.attribute_names(ino)),
+            ino => self.engine.read(|tree| tree.attribute_names(ino)),
         });
     }
 }

@@ -37,7 +37,7 @@ fn recovery_after_a_kill_overwrites_nothing_that_a_power_cut_needs() {
 fn every_file_in_a_lost_write_fails_its_fsync() {
     for bench in Bench::all() {
         let inos = ["a", "b", "c"].map(|name| bench.write(name, b"lost"));
-        inos.iter().for_each(|&ino| bench.engine.run(|tree| tree.flush(ino)).unwrap());
+        inos.iter().for_each(|&ino| bench.engine.mutate(|tree| tree.flush(ino)).unwrap());
         bench.machine.rack.lock().writes_to_fail = u32::MAX;
         bench.engine.write_out();
         bench.machine.rack.lock().writes_to_fail = 0;
@@ -53,7 +53,7 @@ fn a_pinned_file_survives_its_rename_when_the_log_then_runs_out() {
         bench.engine.fsync(bench.write("swap.state.new", b"index")).unwrap();
         let bench = bench.after_power_cut(bench.platters(), 0);
         let (from, to) = ((Ino::ROOT, &b"swap.state.new"[..]), (Ino::ROOT, &b"swap.state"[..]));
-        bench.engine.run(|tree| tree.rename(from, to, Replace::Yes)).unwrap();
+        bench.engine.mutate(|tree| tree.rename(from, to, Replace::Yes)).unwrap();
         let (stream, segment_bytes) = (Stream { disk: 0, queue: Queue::Low }, bench.plan.layout.segment_bytes());
         bench
             .engine
@@ -80,7 +80,7 @@ fn a_file_that_expires_right_after_its_rename_leaves_no_older_version() {
 #[test]
 fn asking_where_a_file_lies_does_not_store_half_of_it() {
     for bench in Bench::all() {
-        let location = |ino| bench.engine.run(|tree| tree.attribute(ino, b"user.cache.location")).unwrap();
+        let location = |ino| bench.engine.mutate(|tree| tree.attribute(ino, b"user.cache.location")).unwrap();
         bench.engine.fsync(bench.write("page", b"the old")).unwrap();
         let ino = bench.write("page", b"new");
         let while_open = location(ino);
@@ -96,7 +96,7 @@ fn a_file_whose_last_write_failed_stays_only_if_it_is_synced() {
     for bench in Bench::all() {
         let [closed, renamed, synced] = ["closed", "temporary", "synced"].map(|name| bench.write(name, b"half"));
         for ino in [closed, renamed, synced] {
-            bench.engine.with(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
+            bench.engine.maintain(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
         }
         let rename = |tree: &mut Tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"renamed"), Replace::No);
         bench.engine.change(rename).unwrap();
@@ -110,7 +110,7 @@ fn a_file_whose_last_write_failed_stays_only_if_it_is_synced() {
 fn a_cut_file_that_a_rename_has_stored_goes_at_the_unmount() {
     for bench in Bench::all() {
         let ino = bench.write("temporary", b"half");
-        bench.engine.with(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
+        bench.engine.maintain(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
         bench.engine.change(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
         bench.engine.commit().unwrap();
         bench.engine.close(Ending::Unmounted).unwrap();
@@ -126,7 +126,7 @@ fn a_write_that_meets_unswept_wear_is_not_stored_with_it() {
         bench.set(ino, "user.cache.threshold", "5");
         bench.engine.fsync(ino).unwrap();
         bench.engine.execute(&[Command::Changed(b"row"[..].into())], &Tally::default()).unwrap();
-        bench.engine.run(|tree| tree.write(ino, 0, b"n")).unwrap();
+        bench.engine.mutate(|tree| tree.write(ino, 0, b"n")).unwrap();
         bench.engine.commit().unwrap();
         let found = bench.after_power_cut(bench.platters(), 0).read("page");
         assert_eq!(found.as_deref(), Some(&b"old"[..]));
@@ -139,7 +139,7 @@ fn a_write_that_fails_after_a_rename_has_stored_the_file_drops_it() {
         let ino = bench.write("temporary", b"half");
         bench.engine.change(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
         bench.engine.commit().unwrap();
-        bench.engine.with(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
+        bench.engine.maintain(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
         bench.close(ino);
         assert_eq!(bench.read("page"), None);
     }

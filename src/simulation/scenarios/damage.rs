@@ -27,10 +27,10 @@ fn stored(store: &mut Store, parent: Ino, name: &[u8]) -> Box<Stored> {
 #[test]
 fn a_rebuild_restores_directories_in_any_order() {
     for bench in Bench::all() {
-        let make = |parent, name: &[u8]| bench.engine.run(|tree| tree.make_directory(parent, name, 0o755, CALLER));
+        let make = |parent, name: &[u8]| bench.engine.mutate(|tree| tree.make_directory(parent, name, 0o755, CALLER));
         let [middle, outer] = [b"middle", b"outer_"].map(|name| make(Ino::ROOT, name).unwrap().ino);
         let inner = make(middle, b"inner").unwrap().ino;
-        bench.engine.run(|tree| tree.rename((Ino::ROOT, b"middle"), (outer, b"middle"), Replace::No)).unwrap();
+        bench.engine.mutate(|tree| tree.rename((Ino::ROOT, b"middle"), (outer, b"middle"), Replace::No)).unwrap();
         bench.engine.sync().unwrap();
         bench.engine.locked(|store| {
             [middle, inner].iter().for_each(|&ino| store.internals().0.catalog.delete(&List::Directory.row().ino(ino)));
@@ -39,7 +39,7 @@ fn a_rebuild_restores_directories_in_any_order() {
         bench.engine.commit().unwrap();
         let after = bench.after_power_cut(bench.platters(), 0);
         while after.engine.step(Chore::Sweep) {}
-        assert_eq!(after.engine.attempt(|tree| tree.lookup(middle, b"inner")).unwrap().ino, inner);
+        assert_eq!(after.engine.read(|tree| tree.lookup(middle, b"inner")).unwrap().ino, inner);
     }
 }
 
@@ -55,7 +55,7 @@ fn bodies_that_imitate_the_store_change_nothing() {
         for platter in bench.platters() {
             platter.used_blocks().into_iter().for_each(|block| image.extend(platter.block(block)));
         }
-        bench.engine.run(|tree| tree.unlink(Ino::ROOT, b"deleted")).unwrap();
+        bench.engine.mutate(|tree| tree.unlink(Ino::ROOT, b"deleted")).unwrap();
         let body: Vec<u8> =
             image.chunks(4096).flat_map(|block| (0..2).flat_map(|_| block.iter().copied().chain([0]))).collect();
         let store = |name: &str, body: &[u8]| {
@@ -72,12 +72,12 @@ fn bodies_that_imitate_the_store_change_nothing() {
         let after = bench.after_power_cut(bench.platters(), 0);
         crate::simulation::audit::recount(&after.engine);
         assert_eq!(after.read("deleted"), None);
-        for (_, entry) in after.engine.run(|tree| tree.list(Key { parent: Ino::ROOT, hash: 0 }, 10_000)).unwrap() {
+        for (_, entry) in after.engine.mutate(|tree| tree.list(Key { parent: Ino::ROOT, hash: 0 }, 10_000)).unwrap() {
             let name = str::from_utf8(&entry.name).unwrap();
             let skipped = name.strip_prefix("copy").map_or(0, |nth| nth.parse::<usize>().unwrap() % 32);
             assert!(after.read(name).unwrap() == body[skipped..], "{name}");
         }
-        assert!(after.read("swap.state").is_some() && bench.engine.with(|tree| tree.stats()).evictions > 0);
+        assert!(after.read("swap.state").is_some() && bench.engine.maintain(|tree| tree.stats()).evictions > 0);
     }
 }
 
@@ -107,7 +107,7 @@ fn a_purge_holds_though_both_copies_of_its_frame_are_damaged() {
 #[test]
 fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
     for bench in Bench::all() {
-        let pinned_bytes = |bench: &Bench| bench.engine.with(|tree| tree.stats()).pinned_bytes;
+        let pinned_bytes = |bench: &Bench| bench.engine.maintain(|tree| tree.stats()).pinned_bytes;
         let body = vec![5; 1 << 20];
         bench.engine.fsync(bench.write("swap.state", &body)).unwrap();
         let one_file_bytes = pinned_bytes(&bench);
@@ -122,7 +122,7 @@ fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
         assert_eq!(after.read("ccache.conf"), None);
         while [Chore::Sweep, Chore::Reclaim].map(|chore| after.engine.step(chore)).contains(&true) {}
         assert!(pinned_bytes(&after).abs_diff(one_file_bytes) < 4096, "{} bytes are pinned", pinned_bytes(&after));
-        assert!(after.read("swap.state").unwrap() == body && !after.engine.with(|tree| tree.stats()).repairing);
+        assert!(after.read("swap.state").unwrap() == body && !after.engine.maintain(|tree| tree.stats()).repairing);
     }
 }
 
@@ -130,8 +130,8 @@ fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
 #[test]
 fn a_get_does_not_take_a_namesake_in_another_directory() {
     for bench in Bench::all().filter(|bench| !bench.plan.layout.geometry.index.kind.has_table()) {
-        let below = bench.engine.run(|tree| tree.make_directory(Ino::ROOT, b"below", 0o755, CALLER)).unwrap().ino;
-        bench.close(bench.engine.run(|tree| tree.create(below, b"key", NEW_FILE, CALLER)).unwrap().ino);
+        let below = bench.engine.mutate(|tree| tree.make_directory(Ino::ROOT, b"below", 0o755, CALLER)).unwrap().ino;
+        bench.close(bench.engine.mutate(|tree| tree.create(below, b"key", NEW_FILE, CALLER)).unwrap().ino);
         bench.engine.sync().unwrap();
         bench.engine.locked(|store| {
             let (key, span) = (store.key(Ino::ROOT, b"key"), stored(store, below, b"key").place.span().unwrap());
@@ -149,7 +149,7 @@ fn cleaning_during_a_rebuild_keeps_a_pinned_file_whose_chunks_have_no_known_owne
         let ino = bench.write("swap.state", &body);
         bench.engine.fsync(ino).unwrap();
         bench.engine.locked(|store| store.internals().0.log.close_segments());
-        bench.engine.run(|tree| tree.change(ino, Change { permissions: Some(0o600), ..Change::default() })).unwrap();
+        bench.engine.mutate(|tree| tree.change(ino, Change { permissions: Some(0o600), ..Change::default() })).unwrap();
         bench.close(ino);
         bench.engine.sync().unwrap();
         bench.engine.locked(|store| {
@@ -159,10 +159,10 @@ fn cleaning_during_a_rebuild_keeps_a_pinned_file_whose_chunks_have_no_known_owne
         let chores = || Chore::all(bench.platters().len()).filter(|chore| ![Chore::Sweep, Chore::Tick].contains(chore));
         for nth in 0..2 * bench.plan.layout.geometry.total_bytes() / body.len() as u64 {
             let put = |tree: &mut Tree| tree.put_object(nth.to_string().as_bytes(), &body, &[], CALLER);
-            bench.engine.attempt(put).unwrap();
+            bench.engine.read(put).unwrap();
             while chores().filter(|&chore| bench.engine.step(chore)).count() > 0 {}
         }
-        assert!(bench.engine.with(|tree| tree.stats()).evictions > 0);
+        assert!(bench.engine.maintain(|tree| tree.stats()).evictions > 0);
         assert!(bench.read("swap.state").unwrap() == body);
     }
 }

@@ -12,11 +12,11 @@ use crate::tree::{Chore, Notice, Replace};
 #[test]
 fn a_directory_that_moves_during_a_clear_hides_no_file() {
     for (bench, steps) in Bench::all().zip([1, 2].into_iter().cycle()) {
-        let make = |parent, name: &[u8]| bench.engine.run(|tree| tree.make_directory(parent, name, 0o755, CALLER));
+        let make = |parent, name: &[u8]| bench.engine.mutate(|tree| tree.make_directory(parent, name, 0o755, CALLER));
         let inner = [b"a", b"b"].map(|name| {
             let outer = make(Ino::ROOT, name).unwrap().ino;
             let inner = make(outer, b"inner").unwrap().ino;
-            let file = bench.engine.run(|tree| tree.create(inner, b"file", NEW_FILE, CALLER)).unwrap().ino;
+            let file = bench.engine.mutate(|tree| tree.create(inner, b"file", NEW_FILE, CALLER)).unwrap().ino;
             bench.close(file);
             (outer, inner)
         });
@@ -25,11 +25,11 @@ fn a_directory_that_moves_during_a_clear_hides_no_file() {
         (0..steps).for_each(|_| assert!(bench.engine.step(Chore::Sweep)));
         // The sweep has left the root behind.
         for ((outer, _), name) in inner.into_iter().zip([b"c", b"d"]) {
-            bench.engine.run(|tree| tree.rename((outer, b"inner"), (Ino::ROOT, name), Replace::No)).unwrap();
+            bench.engine.mutate(|tree| tree.rename((outer, b"inner"), (Ino::ROOT, name), Replace::No)).unwrap();
         }
         while bench.engine.step(Chore::Sweep) {}
         for (_, inner) in inner {
-            assert!(bench.engine.attempt(|tree| tree.lookup(inner, b"file")).is_err());
+            assert!(bench.engine.read(|tree| tree.lookup(inner, b"file")).is_err());
         }
     }
 }
@@ -106,14 +106,14 @@ fn a_link_wears_out_the_old_contents_of_a_file_that_is_being_rewritten() {
 #[test]
 fn a_purge_reaches_the_dependents_of_a_file_that_expires_before_the_sweep() {
     for bench in Bench::all() {
-        let below = bench.engine.run(|tree| tree.make_directory(Ino::ROOT, b"d", 0o755, CALLER)).unwrap().ino;
-        let source = bench.engine.run(|tree| tree.create(below, b"source", NEW_FILE, CALLER)).unwrap().ino;
+        let below = bench.engine.mutate(|tree| tree.make_directory(Ino::ROOT, b"d", 0o755, CALLER)).unwrap().ino;
+        let source = bench.engine.mutate(|tree| tree.create(below, b"source", NEW_FILE, CALLER)).unwrap().ino;
         let page = bench.write("page", b"old");
         bench.set(source, "user.cache.ttl", "10");
         bench.set(page, "user.cache.depends", "/d/source");
         [source, page].into_iter().for_each(|ino| bench.close(ino));
         bench.engine.sync().unwrap();
-        bench.engine.run(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
+        bench.engine.mutate(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
         bench.clock.shift(11_000);
         while bench.engine.step(Chore::Sweep) {}
         assert_eq!(bench.read("page"), None);
@@ -126,6 +126,6 @@ fn a_rename_has_the_kernel_drop_a_name_that_it_took_before_the_expiry_was_set() 
     bench.set(bench.write("temporary", b"new"), "user.cache.ttl", "60");
     let (sender, notices) = crossbeam_channel::unbounded();
     bench.engine.connect(sender);
-    bench.engine.run(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
+    bench.engine.mutate(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
     assert!(notices.try_iter().any(|notice| matches!(notice, Notice::Gone { name, .. } if *name == *b"page")));
 }

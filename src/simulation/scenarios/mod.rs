@@ -60,25 +60,25 @@ impl Bench {
             Err(error) if error.errno() == libc::ENOENT => tree.create(Ino::ROOT, name, NEW_FILE, CALLER),
             found => found,
         };
-        let ino = self.engine.run(open).unwrap().ino;
+        let ino = self.engine.mutate(open).unwrap().ino;
         for (nth, piece) in (0..).zip(body.chunks(1 << 16)) {
-            self.engine.run(|tree| tree.write(ino, nth << 16, piece)).unwrap();
+            self.engine.mutate(|tree| tree.write(ino, nth << 16, piece)).unwrap();
         }
         ino
     }
 
     pub(super) fn close(&self, ino: Ino) {
-        self.engine.with(|tree| tree.forget(ino, 1));
+        self.engine.maintain(|tree| tree.forget(ino, 1));
     }
 
     pub(super) fn set(&self, ino: Ino, name: &str, value: &str) {
         let (name, value) = (name.as_bytes(), Some(value.as_bytes()));
-        self.engine.run(|tree| tree.set_attribute(ino, name, value, SetMode::Any, CALLER)).unwrap();
+        self.engine.mutate(|tree| tree.set_attribute(ino, name, value, SetMode::Any, CALLER)).unwrap();
     }
 
     pub(super) fn read(&self, name: &str) -> Option<Vec<u8>> {
-        let ino = self.engine.attempt(|tree| tree.lookup(Ino::ROOT, name.as_bytes())).ok()?.ino;
-        let body = self.engine.attempt(|tree| tree.read(ino, 0, 16 << 20));
+        let ino = self.engine.read(|tree| tree.lookup(Ino::ROOT, name.as_bytes())).ok()?.ino;
+        let body = self.engine.read(|tree| tree.read(ino, 0, 16 << 20));
         self.close(ino);
         body.ok()
     }

@@ -22,9 +22,9 @@ fn with_large_file() -> (Bench, Ino) {
 
 /// Returns the byte that fills that MiB, and the reads of the disk for it and after it.
 fn read(bench: &Bench, ino: Ino, nth: usize) -> (u8, [u64; 2]) {
-    let reads = || bench.engine.with(|tree| tree.stats().store_reads);
+    let reads = || bench.engine.maintain(|tree| tree.stats().store_reads);
     let (mut reading, before) = (Reading::new(ino, (nth * MIB) as u64, MIB, 1), reads());
-    let (bytes, between) = (bench.engine.attempt(|tree| tree.serve(&mut reading)).unwrap(), reads());
+    let (bytes, between) = (bench.engine.read(|tree| tree.serve(&mut reading)).unwrap(), reads());
     while bench.engine.step(Chore::Prefetch(0)) {}
     assert!(bytes == vec![bytes[0]; MIB]);
     (bytes[0], [between - before, reads() - between])
@@ -53,7 +53,7 @@ fn what_was_read_ahead_does_not_outlive_a_rewrite() {
     let (bench, ino) = with_large_file();
     read(&bench, ino, 0);
     assert_ne!(read(&bench, ino, 1).1[1], 0);
-    bench.engine.run(|tree| tree.write(ino, 2 * MIB as u64, &vec![9; MIB])).unwrap();
+    bench.engine.mutate(|tree| tree.write(ino, 2 * MIB as u64, &vec![9; MIB])).unwrap();
     bench.engine.fsync(ino).unwrap();
     assert_eq!(read(&bench, ino, 2).0, 9);
 }

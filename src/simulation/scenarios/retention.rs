@@ -28,7 +28,7 @@ impl Bench {
     fn flood(&self, close: impl Fn(Ino)) {
         let body = vec![2; 256 << 10];
         (0..256).for_each(|nth| close(self.write(&format!("large{nth}"), &body)));
-        assert!(self.engine.with(|tree| tree.stats()).evictions > 100);
+        assert!(self.engine.maintain(|tree| tree.stats()).evictions > 100);
     }
 
     fn small_files_left(&self) -> usize {
@@ -45,7 +45,7 @@ impl Bench {
             for notice in notices {
                 match (notice, engine.upgrade()) {
                     (Notice::Barrier(_, done) | Notice::ProbeNow(_, done), Some(engine)) => {
-                        engine.with(|tree| closings.try_iter().for_each(|ino| tree.forget(ino, 1)));
+                        engine.maintain(|tree| closings.try_iter().for_each(|ino| tree.forget(ino, 1)));
                         _ = done.send(());
                     }
                     (Notice::HasForgotten(_, answer), _) => _ = answer.send(false),
@@ -72,12 +72,12 @@ fn copying_a_large_open_file_evicts_no_better_one() {
         bench.close(bench.write("download", &vec![3; 6 << 20]));
         bench.engine.sync().unwrap();
         let _closer = bench.connect_late_kernel();
-        let download = bench.engine.attempt(|tree| tree.lookup(Ino::ROOT, b"download")).unwrap().ino;
+        let download = bench.engine.read(|tree| tree.lookup(Ino::ROOT, b"download")).unwrap().ino;
         if is_read {
-            bench.engine.attempt(|tree| tree.read(download, 0, 1)).unwrap();
+            bench.engine.read(|tree| tree.read(download, 0, 1)).unwrap();
         }
         bench.flood(|ino| bench.close(ino));
-        assert!(bench.engine.with(|tree| tree.stats()).copied_bytes >= 6 << 20);
+        assert!(bench.engine.maintain(|tree| tree.stats()).copied_bytes >= 6 << 20);
         assert_eq!(bench.small_files_left(), SMALL_FILES, "is_read: {is_read}");
     }
 }

@@ -37,9 +37,9 @@ impl Bench {
 /// The rows of these files are more than the free segments of the full store can take at once.
 fn with_heavy_files() -> (Bench, Ino) {
     let (bench, mut rng) = (Bench::large(), fastrand::Rng::with_seed(1));
-    let directory = bench.engine.run(|tree| tree.make_directory(Ino::ROOT, b"d", 0o755, CALLER)).unwrap().ino;
+    let directory = bench.engine.mutate(|tree| tree.make_directory(Ino::ROOT, b"d", 0o755, CALLER)).unwrap().ino;
     for name in (0..32).map(|nth| nth.to_string()) {
-        let ino = bench.engine.run(|tree| tree.create(directory, name.as_bytes(), NEW_FILE, CALLER)).unwrap().ino;
+        let ino = bench.engine.mutate(|tree| tree.create(directory, name.as_bytes(), NEW_FILE, CALLER)).unwrap().ino;
         let ids: Vec<_> = (0..1024).map(|_| format!("/{:019x}", rng.u64(..))).collect();
         for (name, value) in [("pin", "1"), ("depends", &ids.join(",")), ("ttl", "10")] {
             bench.set(ino, &format!("user.cache.{name}"), value);
@@ -62,8 +62,8 @@ fn a_sweep_of_files_with_many_dependencies_is_committed_in_parts() {
 #[test]
 fn so_is_a_listing_that_removes_them() {
     let (bench, parent) = with_heavy_files();
-    bench.engine.run(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
-    assert!(bench.engine.run(|tree| tree.list(Key { parent, hash: 0 }, 100)).unwrap().is_empty());
+    bench.engine.mutate(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
+    assert!(bench.engine.mutate(|tree| tree.list(Key { parent, hash: 0 }, 100)).unwrap().is_empty());
     bench.assert_still_stores();
 }
 
@@ -77,7 +77,7 @@ fn a_commit_that_outgrows_the_free_segments_evicts_and_risks_no_pinned_file() {
     let link = |nth: u32| Command::Link { from: b"hub"[..].into(), to: nth.to_string().into(), weight: Weight::ONE };
     bench.engine.execute(&(0..40_000).map(link).collect::<Vec<_>>(), &Tally::default()).unwrap();
     bench.engine.fsync(kept).unwrap();
-    bench.engine.run(|tree| tree.execute(&Command::Forget(b"hub"[..].into()), &Tally::default())).unwrap();
+    bench.engine.mutate(|tree| tree.execute(&Command::Forget(b"hub"[..].into()), &Tally::default())).unwrap();
     bench.machine.rack.lock().cut_odds = Some(3);
     assert!(!bench.engine.step(Chore::Commit) && bench.engine.locked(|store| store.is_overdrawn()));
     bench.engine.commit().unwrap();
@@ -96,7 +96,8 @@ fn the_times_of_directories_with_large_attributes_are_committed_in_parts() {
     let bench = Bench::large();
     let make = |nth: u32| {
         let name = nth.to_string();
-        let ino = bench.engine.run(|tree| tree.make_directory(Ino::ROOT, name.as_bytes(), 0o755, CALLER)).unwrap().ino;
+        let ino =
+            bench.engine.mutate(|tree| tree.make_directory(Ino::ROOT, name.as_bytes(), 0o755, CALLER)).unwrap().ino;
         bench.set(ino, "user.large", &"x".repeat(32_000));
         ino
     };
@@ -104,14 +105,14 @@ fn the_times_of_directories_with_large_attributes_are_committed_in_parts() {
     bench.fill();
     bench.clock.shift(5000);
     for &ino in &directories {
-        bench.close(bench.engine.run(|tree| tree.create(ino, b"new", NEW_FILE, CALLER)).unwrap().ino);
+        bench.close(bench.engine.mutate(|tree| tree.create(ino, b"new", NEW_FILE, CALLER)).unwrap().ino);
     }
     bench.engine.sync().unwrap();
     bench.assert_still_stores();
     bench.engine.close(Ending::Unmounted).unwrap();
     let after = bench.after_power_cut(bench.platters(), 0);
     for ino in directories {
-        assert_eq!(after.engine.attempt(|tree| tree.stat(ino)).unwrap().mtime.secs, bench.clock.secs());
+        assert_eq!(after.engine.read(|tree| tree.stat(ino)).unwrap().mtime.secs, bench.clock.secs());
     }
 }
 
@@ -138,12 +139,12 @@ fn pinned_members_of_a_group_wait_for_room_together() {
 #[test]
 fn a_group_takes_in_no_file_of_another_user() {
     let bench = Bench::large();
-    let place = |ino| bench.engine.run(|tree| tree.attribute(ino, b"user.cache.location")).unwrap();
+    let place = |ino| bench.engine.mutate(|tree| tree.attribute(ino, b"user.cache.location")).unwrap();
     let mine = bench.write("mine", &[1; 40 << 10]);
     bench.set(mine, "user.cache.group", "page");
     bench.engine.fsync(mine).unwrap();
     let (before, stranger) = (place(mine), Caller { uid: 1000, ..CALLER });
-    let theirs = bench.engine.run(|tree| tree.create(Ino::ROOT, b"theirs", NEW_FILE, stranger)).unwrap().ino;
+    let theirs = bench.engine.mutate(|tree| tree.create(Ino::ROOT, b"theirs", NEW_FILE, stranger)).unwrap().ino;
     bench.set(theirs, "user.cache.group", "page");
     bench.engine.fsync(theirs).unwrap();
     assert_eq!(place(mine), before);
@@ -156,7 +157,7 @@ fn a_disk_that_cannot_sync_gives_no_segment_ahead_of_its_commit() {
     let stored = |bench: &Bench| (0..400).filter(|nth| bench.read(&format!("filler{nth}")).is_some()).count();
     let before = stored(&bench.after_power_cut(bench.platters(), 0));
     for name in (0..400).map(|nth| format!("filler{nth}")).filter(|name| bench.read(name).is_some()) {
-        bench.engine.run(|tree| tree.unlink(Ino::ROOT, name.as_bytes())).unwrap();
+        bench.engine.mutate(|tree| tree.unlink(Ino::ROOT, name.as_bytes())).unwrap();
     }
     bench.machine.rack.lock().fails_next_sync = true;
     bench.engine.commit().unwrap_err();

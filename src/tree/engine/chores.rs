@@ -103,7 +103,7 @@ impl Engine {
 
     fn work(&self, chore: Chore) {
         while self.crew.is_running() {
-            let next_expiry = (chore == Chore::Tick).then(|| self.tree.lock().time_to_expiry()).flatten();
+            let next_expiry = (chore == Chore::Tick).then(|| self.inspect(|tree| tree.time_to_expiry())).flatten();
             match next_expiry {
                 Some(time) => self.crew.bells[chore.number()].wait_at_most(time.min(LONGEST_SLEEP)),
                 None => self.crew.bells[chore.number()].wait(),
@@ -124,7 +124,7 @@ impl Engine {
         let (space, io) = (tree.space(), tree.store.pending_io());
         let wanted = [
             (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || tree.store.holds_buffers()),
-            (Chore::Tick, tree.media.needs_review || !tree.kernel.open.is_empty()),
+            (Chore::Tick, tree.media.needs_review),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),
@@ -187,7 +187,7 @@ impl Engine {
     }
 
     fn tick(&self) -> bool {
-        let mut tree = self.tree.lock();
+        let mut tree = self.lock();
         let is_busy = tree.tick();
         if tree.has_sweeping() {
             self.crew.ring(Chore::Sweep);
@@ -206,7 +206,7 @@ impl Engine {
     }
 
     fn prefetch(&self) -> bool {
-        let mut tree = self.tree.lock();
+        let mut tree = self.lock();
         if let Some(errand) = tree.store.start_read_ahead() {
             drop(tree);
             errand.run(&self.disks);
@@ -214,18 +214,18 @@ impl Engine {
         }
         let Some((ino, blocks)) = tree.next_prefetch() else { return false };
         drop(tree);
-        self.attempt(|tree| tree.prefetch(ino, blocks.clone())).is_ok()
+        self.read(|tree| tree.prefetch(ino, blocks.clone())).is_ok()
     }
 
     fn commit_if_due(&self) -> Result<bool> {
-        let backlog = self.tree.lock().space().commit_backlog_percent();
+        let backlog = self.inspect(|tree| tree.space().commit_backlog_percent());
         if !self.crew.is_commit_due.swap(false, SeqCst) && backlog < Space::URGENT_PERCENT {
             return Ok(false);
         }
         if !self.commit_if_room()? {
             return Ok(false);
         }
-        let is_relieved = self.tree.lock().space().commit_backlog_percent() < backlog.max(1);
+        let is_relieved = self.inspect(|tree| tree.space().commit_backlog_percent()) < backlog.max(1);
         if !is_relieved && backlog >= Space::URGENT_PERCENT && self.crew.is_running() {
             // The checkpoint has no room yet, or the table cannot be written.
             std::thread::sleep(PAUSE / 10);
@@ -235,13 +235,13 @@ impl Engine {
 
     fn sweep(&self) -> Result<bool> {
         if self.crew.is_running() {
-            return if self.tree.lock().has_sweeping() { self.insist_on_sweeping() } else { Ok(false) };
+            return if self.inspect(|tree| tree.has_sweeping()) { self.insist_on_sweeping() } else { Ok(false) };
         }
-        self.attempt(Tree::sweep).or_else(|error| if error.must_wait() { Ok(false) } else { Err(error) })
+        self.read(Tree::sweep).or_else(|error| if error.must_wait() { Ok(false) } else { Err(error) })
     }
 
     fn insist_on_sweeping(&self) -> Result<bool> {
-        let has_stepped = self.run(Tree::sweep)?;
+        let has_stepped = self.mutate(Tree::sweep)?;
         if has_stepped {
             self.swept_at_verdict.store(self.verdicts.load(SeqCst), SeqCst);
         }
@@ -250,7 +250,7 @@ impl Engine {
 
     fn merge(&self) -> Result<bool> {
         self.back();
-        let promised_bytes = self.tree.lock().drafts.promised_bytes();
+        let promised_bytes = self.inspect(|tree| tree.drafts.promised_bytes());
         let seen = self.progress.count();
         match self.writer.merge(self, |store, input_bytes| Space { store, promised_bytes }.can_merge(input_bytes)) {
             Err(error) if error.must_wait() => {

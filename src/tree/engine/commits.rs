@@ -14,7 +14,7 @@ impl Engine {
         let await_room = |tree: &mut Tree| if tree.store.is_overdrawn() { Err(Error::MUST_WAIT) } else { Ok(()) };
         while !self.commit_if_room()? {
             // Its estimate of the room may be too high, so the commit is tried even if cleaning gives up.
-            if self.run(await_room).is_err() {
+            if self.mutate(await_room).is_err() {
                 return self.commit_now();
             }
         }
@@ -34,12 +34,12 @@ impl Engine {
 
     pub(super) fn commit_now(&self) -> Result<()> {
         // A few at a time, because each may need a whole set of the table in RAM.
-        let due_count = self.tree.lock().drafts.due.len();
-        (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.attempt(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
+        let due_count = self.inspect(|tree| tree.drafts.due.len());
+        (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.read(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
         let outcome = self.writer.commit(self);
         self.progress.made();
         // Rings for the merge that a checkpoint may have made worth while.
-        self.with(|_| ());
+        self.maintain(|_| ());
         outcome
     }
 
@@ -50,12 +50,12 @@ impl Engine {
     }
 
     pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {
-        self.run(|tree| tree.flush(ino))?;
+        self.mutate(|tree| tree.flush(ino))?;
         self.commit().and_then(|()| self.writer.check_writes())?;
         // Somebody else may have been told of a lost write that held a part of this file.
         let mut unverified = self.writer.has_ever_lost_writes().then_some(0);
         while let Some(offset) = unverified {
-            unverified = self.attempt(|tree| tree.verify(ino, offset))?;
+            unverified = self.read(|tree| tree.verify(ino, offset))?;
         }
         Ok(())
     }
@@ -63,11 +63,11 @@ impl Engine {
     /// Makes all closed files and all removals durable.
     pub(crate) fn sync(&self) -> Result<()> {
         let has_found_all = self.find_closed(KERNEL_PATIENCE);
-        self.with(|tree| tree.catch_up(true));
+        self.maintain(|tree| tree.catch_up(true));
         self.commit()?;
         if !has_found_all {
             return Err(Error::damaged("the kernel has not said which files are closed; try again"));
         }
-        if self.tree.lock().drafts.has_postponed { Err(store_full()) } else { self.writer.check_writes() }
+        if self.inspect(|tree| tree.drafts.has_postponed) { Err(store_full()) } else { self.writer.check_writes() }
     }
 }

@@ -32,9 +32,9 @@ impl Engine {
     /// Runs `change` once there is room for it and for `len_bytes` of data.
     pub(in crate::tree) fn import(&self, len_bytes: usize, change: impl FnOnce(&mut Tree) -> Result<()>) -> Result<()> {
         self.await_room(Need::Data(len_bytes))?;
-        self.with(change)?;
+        self.maintain(change)?;
         (0..self.disks.devices.len()).for_each(|disk| while self.step(Chore::Flush(disk)) {});
-        if self.tree.lock().space().wants_commit() {
+        if self.inspect(|tree| tree.space().wants_commit()) {
             self.commit_and_merge()?;
         }
         Ok(())
@@ -43,7 +43,7 @@ impl Engine {
     fn await_room(&self, need: Need) -> Result<()> {
         let has_room = || {
             self.back();
-            let tree = self.tree.lock();
+            let tree = self.lock();
             tree.space().has_room(need) && tree.space().has_few_runs()
         };
         for _ in 0..MAX_ROUNDS {

@@ -4,20 +4,21 @@ mod chores;
 mod commands;
 mod commits;
 mod import;
+mod objects;
 mod probes;
 mod reclaimer;
 mod repair;
 mod rounds;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 #[cfg(test)]
 pub(crate) use chores::Chore;
 use chores::Crew;
-pub(crate) use commands::Sequel;
+
 use crossbeam_channel::Sender;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use reclaimer::Reclaimer;
 
 use super::{Notice, Settings, Tree, store_full};
@@ -32,11 +33,6 @@ use crate::store::disks::Disks;
 use crate::store::ids::Ino;
 use crate::store::layout::Layout;
 use crate::store::volume::Volume;
-
-/// About 200 µs in all.
-const LOCK_TRIES: u32 = 32;
-/// A wait for room ends in `EIO` once the disks have failed this often during it.
-const MAX_DISK_ERRORS: u64 = 64;
 
 /// How a mount ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -87,7 +83,7 @@ impl Engine {
         engine.back();
         engine.writer.commit(&*engine)?;
         volume.admit_replacements()?;
-        engine.attempt(|tree| tree.restore_root().and_then(|()| tree.hold(Ino::ROOT)))?;
+        engine.read(|tree| tree.restore_root().and_then(|()| tree.hold(Ino::ROOT)))?;
         if settings.threads {
             engine.start_threads()?;
         }
@@ -125,77 +121,12 @@ impl Engine {
 
     /// Sends what the kernel must be told to `notices`.
     pub(crate) fn connect(&self, notices: Sender<Notice>) {
-        self.tree.lock().kernel.notices = Some(notices);
+        self.maintain(|tree| tree.kernel.notices = Some(notices));
     }
 
     /// Lets the caller's threads know when they wait for a disk.
     pub(crate) fn wait_for_disks_in(&self, waiter: DiskWaiter) {
         _ = self.disk_waiter.set(waiter);
-    }
-
-    /// Most holds are far shorter than a sleep and a wake-up, so it tries for a while first. Trying ever less often lets
-    /// a busy holder go on with the state in its own CPU's cache.
-    fn lock(&self) -> MutexGuard<'_, Tree> {
-        for attempt in 0..LOCK_TRIES {
-            if let Some(tree) = self.tree.try_lock() {
-                return tree;
-            }
-            (0..4 << attempt.min(6)).for_each(|_| std::hint::spin_loop());
-            if attempt >= 6 {
-                std::thread::yield_now();
-            }
-        }
-        self.tree.lock()
-    }
-
-    /// Runs an operation that leaves no work behind, but for the memory tier's pages.
-    pub(super) fn glance<T>(&self, operation: impl FnOnce(&mut Tree) -> T) -> T {
-        let mut tree = self.lock();
-        let outcome = operation(&mut tree);
-        let is_touched = tree.store.holds_buffers();
-        drop(tree);
-        if is_touched {
-            self.crew.ring(chores::Chore::Tick);
-        }
-        outcome
-    }
-
-    /// Runs an operation that cannot fail.
-    pub(crate) fn with<T>(&self, operation: impl FnOnce(&mut Tree) -> T) -> T {
-        let mut tree = self.lock();
-        let outcome = operation(&mut tree);
-        tree.conclude();
-        tree.store.reset_reads(Vec::new());
-        self.ring_and_unlock(tree);
-        outcome
-    }
-
-    /// Like `attempt`, but waits for room if need be.
-    pub(crate) fn run<T>(&self, mut operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
-        let (verdicts, errors) = (self.verdicts.load(SeqCst), self.disks.traffic.errors.load(Relaxed));
-        let refusal = loop {
-            let seen = self.progress.count();
-            match self.attempt(&mut operation) {
-                Err(error) if error.must_wait() => {}
-                outcome => return outcome,
-            }
-            // The first verdict may be of a search that began before this wait.
-            if self.verdicts.load(SeqCst) >= verdicts + 2 {
-                break self.verdict.lock().clone();
-            }
-            if self.disks.traffic.errors.load(Relaxed) > errors + MAX_DISK_ERRORS {
-                break Error::damaged("the disk keeps failing, so no room can be made");
-            }
-            self.is_stuck.store(false, SeqCst);
-            self.await_progress(seen);
-        };
-        let insist = |tree: &mut Tree| {
-            tree.insists = true;
-            let outcome = operation(tree);
-            tree.insists = false;
-            outcome
-        };
-        self.attempt(insist).map_err(|error| if error.must_wait() { refusal } else { error })
     }
 
     fn pass_verdict(&self, error: Error) {
@@ -207,33 +138,26 @@ impl Engine {
     /// Takes host space for a sparse store ahead of need.
     fn back(&self) {
         if self.disks.layout.geometry.sparse {
-            let mut tree = self.tree.lock();
-            let count = tree.space().high_mark();
-            tree.store.back(count);
+            let count = self.inspect(|tree| tree.space().high_mark());
+            self.locked(|store| store.back(count));
         }
-    }
-
-    /// For names that are not the tree's.
-    pub(crate) fn tell_gone(&self, parent: Ino, name: &[u8]) {
-        self.tree.lock().tell_gone(parent, name);
     }
 
     /// Makes the last commit. Changes fail from here on.
     pub(crate) fn close(&self, ending: Ending) -> Result<()> {
-        if std::mem::replace(&mut self.tree.lock().closed, true) {
+        if !self.maintain(Tree::begin_close) {
             return Ok(());
         }
-        self.with(|tree| tree.kernel.notices = None);
         self.crew.stop();
-        let unfinished = if ending == Ending::Unmounted { self.tree.lock().unfinished() } else { Vec::new() };
+        let unfinished = if ending == Ending::Unmounted { self.inspect(Tree::unfinished) } else { Vec::new() };
         for ino in unfinished {
-            self.run(|tree| tree.find_room(Need::Removal).map(|()| tree.finish_draft(ino)))?;
+            self.mutate(|tree| tree.find_room(Need::Removal).map(|()| tree.finish_draft(ino)))?;
         }
-        self.with(|tree| tree.catch_up(true));
+        self.maintain(|tree| tree.catch_up(true));
         // The times of many directories may take several commits.
         let save_more = |tree: &mut Tree| tree.find_room(Need::Removal).map(|()| tree.catch_up(true));
-        while self.with(|tree| !tree.unsaved.is_empty()) && self.run(save_more)? {}
-        self.with(|tree| tree.store.mark_closed());
+        while self.inspect(Tree::has_dirty_directories) && self.mutate(save_more)? {}
+        self.maintain(|tree| tree.store.mark_closed());
         // The second records that the disk table is up to date.
         self.commit()?;
         self.commit()?;
@@ -243,21 +167,16 @@ impl Engine {
 
 impl Host for Engine {
     fn locked<T>(&self, work: impl FnOnce(&mut Store) -> T) -> T {
-        work(&mut self.lock().store)
+        work(self.lock().store_mut())
     }
 
     fn settled<T>(&self, work: impl FnOnce(&mut Store) -> T) -> T {
-        let mut tree = self.tree.lock();
-        tree.expires_soon = false;
-        while !tree.drafts.due.is_empty() {
-            tree.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
-            tree.conclude();
-        }
-        tree.store.reset_reads(Vec::new());
-        work(&mut tree.store)
+        let mut tree = self.lock();
+        tree.prepare_commit();
+        work(tree.store_mut())
     }
 
     fn reading<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
-        self.attempt(|tree| work(&mut tree.store))
+        self.read(|tree| work(tree.store_mut()))
     }
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use super::Engine;
+use super::chores::Chore;
 use crate::store::ids::Ino;
 use crate::tree::{Notice, Notices};
 
@@ -15,7 +16,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
 impl Engine {
     /// Without a kernel the answer is the default. `None` if it does not come within `limit`.
     fn ask<T: Default>(&self, question: impl FnOnce(Sender<T>) -> Notice, limit: Duration) -> Option<T> {
-        let Some(notices) = self.tree.lock().kernel.notices.clone() else { return Some(T::default()) };
+        let Some(notices) = self.inspect(|tree| tree.kernel.notices.clone()) else { return Some(T::default()) };
         let (sender, answer) = crossbeam_channel::bounded(1);
         notices.send(question(sender)).map_or(Some(T::default()), |()| answer.recv_timeout(limit).ok())
     }
@@ -30,10 +31,10 @@ impl Engine {
     /// A request that changes a name holds its directory's lock, and may be waiting for the very room that this probe is
     /// to free. So such requests may use the reserve meanwhile.
     pub(crate) fn while_locking_directories(&self, probe: impl FnOnce()) {
-        self.tree.lock().kernel.awaits_directory_locks = true;
+        self.maintain(|tree| tree.kernel.awaits_directory_locks = true);
         self.progress.made();
         probe();
-        self.tree.lock().kernel.awaits_directory_locks = false;
+        self.maintain(|tree| tree.kernel.awaits_directory_locks = false);
     }
 
     /// Has the kernel forget those files that are closed. Returns whether it has acted on them all, or false once
@@ -44,7 +45,7 @@ impl Engine {
         _ = notices.send(Notice::ProbeNow(inos.to_vec(), done));
         let mut count = inos.len();
         while answer.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {
-            let held_count = self.tree.lock().still_held(inos).len();
+            let held_count = self.maintain(|tree| tree.still_held(inos)).len();
             if held_count == count {
                 return false;
             }
@@ -56,13 +57,13 @@ impl Engine {
     /// Probes files, and waits until they are forgotten, or are in use when `grace` has passed without one more being
     /// so. Returns whether that was found out before the kernel had been silent for `patience`.
     pub(super) fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
-        let notices = self.tree.lock().kernel.notices.clone();
+        let notices = self.inspect(|tree| tree.kernel.notices.clone());
         let Some(notices) = notices.filter(|_| !inos.is_empty()) else { return true };
         let was_asked = self.send_probe(&notices, inos, patience);
         let start = Instant::now();
         let (mut count, mut since) = (inos.len(), Instant::now());
         loop {
-            let held = self.tree.lock().still_held(inos);
+            let held = self.maintain(|tree| tree.still_held(inos));
             if held.is_empty() {
                 return true;
             }
@@ -75,10 +76,12 @@ impl Engine {
                 match left.and_then(|left| self.ask(|answer| Notice::HasForgotten(held, answer), left)) {
                     Some(true) => since = Instant::now(),
                     Some(false) => {
-                        self.with(|tree| {
+                        self.maintain(|tree| {
                             let open = tree.still_held(inos);
                             tree.kernel.open.extend(open);
                         });
+                        // Ticks go on probing them while they take much of the store.
+                        self.crew.ring(Chore::Tick);
                         return true;
                     }
                     None => return false,
@@ -90,7 +93,7 @@ impl Engine {
 
     /// Makes the drafts of closed files due. Returns whether it knows them all.
     pub(super) fn find_closed(&self, patience: Duration) -> bool {
-        let unfinished = self.tree.lock().unfinished();
+        let unfinished = self.inspect(|tree| tree.unfinished());
         self.probe(&unfinished, SYNC_GRACE, patience)
     }
 }

@@ -12,7 +12,7 @@ use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
 use crate::tree::cleaning::Copies;
 use crate::tree::drafts::SEALED_AT_ONCE;
-use crate::tree::{Tree, store_full};
+use crate::tree::{Op, Tree, store_full};
 
 /// Copying a closed file by mistake costs little, so the waits for the kernel to forget one are short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);
@@ -119,19 +119,19 @@ impl Engine {
     pub(super) fn reclaim(&self) -> Result<bool> {
         self.back();
         let reclaimer = &mut *self.reclaimer.lock();
-        let mut plan = reclaimer.plan(&self.tree.lock());
+        let mut plan = self.inspect(|tree| reclaimer.plan(tree));
         if let Plan::Clean(victim) = plan
             && self.seal_closed_files(&victim, reclaimer)?
         {
-            plan = reclaimer.plan(&self.tree.lock());
+            plan = self.inspect(|tree| reclaimer.plan(tree));
         }
         // Expired and purged files give up their room first.
         for _ in 0..MAX_SWEEPS {
             if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::All) {
                 break;
             }
-            plan = match self.attempt(Tree::sweep_for_room) {
-                Ok(true) => reclaimer.plan(&self.tree.lock()),
+            plan = match self.read(Tree::sweep_for_room) {
+                Ok(true) => self.inspect(|tree| reclaimer.plan(tree)),
                 Ok(false) => break,
                 Err(error) if error.must_wait() => Plan::Commit,
                 Err(error) => return Err(error),
@@ -139,15 +139,15 @@ impl Engine {
         }
         // The audit frees little, so it comes after making room. One that fails is not tried again and again.
         if matches!(plan, Plan::Rest | Plan::GiveUp)
-            && let Some(victim) = self.with(Tree::doubted_segment)
+            && let Some(victim) = self.maintain(Tree::doubted_segment)
         {
-            return self.clean(&victim).map(|_| true).inspect_err(|_| self.with(|tree| tree.store.end_pin_audit()));
+            return self.clean(&victim).map(|_| true).inspect_err(|_| self.maintain(|tree| tree.store.end_pin_audit()));
         }
         match plan {
             Plan::Rest => return Ok(false),
             Plan::Commit => {
-                let staged = self.tree.lock().store.staged_heads();
-                if self.commit_if_room()? && staged.0 > 0 && staged == self.tree.lock().store.staged_heads() {
+                let staged = self.inspect(|tree| tree.store.staged_heads());
+                if self.commit_if_room()? && staged.0 > 0 && staged == self.inspect(|tree| tree.store.staged_heads()) {
                     return Ok(false);
                 }
             }
@@ -159,7 +159,7 @@ impl Engine {
                 let copies = outcome?;
                 if reclaimer.stall.segments > MAX_MERCIFUL / 4 {
                     // A large file that was read may be open still. Then its next copies must not be blamed on the policy.
-                    let doubtful = self.tree.lock().not_known_open(copies.read_files);
+                    let doubtful = self.inspect(|tree| tree.not_known_open(copies.read_files));
                     self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
                 }
             }
@@ -172,13 +172,13 @@ impl Engine {
     /// writers, such files fill the log, and better ones would be evicted in their place. So the reclaimer catches up
     /// before it cleans `victim`. Returns whether that has given it more to choose from.
     fn seal_closed_files(&self, victim: &Victim, reclaimer: &mut Reclaimer) -> Result<bool> {
-        let held_bytes = || self.tree.lock().store.segments().held_bytes;
+        let held_bytes = || self.inspect(|tree| tree.store.segments().held_bytes);
         let before_bytes = held_bytes();
         if self.seal_while_much_is_held()? {
-            let mut doubtful = self.tree.lock().unfinished();
+            let mut doubtful = self.inspect(|tree| tree.unfinished());
             // A probe that times out leaves closed files noted as open, and an open file may have been closed since.
             if !reclaimer.is_kernel_silent && victim.mercy != Mercy::None {
-                doubtful = self.tree.lock().not_known_open(doubtful);
+                doubtful = self.inspect(|tree| tree.not_known_open(doubtful));
             }
             let patience = if reclaimer.is_kernel_silent { FORGET_PATIENCE } else { LAST_PATIENCE };
             reclaimer.is_kernel_silent = !self.probe(&doubtful, FORGET_GRACE, patience);
@@ -194,23 +194,23 @@ impl Engine {
     /// Seals due drafts until those that are left hold little of the log. Returns whether they still hold much.
     fn seal_while_much_is_held(&self) -> Result<bool> {
         let holds_much = |tree: &Tree| tree.holds_much() && !tree.store.is_overdrawn();
-        let due_count = self.tree.lock().drafts.due.len();
+        let due_count = self.inspect(|tree| tree.drafts.due.len());
         for _ in 0..due_count.div_ceil(SEALED_AT_ONCE) {
-            if !holds_much(&self.tree.lock()) {
+            if !self.inspect(holds_much) {
                 break;
             }
-            self.attempt(|tree| tree.seal_due(SEALED_AT_ONCE))?;
+            self.read(|tree| tree.seal_due(SEALED_AT_ONCE))?;
         }
-        Ok(holds_much(&self.tree.lock()))
+        Ok(self.inspect(holds_much))
     }
 
     /// Returns whether files that have been closed meanwhile make it worth going on after all.
     fn give_up(&self, reclaimer: &mut Reclaimer) -> Result<bool> {
-        let held_bytes = self.tree.lock().store.segments().held_bytes;
+        let held_bytes = self.inspect(|tree| tree.store.segments().held_bytes);
         self.find_closed(LAST_PATIENCE);
         *reclaimer = Reclaimer::default();
         self.commit_now()?;
-        let tree = self.tree.lock();
+        let tree = self.lock();
         let segments = tree.store.segments();
         if segments.held_bytes < held_bytes || segments.dead_count() > 0 {
             return Ok(true);
@@ -223,37 +223,35 @@ impl Engine {
     }
 
     fn clean(&self, victim: &Victim) -> Result<Copies> {
-        while self
-            .tree
-            .lock()
-            .store
-            .segments()
-            .current(victim.start)
-            .is_some_and(|segment| segment.written_bytes < victim.end)
-        {
+        let is_unwritten = |tree: &Tree| {
+            tree.store.segments().current(victim.start).is_some_and(|segment| segment.written_bytes < victim.end)
+        };
+        while self.inspect(is_unwritten) {
             self.writer.flush(self, self.layout().disk_of(victim.start.segment), u64::MAX);
         }
-        let (window_bytes, mut copies) = (self.tree.lock().store.budget().window_bytes, Copies::default());
+        let (window_bytes, mut copies) = (self.inspect(|tree| tree.store.budget().window_bytes), Copies::default());
         for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mercy != Mercy::All {
-                let doubtful = self.tree.lock().doubtful(victim, &records);
+                let doubtful = self.inspect(|tree| tree.doubtful(victim, &records));
                 self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
             }
             for some in records.chunks(RECORDS_AT_ONCE) {
                 self.clean_records(victim, some, &loan, &mut copies)?;
             }
-            if !self.tree.lock().is_needed(victim) {
+            if !self.inspect(|tree| tree.is_needed(victim)) {
                 break;
             }
         }
-        self.with(|tree| tree.abandon(victim));
+        self.maintain(|tree| tree.abandon(victim));
         Ok(copies)
     }
 
     fn clean_records(&self, victim: &Victim, mut records: &[Record], loan: &Loan, copies: &mut Copies) -> Result<()> {
         let earlier_count = copies.read_files.len();
         while !records.is_empty() {
-            let is_behind = self.attempt_with(vec![loan.clone()], |tree| {
+            let mut op = Op::default();
+            op.reads.add(loan.clone());
+            let is_behind = self.run_rounds(&mut op, |tree| {
                 while let Some(record) = records.first() {
                     if tree.is_needed(victim) && tree.clean(victim, record, copies)? {
                         break;
@@ -269,7 +267,7 @@ impl Engine {
             }
         }
         // Their next hits must be seen, or they would look unused when the log comes round again.
-        self.tree.lock().probe(copies.read_files[earlier_count..].to_vec());
+        self.inspect(|tree| tree.probe(copies.read_files[earlier_count..].to_vec()));
         Ok(())
     }
 }

@@ -14,13 +14,13 @@ const READ_BYTES: usize = 1 << 20;
 impl Engine {
     pub(crate) fn repair(volume: Volume, findings: &Findings) -> Result<()> {
         let engine = Self::open(volume, Settings { threads: false, ..Settings::default() })?;
-        engine.with(|tree| {
+        engine.maintain(|tree| {
             tree.pins.keeps_all = true;
             tree.store.begin_repair(&findings.damage);
         });
         engine.finish_repairs();
         for &key in &findings.damaged_bodies {
-            engine.run(|tree| tree.drop_if_damaged(key))?;
+            engine.mutate(|tree| tree.drop_if_damaged(key))?;
         }
         engine.finish_repairs();
         engine.close(Ending::Unmounted)
@@ -29,7 +29,7 @@ impl Engine {
     /// Ends early if no chore can take a step. The check that follows says what is left.
     fn finish_repairs(&self) {
         let chores = || Chore::all(self.disks.devices.len()).filter(|&chore| chore != Chore::Tick);
-        while self.with(|tree| tree.store.is_repairing() || tree.has_pending_changes()) {
+        while self.maintain(|tree| tree.store.is_repairing() || tree.has_pending_changes()) {
             if chores().filter(|&chore| self.step(chore)).count() == 0 {
                 return;
             }

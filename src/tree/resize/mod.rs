@@ -53,7 +53,7 @@ pub(crate) fn resize(old: &Volume, new: &Volume, progress: Progress<'_>) -> Resu
     copied.map_err(|error| if error.errno() == libc::ENOSPC { too_small(fixed_bytes) } else { error })?;
     source.check_sound(copier.pinned_files)?;
     engine.close(super::Ending::Unmounted)?;
-    let after = engine.with(|tree| *tree.store.totals());
+    let after = engine.maintain(|tree| *tree.store.totals());
     Ok(Resized {
         size_bytes: new.layout.geometry.total_bytes(),
         directories: after.directories,
@@ -95,7 +95,7 @@ impl Copier<'_> {
             })
         };
         inherited_lists().try_for_each(|list| source.each_row(&list, copy))?;
-        self.engine.with(|tree| tree.store.inherit_totals(source.store().totals()));
+        self.engine.maintain(|tree| tree.store.inherit_totals(source.store().totals()));
         Ok(())
     }
 
@@ -103,7 +103,7 @@ impl Copier<'_> {
         let meta = &file.head.meta;
         if meta.is_pinned() {
             self.pinned_files += 1;
-            self.engine.with(|tree| tree.store.discount_pin(meta));
+            self.engine.maintain(|tree| tree.store.discount_pin(meta));
         }
         let layout = self.engine.layout();
         let is_kept = match source.judge(file)? {
@@ -152,7 +152,7 @@ impl Copier<'_> {
             engine.import(data.len(), |tree| tree.import_piece(ino, offset, data))
         });
         let outcome = written.and_then(|()| engine.import(0, |tree| tree.end_import(ino)));
-        engine.with(|tree| tree.forget(ino, 1));
+        engine.maintain(|tree| tree.forget(ino, 1));
         outcome
     }
 }

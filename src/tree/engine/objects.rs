@@ -1,0 +1,44 @@
+//! The library's get, which reads and verifies a small value outside the lock.
+
+use super::Engine;
+use super::chores::Chore;
+use crate::error::Result;
+use crate::store::ids::{Ino, Key};
+use crate::tree::objects::Fetched;
+use crate::tree::validity::is_expired;
+use crate::tree::{Op, Tree};
+
+impl Engine {
+    pub(crate) fn fetch_object(&self, name: &[u8]) -> Result<Option<Fetched>> {
+        let key = Key::new(self.disks().secret(), Ino::ROOT, name);
+        let Some(lead) = self.use_memory_tier(|tree| tree.lead(key)) else {
+            return self.read(|tree| tree.fetch_object(name, true));
+        };
+        let (whole, loan) = lead.follow(self.disks());
+        let Some(whole) = whole
+            .filter(|whole| (whole.meta.parent, &*whole.meta.name) == (Ino::ROOT, name))
+            .filter(|whole| whole.meta.kind() == libc::S_IFREG)
+            .filter(|whole| !is_expired(whole.meta.hints().expires, || self.inspect(Tree::now)))
+        else {
+            let mut op = Op::default();
+            loan.into_iter().for_each(|loan| op.reads.add(loan));
+            return self.run_rounds(&mut op, |tree| tree.fetch_object(name, false));
+        };
+        if let Some(loan) = loan {
+            self.use_memory_tier(|tree| tree.store_mut().keep_in_tier(&loan));
+        }
+        Ok(Some(Fetched::Whole(whole.bytes, whole.body)))
+    }
+
+    /// A cheaper `maintain`, for a step that leaves no work behind but the pages that it touches in the memory tier.
+    fn use_memory_tier<T>(&self, step: impl FnOnce(&mut Tree) -> T) -> T {
+        let mut tree = self.lock();
+        let outcome = step(&mut tree);
+        let holds_buffers = tree.store().holds_buffers();
+        drop(tree);
+        if holds_buffers {
+            self.crew.ring(Chore::Tick);
+        }
+        outcome
+    }
+}
