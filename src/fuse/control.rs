@@ -235,7 +235,7 @@ impl Control {
         })?;
         if has_rest {
             // Without its name the node is forgotten as soon as it is closed.
-            self.engine.inspect(|tree| tree.tell_gone(DIRECTORY, b"control"));
+            self.engine.inspect(|tree| tree.kernel().drop_entry(DIRECTORY, b"control"));
         }
         Ok((commands, tally))
     }

@@ -139,10 +139,6 @@ impl Store {
         &self.budget
     }
 
-    pub(crate) fn note_damaged_file(&mut self) {
-        self.damaged_files += 1;
-    }
-
     pub(crate) fn stats(&self) -> StoreStats {
         let catalog_segments = self.backing.catalog.runs().iter().flat_map(|run| run.segments()).count() as u64;
         StoreStats {

@@ -17,9 +17,7 @@ use crate::time::Time;
 
 /// All the attributes of one file, which its head must have room for.
 pub(super) const MAX_HINT_BYTES: usize = 32 << 10;
-/// An expiry must be durable before it happens, or a crash would bring the file back. One that is nearer than the
-/// first of these is committed at the next tick, and one nearer than the second before the caller is answered.
-const EXPIRES_SOON: Duration = Duration::from_secs(6);
+/// An expiry that is nearer than this is committed before the caller is answered, as the next tick may be too late.
 const EXPIRES_AT_ONCE: Duration = Duration::from_millis(900);
 
 /// The flags of `setxattr`.
@@ -165,11 +163,11 @@ impl Tree {
         if let Some(expires) = after.expires.filter(|&expires| before.expires.is_none_or(|before| expires < before)) {
             // The kernel would trust the name for longer than it now may.
             self.nodes.file(ino)?.has_lasting_name = true;
-            self.probe(vec![ino]);
-            self.tell_gone(new.parent, &new.name);
+            self.kernel.probe(vec![ino]);
+            self.kernel.drop_entry(new.parent, &new.name);
             self.op.reply_wait.kernel |= self.expires_at_once(Some(expires));
             self.op.reply_wait.commit |= self.expires_at_once(Some(expires));
-            self.note_expiry(Some(expires));
+            self.invalidator.note_expiry(Some(expires), self.clock.now());
         }
         Ok(())
     }
@@ -177,11 +175,6 @@ impl Tree {
     /// Whether the next tick may be too late to make this expiry durable.
     pub(super) fn expires_at_once(&self, expires: Option<Time>) -> bool {
         expires.is_some_and(|expires| expires.since(self.now()) < EXPIRES_AT_ONCE)
-    }
-
-    /// A file has been given this expiry, or has taken a name with it.
-    pub(super) fn note_expiry(&mut self, expires: Option<Time>) {
-        self.expires_soon |= expires.is_some_and(|expires| expires.since(self.now()) < EXPIRES_SOON);
     }
 
     /// Gives a new file the defaults of the directories above it. Those of an ordinary user, who could remove files with

@@ -1,6 +1,6 @@
 //! Emptying a segment: each file with a record in it is evicted or copied forward.
 
-use super::names::Loss;
+use super::events::{Event, Loss};
 use super::nodes::FileNode;
 use super::{Tree, worth};
 use crate::cache::victim::{Mercy, Victim, spares_pins};
@@ -85,7 +85,7 @@ impl Tree {
     }
 
     fn is_known_open(&self, node: &FileNode) -> bool {
-        node.lookups > 0 && node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.kernel.ticks)
+        node.lookups > 0 && node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.ticks)
     }
 
     /// Those of `inos` that the kernel holds, and that no recent probe has shown to be open.
@@ -120,7 +120,7 @@ impl Tree {
     pub(super) fn still_held(&mut self, inos: &[Ino]) -> Vec<Ino> {
         let is_held = |ino: &Ino| {
             let node = self.nodes.files.get_mut(ino).filter(|node| node.lookups > 0);
-            node.map(|node| node.open_at_tick = Some(self.kernel.ticks)).is_some()
+            node.map(|node| node.open_at_tick = Some(self.ticks)).is_some()
         };
         inos.iter().copied().filter(is_held).collect()
     }
@@ -275,7 +275,8 @@ impl Tree {
         }
         store.release(&copies, Claim::Held);
         node.stored = Some(stored?);
-        self.counters.copied_bytes += (inline.len() + runs.iter().map(|(_, bytes)| bytes.len()).sum::<usize>()) as u64;
+        let copied_bytes = inline.len() + runs.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        self.events.record(Event::Copied(copied_bytes as u64));
         self.note_placed(ino)
     }
 
@@ -286,13 +287,14 @@ impl Tree {
         if node.draft.is_none() || shares_more {
             return Ok(());
         }
-        self.counters.copied_bytes += self.edit(ino, |draft, store| {
+        let copied_bytes = self.edit(ino, |draft, store| {
             let runs = read_runs(store, &portion(draft.body.extents(), victim, store.budget().window_bytes))?;
             runs.iter().try_fold(0, |total_bytes, (offset, bytes)| {
                 draft.body.write_through(store, (&draft.head, Queue::Main), *offset, bytes)?;
                 Ok(total_bytes + bytes.len() as u64)
             })
         })?;
+        self.events.record(Event::Copied(copied_bytes));
         Ok(())
     }
 

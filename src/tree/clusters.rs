@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Tree;
 use super::drafts::Draft;
-use super::names::Loss;
+use super::events::Loss;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::device::BLOCK_BYTES;

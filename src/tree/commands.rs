@@ -27,7 +27,7 @@ impl Tree {
 
     fn apply(&mut self, command: &Command, tally: &Tally) -> Result<()> {
         self.admit(if matches!(command, Command::Link { .. }) { Need::Name } else { Need::Removal })?;
-        if self.changes.is_full() && !self.op.may_overcommit {
+        if self.invalidator.log().is_full() && !self.op.may_overcommit {
             return Err(Error::MUST_WAIT);
         }
         let target = match command {
@@ -40,7 +40,7 @@ impl Tree {
                 let (from, to) = (ByteBuf::from(&from[..]), ByteBuf::from(&to[..]));
                 let edge = Edge { from, to, origin: EdgeOrigin::Link, weight: *weight };
                 self.store.add_edge(&edge)?;
-                self.sources.wants += 1;
+                self.invalidator.note_new_dependent();
                 [edge.from, edge.to].iter().filter(|id| is_path(id)).for_each(|path| self.want_source(path));
                 return Ok(());
             }
@@ -70,7 +70,7 @@ impl Tree {
                 return Ok(());
             }
         };
-        self.changes.record(&mut self.store, target, tally);
+        self.invalidator.record(&mut self.store, target, tally);
         Ok(())
     }
 

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::Tree;
 use super::drafts::Draft;
-use super::media::Reading;
-use super::names::Loss;
-use super::overflow::Room;
+
+use super::events::{Event, Loss};
+use super::overflowing::Room;
 use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::{Error, Result};
@@ -29,13 +29,30 @@ pub(crate) struct Allocation {
     pub extends: bool,
 }
 
+/// One read, over all the rounds that it takes.
+pub(crate) struct Reading {
+    ino: Ino,
+    offset: u64,
+    len_bytes: usize,
+    reader: u32,
+    is_noted: bool,
+    has_waited: bool,
+}
+
+impl Reading {
+    /// `reader` tells those apart who read one file at the same time.
+    pub(crate) fn new(ino: Ino, offset: u64, len_bytes: usize, reader: u32) -> Self {
+        Self { ino, offset, len_bytes, reader, is_noted: false, has_waited: false }
+    }
+}
+
 impl Tree {
     /// A client's read, which prefetch and streams learn from.
     pub(crate) fn serve(&mut self, reading: &mut Reading) -> Result<Vec<u8>> {
         self.note_reading(reading);
         let outcome = self.read(reading.ino, reading.offset, reading.len_bytes);
         if outcome.as_ref().is_err_and(Error::needs_read) && !std::mem::replace(&mut reading.has_waited, true) {
-            self.counters.read_waits += 1;
+            self.events.record(Event::ReadWait);
         }
         outcome
     }
@@ -68,7 +85,7 @@ impl Tree {
                 if size_bytes <= SMALL_FILE_BYTES || range.is_empty() {
                     self.store.read_stored(stored, range, &mut bytes, Reuse::Likely)
                 } else {
-                    self.media.read(&mut self.store, stored, range, &mut bytes)
+                    self.prefetcher.read(&mut self.store, stored, range, &mut bytes)
                 }
             }
             (None, None) => Ok(()),
@@ -83,7 +100,7 @@ impl Tree {
         if is_unfinished || std::mem::replace(&mut node.was_read, true) {
             return Ok(());
         }
-        self.counters.hits += 1;
+        self.events.record(Event::Hit);
         self.log_file(Operation::Hit, ino);
         self.note_stream(ino);
         let node = self.nodes.file(ino)?;
@@ -110,9 +127,9 @@ impl Tree {
     pub(crate) fn append(&mut self, ino: Ino, offset: u64, data: &[u8], acknowledge: impl FnOnce()) -> Result<bool> {
         self.admit(Need::Data(data.len()))?;
         let fits = offset.saturating_add(data.len() as u64) <= self.tunable(Tunable::MaxObjectSize);
-        let (wants, node) = (self.sources.wants, self.nodes.file(ino)?);
+        let (version, node) = (self.invalidator.dependents_version(), self.nodes.file(ino)?);
         let is_plain = |draft: &Draft| {
-            let is_under_way = draft.is_unfinished() && !draft.is_overflowed() && draft.told_wants == Some(wants);
+            let is_under_way = draft.is_unfinished() && !draft.is_overflowed() && draft.told_version == Some(version);
             let is_special = draft.head.meta.is_pinned() || draft.head.meta.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
             is_under_way && !is_special && offset == draft.head.size_bytes && !draft.watch.covers(offset)
         };
@@ -208,7 +225,7 @@ impl Tree {
     /// The daemon cannot see a file being closed and opened again, but replacing its first bytes shows a new writer.
     fn note_fresh_start(&mut self, ino: Ino) {
         if let Some(draft) = self.draft(ino).ok().filter(|draft| draft.head.size_bytes > 0) {
-            draft.told_wants = None;
+            draft.told_version = None;
         }
     }
 
@@ -226,13 +243,13 @@ impl Tree {
         self.open_draft(ino)?;
         self.begin_mutation();
         let now = self.clock.now();
-        let wants = self.sources.wants;
+        let version = self.invalidator.dependents_version();
         let draft = self.draft(ino)?;
         draft.head.meta.pin = pin;
-        if draft.told_wants.is_none() && draft.head.meta.hints().wear.worn > Weight(0) {
+        if draft.told_version.is_none() && draft.head.meta.hints().wear.worn > Weight(0) {
             draft.head.meta.edit_hints(|hints| hints.wear.worn = Weight(0));
         }
-        if draft.told_wants != Some(wants) {
+        if draft.told_version != Some(version) {
             self.note_rewritten(ino)?;
         }
         self.drafts.cut.remove(&ino);
@@ -271,6 +288,28 @@ impl Tree {
         self.drafts.cut.remove(&ino);
         self.nodes.files.get_mut(&ino).into_iter().for_each(|node| node.is_unsynced = false);
         Ok(())
+    }
+
+    /// Tells the prefetcher of a client's read of a large file, in the first round only.
+    fn note_reading(&mut self, reading: &mut Reading) {
+        let node = self.nodes.files.get(&reading.ino).filter(|node| node.draft.is_none());
+        let Some(stored) = node.and_then(|node| node.stored.as_ref()) else { return };
+        let bytes = reading.offset..stored.head.size_bytes.min(reading.offset.saturating_add(reading.len_bytes as u64));
+        if !reading.is_noted && !bytes.is_empty() && stored.head.size_bytes > SMALL_FILE_BYTES {
+            let (depth, now) = (self.tunable(Tunable::PrefetchDepth), self.now());
+            self.prefetcher.on_read(&mut self.store, stored, (reading.reader, bytes), depth, now);
+            reading.is_noted = true;
+        }
+    }
+
+    pub(crate) fn next_prefetch(&mut self) -> Option<(Ino, Range<u64>)> {
+        self.prefetcher.next_job()
+    }
+
+    pub(crate) fn prefetch(&mut self, ino: Ino, numbers: Range<u64>) -> Result<()> {
+        let node = self.nodes.files.get(&ino).filter(|node| node.draft.is_none() && !node.damaged);
+        let Some(stored) = node.and_then(|node| node.stored.as_ref()) else { return Ok(()) };
+        self.prefetcher.run_job(&mut self.store, stored, numbers)
     }
 }
 

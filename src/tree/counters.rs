@@ -1,52 +1,15 @@
 //! What `.hashcache/stats` reports of the engine.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 
 use super::Tree;
-use super::names::Loss;
+
 use crate::cache::tunables::Tunable;
-use crate::store::ids::Key;
+
 use crate::store::index;
-
-/// More creations than this are rarely under way at once.
-const MAX_RECENT_MISSES: usize = 32;
-
-#[derive(Default)]
-pub(super) struct Counters {
-    pub hits: u64,
-    misses: u64,
-    /// The kernel looks a name up before it creates it. That is no miss, so a miss is counted a little late.
-    recent_misses: VecDeque<Key>,
-    pub evictions: u64,
-    pub expirations: u64,
-    pub invalidations: u64,
-    pub failures: u64,
-    pub unrecognised: u64,
-    pub copied_bytes: u64,
-    pub read_waits: u64,
-    /// The files that lost their names, or with `None` only their stored versions.
-    #[cfg(test)]
-    pub losses: Vec<(crate::store::ids::Ino, Option<Loss>)>,
-}
-
-impl Counters {
-    pub(super) fn note_miss(&mut self, key: Key) {
-        self.recent_misses.push_front(key);
-        if self.recent_misses.len() > MAX_RECENT_MISSES {
-            self.recent_misses.pop_back();
-            self.misses += 1;
-        }
-    }
-
-    pub(super) fn cancel_miss(&mut self, key: Key) {
-        if let Some(nth) = self.recent_misses.iter().position(|&recent| recent == key) {
-            self.recent_misses.remove(nth);
-        }
-    }
-}
 
 /// Counts are since the store was opened. docs/operating.md describes each.
 #[derive(Debug, Clone, Serialize)]
@@ -106,19 +69,8 @@ pub(crate) struct Stats {
 
 impl Tree {
     #[cfg(test)]
-    pub(crate) fn take_losses(&mut self) -> Vec<(crate::store::ids::Ino, Option<Loss>)> {
-        std::mem::take(&mut self.counters.losses)
-    }
-
-    pub(super) fn note_loss(&mut self, loss: Loss) {
-        match loss {
-            Loss::Removed | Loss::Overflowed => {}
-            Loss::Evicted => self.counters.evictions += 1,
-            Loss::Expired => self.counters.expirations += 1,
-            Loss::Invalidated => self.counters.invalidations += 1,
-            Loss::Damaged => self.store.note_damaged_file(),
-            Loss::Failed => self.counters.failures += 1,
-        }
+    pub(crate) fn take_losses(&mut self) -> Vec<(crate::store::ids::Ino, Option<super::events::Loss>)> {
+        self.events.take_losses()
     }
 
     /// The files that have names, drafts included, and their sizes.
@@ -132,13 +84,12 @@ impl Tree {
         })
     }
 
-    pub(crate) fn stats(&mut self) -> Stats {
-        self.counters.misses += self.counters.recent_misses.drain(..).count() as u64;
-        let (store, counters, (objects, bytes)) = (&self.store, &self.counters, self.files_and_bytes());
+    pub(crate) fn stats(&self) -> Stats {
+        let (store, counters, (objects, bytes)) = (&self.store, self.events.snapshot(), self.files_and_bytes());
         let (layout, traffic) = (store.layout(), &store.disks().traffic);
         let stored = store.stats();
-        let logged = self.transactions.counts();
-        let entities = self.media.blocks.streams().entities();
+        let logged = self.events.transactions().counts();
+        let media = self.prefetcher.stats();
         Stats {
             objects,
             bytes,
@@ -153,12 +104,12 @@ impl Tree {
             evictions: counters.evictions,
             expirations: counters.expirations,
             invalidations: counters.invalidations,
-            damaged_objects: stored.damaged_files,
+            damaged_objects: stored.damaged_files + counters.damaged,
             failed_objects: counters.failures,
-            overflowed_objects: self.overflow.overflowed_count,
+            overflowed_objects: counters.overflows,
             overflow_bytes: self.overflow.used_bytes(),
             unrecognised_objects: counters.unrecognised,
-            pending_changes: self.changes.pending() as u64,
+            pending_changes: self.invalidator.log().pending() as u64,
             repairing: store.is_repairing(),
             graph_edges: store.totals().edges,
             graph_files: store.totals().sources,
@@ -180,12 +131,12 @@ impl Tree {
             catalog_bytes: stored.catalog_bytes,
             memory_tier_hits: stored.memory_tier_hits,
             read_waits: counters.read_waits,
-            prefetched_blocks: self.media.prefetched,
-            block_hits: self.media.hits,
-            block_bytes: self.media.shelf.size_bytes(),
-            stream_intervals: entities.intervals,
-            stream_runs: entities.runs,
-            stream_whole_files: entities.wholes,
+            prefetched_blocks: media.prefetched_blocks,
+            block_hits: media.hits,
+            block_bytes: media.size_bytes,
+            stream_intervals: media.entities.intervals,
+            stream_runs: media.entities.runs,
+            stream_whole_files: media.entities.wholes,
             nodes: self.nodes.count() as u64,
             drafts: self.drafts.all.len() as u64,
             dirty_bytes: self.drafts.dirty_bytes as u64,

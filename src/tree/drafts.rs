@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use super::Tree;
 use super::body::Body;
-use super::names::Loss;
+use super::events::{Event, Loss};
 use super::nodes::FileNode;
 use super::recognition::Watch;
 use crate::error::{Error, Result};
@@ -38,8 +38,8 @@ pub(super) struct Draft {
     /// The burst of its writer that it was created in.
     pub burst: Option<u64>,
     pub watch: Watch,
-    /// `Sources::wants` when whatever depends on it last heard of a change.
-    pub told_wants: Option<u64>,
+    /// The version of the dependents when whatever depends on it last heard of a change.
+    pub told_version: Option<u64>,
     /// While it is due, the room promised to its head.
     due_bytes: Option<usize>,
 }
@@ -54,7 +54,7 @@ impl Draft {
             is_located: false,
             burst: None,
             watch: Watch::default(),
-            told_wants: None,
+            told_version: None,
             due_bytes: None,
         })
     }
@@ -340,8 +340,7 @@ impl Tree {
         if self.meta(ino)?.is_pinned() {
             self.make_due(ino);
         } else {
-            #[cfg(test)]
-            self.counters.losses.push((ino, None));
+            self.events.record(Event::LostOlderVersion(ino));
         }
         self.nodes.file(ino)?.stored.take().inspect(|old| self.store.remove(old, false));
         Ok(())

@@ -6,7 +6,7 @@
 use std::sync::LazyLock;
 
 use super::Tree;
-use super::names::Loss;
+use super::events::Loss;
 use super::pins::Pins;
 use crate::error::Result;
 use crate::store::ids::Ino;
@@ -22,24 +22,19 @@ fn is_program_state(name: &[u8]) -> bool {
 impl Tree {
     /// Hides every file that exists now. The kernel must not have looked any up yet.
     pub(crate) fn hide_older_files(&mut self) {
-        self.hidden_below = Some(self.store.next_ino());
+        self.invalidator.hide_below(Some(self.store.next_ino()));
     }
 
     pub(crate) fn reveal_older_files(&mut self) {
-        self.hidden_below = None;
+        self.invalidator.hide_below(None);
     }
 
     pub(crate) fn hides_older_files(&self) -> bool {
-        self.hidden_below.is_some()
-    }
-
-    /// Inode numbers only rise, so they tell the files of earlier mounts from those of this one.
-    fn is_older(&self, ino: Ino) -> bool {
-        self.hidden_below.is_some_and(|first_new| ino < first_new)
+        self.invalidator.hides(Ino::ROOT)
     }
 
     pub(super) fn is_hidden(&mut self, ino: Ino) -> Result<bool> {
-        if !self.is_older(ino) {
+        if !self.invalidator.hides(ino) {
             return Ok(false);
         }
         let meta = self.meta(ino)?;
@@ -47,7 +42,7 @@ impl Tree {
     }
 
     pub(super) fn is_entry_hidden(&self, entry: &Entry) -> bool {
-        self.is_older(entry.ino) && !entry.is_directory() && !is_program_state(&entry.name)
+        self.invalidator.hides(entry.ino) && !entry.is_directory() && !is_program_state(&entry.name)
     }
 
     /// Finds what has a name that is about to be given to something else. A hidden file is removed to make way.

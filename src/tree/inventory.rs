@@ -168,10 +168,9 @@ impl Tree {
 
     /// Whether a pending change hits a file in that directory.
     pub(super) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
-        let secret = self.store.disks().secret();
         let has_pinned_name =
-            self.changes.needs_pins() && self.pins.matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
+            self.invalidator.log().needs_pins() && self.pins.matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
         let place = Whereabouts { above: lineage.inos.clone(), has_pinned_name };
-        matches!(self.changes.effect(secret, meta, &place, checked), Effect::Invalid(_))
+        matches!(self.invalidator.check(meta, &place, checked), Effect::Invalid(_))
     }
 }

@@ -1,93 +1,18 @@
-//! What the tree asks of whoever caches its names.
-//!
-//! The kernel does not say when it opens or closes a file. But asked to drop a name, it forgets the file at once if
-//! it is closed. That one probe seals drafts, makes hits visible again, and bounds the node table.
+//! The periodic work, and the probes that it makes.
 
-use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound;
 
-use crossbeam_channel::Sender;
-
 use super::Tree;
+use super::kernel_cache::KernelCache;
 use super::nodes::FileNode;
 use crate::store::ids::{Ino, Key};
 
-/// Written files are probed in bunches of this many, when as many newer ones have followed.
+/// Files are probed in bunches of this many.
 const PROBE_BUNCH: usize = 32;
 /// The most directories whose times are saved by one periodic commit.
 const SAVED_PER_COMMIT: usize = 256;
 
-#[derive(Debug)]
-pub(crate) enum Notice {
-    /// Forget those of these that are not in use.
-    Probe(Vec<Ino>),
-    /// The same for somebody who waits, ahead of all other notices. Answer once the kernel has acted.
-    ProbeNow(Vec<Ino>, Sender<()>),
-    /// Drop this name.
-    Gone { parent: Ino, name: Box<[u8]> },
-    /// Drop the attributes of this file.
-    Changed(Ino),
-    /// Drop the names of these files.
-    AllGone(Vec<Ino>),
-    /// Answer once the earlier notices have had their effect.
-    Barrier(Notices, Sender<()>),
-    /// Say whether any of these has been forgotten. If the tree thinks that it is held, a FORGET is on its way.
-    HasForgotten(Vec<Ino>, Sender<bool>),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Notices {
-    Probes,
-    All,
-}
-
-#[derive(Default)]
-pub(super) struct Kernel {
-    /// Nothing waits here but names that the kernel holds, so the node table bounds it.
-    pub notices: Option<Sender<Notice>>,
-    /// Files written since the last probe, oldest first.
-    fresh: VecDeque<Ino>,
-    /// The hand of the clock that trims the node table.
-    hand: Option<Key>,
-    /// Nodes taken up since the last trimming.
-    taken: usize,
-    pub ticks: u64,
-    /// Whether a probe that somebody waits for needs the locks of directories, as every probe does before Linux 6.18.
-    pub awaits_directory_locks: bool,
-    /// The files that a probe has shown to be open, and that have not been forgotten since.
-    pub open: BTreeSet<Ino>,
-}
-
 impl Tree {
-    pub(super) fn tell(&self, notice: Notice) {
-        if let Some(notices) = &self.kernel.notices {
-            // The receiver goes only when the mount has.
-            _ = notices.send(notice);
-        }
-    }
-
-    pub(crate) fn tell_gone(&self, parent: Ino, name: &[u8]) {
-        self.tell(Notice::Gone { parent, name: name.into() });
-    }
-
-    pub(super) fn tell_changed(&self, ino: Ino) {
-        self.tell(Notice::Changed(ino));
-    }
-
-    /// Returns whether there was anybody to ask.
-    pub(super) fn probe(&self, inos: Vec<Ino>) -> bool {
-        let asks = !inos.is_empty() && self.kernel.notices.is_some();
-        if asks {
-            self.tell(Notice::Probe(inos));
-        }
-        asks
-    }
-
-    /// Whether probes are being asked for faster than they are made.
-    fn is_probing_behind(&self) -> bool {
-        self.kernel.notices.as_ref().is_some_and(|notices| notices.len() > 1024)
-    }
-
     /// The name by which the kernel knows a node, or did.
     pub(crate) fn last_name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
         let lost = || self.nodes.files.get(&ino).map(|node| (node.head().meta.parent, node.head().meta.name.clone()));
@@ -103,11 +28,8 @@ impl Tree {
     }
 
     pub(super) fn probe_soon(&mut self, ino: Ino) {
-        if self.kernel.notices.is_some() && self.kernel.fresh.back() != Some(&ino) {
-            self.kernel.fresh.push_back(ino);
-        }
-        // A file not yet known to be closed cannot be evicted, so better ones would go in its place. And one that is
-        // spilled for lack of RAM is written twice. In both cases files are probed sooner.
+        // A file that is not yet known to be closed cannot be evicted, so better ones would go in its place. And one that
+        // is spilled for lack of RAM is written twice. In both cases files are probed sooner.
         let bunch = if self.holds_much() {
             1
         } else if self.drafts.dirty_bytes > self.store.budget().dirty_bytes / 2 {
@@ -115,16 +37,14 @@ impl Tree {
         } else {
             PROBE_BUNCH
         };
-        if self.kernel.fresh.len() >= 2 * bunch {
-            let oldest = self.kernel.fresh.drain(..self.kernel.fresh.len() - bunch).collect();
-            self.probe_authored(oldest);
-        }
+        let oldest = self.kernel.probe_later(ino, bunch);
+        self.probe_authored(oldest);
     }
 
     fn probe_authored(&self, mut inos: Vec<Ino>) {
         inos.retain(|ino| self.nodes.files.get(ino).is_some_and(|node| node.authored && node.key.is_some()));
-        if !self.is_probing_behind() {
-            self.probe(inos);
+        if !self.kernel.is_behind() {
+            self.kernel.probe(inos);
         }
     }
 
@@ -141,7 +61,7 @@ impl Tree {
     /// The sizes of the stored files that cannot be evicted because they are known to be open. They count as none
     /// unless they take a good part of the store, since only a probe at every tick keeps the figure true.
     pub(super) fn open_bytes(&self) -> u64 {
-        let nodes = self.kernel.open.iter().filter_map(|ino| self.nodes.files.get(ino));
+        let nodes = self.nodes.open.iter().filter_map(|ino| self.nodes.files.get(ino));
         let stored = nodes.filter(|node| node.key.is_some() && node.draft.is_none()).map(|node| node.head());
         let bytes = stored.filter(|head| !head.meta.is_pinned()).map(|head| head.size_bytes).sum();
         if bytes > self.store.layout().log_capacity_bytes() / 16 { bytes } else { 0 }
@@ -149,24 +69,24 @@ impl Tree {
 
     /// The periodic work. Returns whether there will be more without another request.
     pub(super) fn tick(&mut self) -> bool {
-        self.kernel.ticks += 1;
+        self.ticks += 1;
         self.begin_passes();
-        self.review_media();
+        self.prefetcher.tick(&mut self.store, self.clock.now());
         self.store.review_buffers();
-        let fresh = self.kernel.fresh.drain(..).collect();
+        let fresh = self.kernel.take_fresh();
         self.probe_authored(fresh);
         self.review_overflow();
         let mut unfinished = self.unfinished();
         if self.open_bytes() > 0 {
-            unfinished.extend(&self.kernel.open);
+            unfinished.extend(&self.nodes.open);
         }
         let is_busy = !unfinished.is_empty()
             || self.has_sweeping()
             || self.has_changes()
-            || self.media.needs_review
+            || self.prefetcher.needs_tick()
             || self.store.holds_buffers();
-        if !self.is_probing_behind() {
-            self.probe(unfinished);
+        if !self.kernel.is_behind() {
+            self.kernel.probe(unfinished);
         }
         is_busy
     }
@@ -203,14 +123,14 @@ impl Tree {
 
     /// While the table is over its size, lets go of two nodes for each one that is taken up.
     pub(super) fn trim_nodes(&mut self) {
-        self.kernel.taken += 1;
+        self.nodes.taken += 1;
         let far_over = self.nodes.weight_bytes > self.store.budget().node_bytes / 8 * 9;
-        let is_time = self.kernel.taken >= if far_over { PROBE_BUNCH / 4 } else { PROBE_BUNCH };
-        if !self.has_too_many_nodes() || !is_time || self.is_probing_behind() {
+        let is_time = self.nodes.taken >= if far_over { PROBE_BUNCH / 4 } else { PROBE_BUNCH };
+        if !self.has_too_many_nodes() || !is_time || self.kernel.is_behind() {
             return;
         }
-        self.kernel.taken = 0;
-        let after = self.kernel.hand.map_or(Bound::Unbounded, Bound::Excluded);
+        self.nodes.taken = 0;
+        let after = self.nodes.hand.map_or(Bound::Unbounded, Bound::Excluded);
         let passed: Vec<_> = self
             .nodes
             .names
@@ -218,9 +138,9 @@ impl Tree {
             .take(2 * PROBE_BUNCH)
             .map(|(&key, &ino)| (key, ino))
             .collect();
-        self.kernel.hand = passed.get(2 * PROBE_BUNCH - 1).map(|&(key, _)| key);
+        self.nodes.hand = passed.get(2 * PROBE_BUNCH - 1).map(|&(key, _)| key);
         let held = passed.into_iter().filter_map(|(_, ino)| self.let_go(ino).then_some(ino)).collect();
-        self.probe(held);
+        self.kernel.probe(held);
     }
 
     /// Drops a node if that takes no help from the kernel. Returns whether to probe it instead.
@@ -241,7 +161,7 @@ impl Tree {
 
     /// Makes every later change fail. Returns false if that has been done before.
     pub(crate) fn begin_close(&mut self) -> bool {
-        self.kernel.notices = None;
+        self.kernel.disconnect();
         !std::mem::replace(&mut self.closed, true)
     }
 
@@ -251,11 +171,36 @@ impl Tree {
 
     /// Hands the store every change that has been acknowledged, so that the commit which follows includes it.
     pub(crate) fn prepare_commit(&mut self) {
-        self.expires_soon = false;
+        self.invalidator.note_commit();
         while !self.drafts.due.is_empty() {
             self.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
             self.conclude();
         }
         self.end_maintenance();
+    }
+
+    pub(crate) fn kernel(&self) -> &KernelCache {
+        &self.kernel
+    }
+
+    pub(crate) fn kernel_mut(&mut self) -> &mut KernelCache {
+        &mut self.kernel
+    }
+
+    pub(crate) fn ticks(&self) -> u64 {
+        self.ticks
+    }
+
+    /// Whether a tick has anything to do, without counting the expiry of files.
+    pub(crate) fn needs_tick(&self) -> bool {
+        self.has_changes() || !self.drafts.all.is_empty() || self.store.holds_buffers() || self.prefetcher.needs_tick()
+    }
+
+    pub(crate) fn has_prefetch(&self) -> bool {
+        self.prefetcher.has_job()
+    }
+
+    pub(crate) fn expires_soon(&self) -> bool {
+        self.invalidator.expires_soon()
     }
 }

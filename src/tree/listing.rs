@@ -17,7 +17,7 @@ impl Tree {
 
     /// Up to `limit` entries, from the hash of `from` on. None only at the end. It may have to wait.
     pub(crate) fn list(&mut self, mut from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
-        let checks = self.store.is_suspect() || self.changes.pending() > 0;
+        let checks = self.store.is_suspect() || self.invalidator.log().pending() > 0;
         let limit = if checks { limit.min(CHECKED_AT_ONCE) } else { limit };
         loop {
             let mut entries = self.entries(from, limit)?;

@@ -13,19 +13,24 @@ mod counters;
 mod device;
 mod drafts;
 mod engine;
+mod events;
 mod hiding;
 mod hints;
+mod invalidator;
 mod inventory;
 mod kernel;
+mod kernel_cache;
 mod listing;
-mod media;
+
 mod membership;
 mod names;
 mod nodes;
 pub(crate) mod objects;
 mod op;
 mod overflow;
+mod overflowing;
 mod pins;
+mod prefetcher;
 mod rebuild;
 mod recognition;
 mod rename;
@@ -43,16 +48,16 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 #[cfg(test)]
-pub(crate) use {engine::Chore, names::Loss};
+pub(crate) use {engine::Chore, events::Loss};
 
 pub(crate) use attributes::SetMode;
-pub(crate) use contents::Allocation;
+pub(crate) use contents::{Allocation, Reading};
 pub(crate) use counters::Stats;
 pub(crate) use engine::{Ending, Engine};
 pub(crate) use hints::{Hint, Texts};
 pub(crate) use inventory::{Inventory, Item, Query};
-pub(crate) use kernel::{Notice, Notices};
-pub(crate) use media::Reading;
+pub(crate) use kernel_cache::{Notice, Notices};
+
 pub(crate) use membership::{EntryId, Epoch, Membership, Position};
 pub(crate) use names::{MAX_NAME_BYTES, NewFile};
 pub(crate) use op::Op;
@@ -61,7 +66,6 @@ pub(crate) use resize::{Pass, Resized, resize};
 pub(crate) use settings::Settings;
 pub(crate) use stat::{Change, Stat};
 
-use crate::cache::changes::Changes;
 use crate::cache::space::{Need, Space};
 use crate::cache::tunables::Tunables;
 use crate::error::{Error, Result};
@@ -69,10 +73,9 @@ use crate::policy::Retention;
 use crate::policy::resource::Keeper;
 use crate::proxy::Proxy;
 use crate::store::Store;
-use crate::store::ids::{Ino, Stamp};
+use crate::store::ids::{Ino, Key};
 use crate::store::settings::Setting;
 use crate::time::Clock;
-use crate::transactions::TransactionLog;
 
 /// Who asks.
 #[derive(Debug, Clone, Copy)]
@@ -89,8 +92,10 @@ pub(crate) struct Tree {
     nodes: nodes::Nodes,
     drafts: drafts::Drafts,
     bursts: clusters::Bursts,
-    kernel: kernel::Kernel,
-    media: media::Media,
+    kernel: kernel_cache::KernelCache,
+    /// How often the periodic work has been done.
+    ticks: u64,
+    prefetcher: prefetcher::Prefetcher,
     overflow: overflow::Overflow,
     /// Directories whose times have changed since they were saved, oldest first.
     unsaved: VecDeque<Ino>,
@@ -99,19 +104,14 @@ pub(crate) struct Tree {
     /// Only with `Retention::Resource`.
     keeper: Option<Keeper>,
     clock: Arc<dyn Clock>,
-    counters: counters::Counters,
-    transactions: TransactionLog,
+    events: events::Events,
     proxy: Option<Proxy>,
     tunables: Tunables,
-    changes: Changes,
-    /// The changes up to this one have been applied to drafts and told to the kernel.
-    announced: Stamp,
-    sources: sources::Sources,
-    sweeps: sweeps::Sweeps,
-    /// Whether an expiry may happen before the next periodic commit makes it durable.
-    expires_soon: bool,
-    /// While this is set, files with lower numbers are treated as absent.
-    hidden_below: Option<Ino>,
+    invalidator: invalidator::Invalidator,
+    /// Where the rebuild of the catalog goes on.
+    rebuild: rebuild::Rebuild,
+    /// Where the scrub of the listings goes on, and the count of lost heads when it began.
+    scrub: Option<(Key, u64)>,
     /// Who mounted the store.
     owner_uid: u32,
     /// That of the request whose round it is. Between rounds it is blank.
@@ -122,28 +122,25 @@ pub(crate) struct Tree {
 impl Tree {
     fn new(mut store: Store, settings: &Settings) -> Result<Self> {
         Ok(Self {
-            transactions: settings.transactions.clone(),
             proxy: settings.proxy,
             keeper: worth::keeper(&store, settings),
             tunables: store.setting(Setting::Tunables)?.unwrap_or_default(),
-            changes: Changes::load(&mut store)?,
-            announced: store.stamp(),
-            sources: sources::Sources::default(),
-            sweeps: sweeps::Sweeps::default(),
-            expires_soon: false,
-            hidden_below: None,
-            media: media::Media::new(&store),
+            invalidator: invalidator::Invalidator::load(&mut store)?,
+            rebuild: rebuild::Rebuild::default(),
+            scrub: None,
+            prefetcher: prefetcher::Prefetcher::new(&store),
             overflow: overflow::Overflow::new(settings.overflow.clone()),
             store,
             nodes: nodes::Nodes::default(),
             drafts: drafts::Drafts::default(),
             bursts: clusters::Bursts::default(),
-            kernel: kernel::Kernel::default(),
+            kernel: kernel_cache::KernelCache::default(),
+            ticks: 0,
             unsaved: VecDeque::new(),
             pins: pins::Pins::new(&settings.pins)?,
             retention: settings.retention,
             clock: Arc::clone(&settings.clock),
-            counters: counters::Counters::default(),
+            events: events::Events::new(settings.transactions.clone()),
             owner_uid: nix::unistd::geteuid().as_raw(),
             op: Op::default(),
             closed: false,
@@ -157,7 +154,7 @@ impl Tree {
     /// The first step of every change. It may seal drafts and drop idle nodes.
     fn admit(&mut self, need: Need) -> Result<()> {
         self.require_unclosed()?;
-        if self.changes.is_overfull() && !self.op.may_overcommit {
+        if self.invalidator.log().is_overfull() && !self.op.may_overcommit {
             return Err(Error::MUST_WAIT);
         }
         self.find_room(need)
@@ -179,7 +176,7 @@ impl Tree {
             _ if has_room && !is_behind => true,
             Need::Removal => self.op.may_overcommit,
             Need::Name => {
-                let cannot_wait = self.kernel.awaits_directory_locks || !has_room && self.is_store_full();
+                let cannot_wait = self.kernel.awaits_directory_locks() || !has_room && self.is_store_full();
                 cannot_wait && self.space().has_reserve(0)
             }
             Need::Data(_) => false,

@@ -2,6 +2,7 @@
 
 use super::body::Body;
 use super::drafts::Draft;
+use super::events::{Event, Loss};
 use super::nodes::DirectoryNode;
 use super::{Caller, Stat, Tree};
 use crate::cache::space::Need;
@@ -22,21 +23,6 @@ pub(crate) struct NewFile<'a> {
     pub rdev: u32,
     /// Of a symbolic link.
     pub target: &'a [u8],
-}
-
-/// Why a file loses its name.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Loss {
-    /// By `unlink` or `rename`, which the kernel knows of.
-    Removed,
-    Evicted,
-    Expired,
-    Invalidated,
-    Damaged,
-    /// A write to it failed, or the store could not take it.
-    Failed,
-    /// It had overflowed, and has been closed.
-    Overflowed,
 }
 
 impl Tree {
@@ -69,7 +55,7 @@ impl Tree {
             }
             self.release_if_idle(ino);
         }
-        self.counters.note_miss(self.store.key(parent, name));
+        self.events.record(Event::Miss(self.store.key(parent, name)));
         self.log_miss((parent, name));
         Err(Error::plain(libc::ENOENT))
     }
@@ -135,7 +121,7 @@ impl Tree {
         self.admit(Need::Name)?;
         let key = self.vacant_key(parent, name)?;
         let ino = self.new_file(parent, name, file, caller)?;
-        self.counters.cancel_miss(key);
+        self.events.record(Event::Named(key));
         self.nodes.file(ino)?.key = Some(key);
         self.nodes.names.insert(key, ino);
         self.touch_directory(parent)?;
@@ -156,7 +142,7 @@ impl Tree {
         }
         self.begin_mutation();
         let (ino, checked) = (self.store.new_ino(), self.store.stamp());
-        self.note_expiry(meta.hints().expires);
+        self.invalidator.note_expiry(meta.hints().expires, self.clock.now());
         self.note_dependent(&meta);
         let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
         let head = Head::new(ino, meta, file.target.len() as u64, checked);
@@ -177,7 +163,7 @@ impl Tree {
         let directory = Directory::new(self.new_meta(parent, name, libc::S_IFDIR | mode & 0o7777, caller)?);
         self.admit_fixed(0)?;
         self.begin_mutation();
-        self.counters.cancel_miss(key);
+        self.events.record(Event::Named(key));
         let ino = self.store.new_ino();
         self.store.add_directory(ino, &directory);
         self.add_directory_node(ino, directory);
@@ -250,12 +236,10 @@ impl Tree {
                 }
             }
         }
-        #[cfg(test)]
-        self.counters.losses.push((ino, Some(loss)));
-        self.note_loss(loss);
+        self.events.record(Event::Lost(ino, loss));
         if let Some(name) = name {
-            self.op.reply_wait.kernel |= loss == Loss::Invalidated && self.probe(vec![ino]);
-            self.tell_gone(key.parent, &name);
+            self.op.reply_wait.kernel |= loss == Loss::Invalidated && self.kernel.probe(vec![ino]);
+            self.kernel.drop_entry(key.parent, &name);
         }
         self.release(ino);
     }

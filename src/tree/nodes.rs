@@ -78,6 +78,9 @@ pub(super) struct Nodes {
     pub directories: HashMap<Ino, Box<DirectoryNode>>,
     /// Of files and directories alike. A name here hides whatever the store has under it.
     pub names: BTreeMap<Key, Ino>,
+    pub hand: Option<Key>,
+    pub taken: usize,
+    pub open: std::collections::BTreeSet<Ino>,
     pub weight_bytes: usize,
 }
 
@@ -211,7 +214,7 @@ impl Tree {
     pub(super) fn release(&mut self, ino: Ino) {
         let Some(node) = self.nodes.files.get_mut(&ino).filter(|node| node.lookups == 0) else { return };
         (node.was_read, node.authored, node.is_unsynced) = (false, false, false);
-        self.kernel.open.remove(&ino);
+        self.nodes.open.remove(&ino);
         if node.key.is_none() {
             self.drafts.cut.remove(&ino);
             self.close_draft(ino);

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::events::Event;
 use super::{Caller, Hint, NewFile, Stat, Texts, Tree};
 use crate::cache::changes::Tally;
 use crate::cache::space::Need;
@@ -64,7 +65,7 @@ impl Tree {
             outcome => outcome.map(Some),
         })?;
         if !matches!(found, Some(Some(_))) {
-            self.counters.note_miss(self.store.key(Ino::ROOT, name));
+            self.events.record(Event::Miss(self.store.key(Ino::ROOT, name)));
             self.log_miss((Ino::ROOT, name));
         }
         Ok(found.flatten())
@@ -142,8 +143,8 @@ impl Tree {
         let last = self.store.stamp();
         self.replace_object(name, texts, |_| Ok(ino))?;
         // Without a name it was not checked against the changes that came meanwhile.
-        let (meta, secret) = (self.nodes.file(ino)?.head().meta.clone(), self.store.disks().secret());
-        if !meta.hints().depends.is_empty() && self.changes.was_overtaken(secret, &meta, ino, last) {
+        let meta = self.nodes.file(ino)?.head().meta.clone();
+        if !meta.hints().depends.is_empty() && self.invalidator.was_overtaken(&meta, ino, last) {
             self.invalidate(ino, false, &Tally::default());
         }
         Ok(())

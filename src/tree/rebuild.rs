@@ -7,7 +7,7 @@
 use serde_bytes::ByteBuf;
 
 use super::Tree;
-use super::names::Loss;
+use super::events::Loss;
 use crate::error::Result;
 use crate::store::directories::Directory;
 use crate::store::graph::{Edge, is_path};
@@ -54,10 +54,10 @@ impl Tree {
     pub(super) fn rebuild(&mut self) -> Result<bool> {
         if self.store.is_catalog_broken() {
             // A merge must first make the loss final, or what is put back could hide behind it.
-            self.sweeps.rebuild = Rebuild::Start;
+            self.rebuild = Rebuild::Start;
             return Ok(self.store.allow_salvage() && self.begin_rebuild());
         }
-        self.sweeps.rebuild = match self.sweeps.rebuild.clone() {
+        self.rebuild = match self.rebuild.clone() {
             Rebuild::Start => list(0),
             Rebuild::List { nth, from, must_repeat } => self.rebuild_from_list(nth, &from, must_repeat)?,
             Rebuild::Set(set) if set < self.store.layout().sets() => {
@@ -67,12 +67,12 @@ impl Tree {
             }
             Rebuild::Set(_) => {
                 self.store.recount()?;
-                self.sweeps.audit = None;
+                self.scrub = None;
                 log::warn!("the catalog has been rebuilt");
                 Rebuild::Start
             }
         };
-        self.store.keep_heads_in_their_slots(matches!(self.sweeps.rebuild, Rebuild::Set(_)));
+        self.store.keep_heads_in_their_slots(matches!(self.rebuild, Rebuild::Set(_)));
         Ok(true)
     }
 
@@ -80,8 +80,7 @@ impl Tree {
     fn begin_rebuild(&mut self) -> bool {
         log::error!("both copies of a part of the catalog are damaged; rebuilding it");
         self.store.begin_rebuild();
-        self.sweeps.change = None;
-        self.changes.save(&mut self.store);
+        self.invalidator.restart(&mut self.store);
         self.store.save_setting(Setting::Tunables, &self.tunables);
         self.doubt_membership();
         for (&ino, node) in self.nodes.directories.iter().filter(|(_, node)| !node.removed) {

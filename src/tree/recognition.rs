@@ -6,7 +6,7 @@ use serde_bytes::ByteBuf;
 
 use super::Tree;
 use super::attributes::MAX_HINT_BYTES;
-use super::names::Loss;
+use super::events::{Event, Loss};
 use crate::cache::changes::Tally;
 use crate::cache::words::{self, MAX_IDS_PER_FILE};
 use crate::error::Result;
@@ -99,8 +99,8 @@ impl Tree {
         meta.edit_hints(|hints| take_head(hints, object));
         // What cannot be indexed whole could survive a purge, so it is not kept.
         let is_too_much = meta.hints().depends.len() > MAX_IDS_PER_FILE || meta.hint_bytes() > MAX_HINT_BYTES;
-        let (secret, last) = (self.store.disks().secret(), self.store.stamp());
-        if is_too_much || is_new && self.changes.was_overtaken(secret, &meta, begun, last) {
+        let last = self.store.stamp();
+        if is_too_much || is_new && self.invalidator.was_overtaken(&meta, begun, last) {
             self.invalidate(ino, true, &Tally::default());
             return Ok(());
         }
@@ -119,7 +119,9 @@ impl Tree {
             |meta: &Meta| meta.kind() == libc::S_IFREG && meta.hints().url.is_none() && needs_head(&meta.name);
         let is_new = node.stored.is_none()
             && node.draft.as_ref().is_some_and(|draft| draft.written && !draft.watch.is_recognised);
-        self.counters.unrecognised += u64::from(is_new && is_plain(&node.head().meta));
+        if is_new && is_plain(&node.head().meta) {
+            self.events.record(Event::Unrecognised);
+        }
     }
 
     /// Removes the file that holds the body for an invalidated head, where the proxy keeps them apart. Another user's file
@@ -183,8 +185,8 @@ impl Tree {
         self.require_empty(ino)?;
         self.directory(parent)?;
         self.drop_directory(ino)?;
-        self.tell_gone(parent, &name);
-        self.tell_changed(parent);
+        self.kernel.drop_entry(parent, &name);
+        self.kernel.drop_attributes(parent);
         self.note_vacancy(parent);
         Ok(())
     }

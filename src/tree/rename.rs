@@ -1,7 +1,7 @@
 //! Renaming. All of it happens under one hold of the lock, so it falls within one commit.
 
 use super::Tree;
-use super::names::Loss;
+use super::events::{Event, Loss};
 use crate::cache::space::Need;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
@@ -55,7 +55,7 @@ impl Tree {
         match target {
             Some(target) if self.is_directory(source) => self.require_empty(target)?,
             Some(target) => self.prepare_removal(target)?,
-            None => self.counters.cancel_miss(self.store.key(to.0, to.1)),
+            None => self.events.record(Event::Named(self.store.key(to.0, to.1))),
         }
         let pin = self.prepare_move(source, to)?;
         self.begin_mutation();
@@ -74,7 +74,7 @@ impl Tree {
         let old = self.meta(ino)?.clone();
         if self.is_directory(ino) {
             // A purge of a directory goes by where its files are.
-            if self.changes.holds_directories() {
+            if self.invalidator.log().holds_directories() {
                 return Err(Error::MUST_WAIT);
             }
             let mut is_inside = false;
@@ -122,10 +122,10 @@ impl Tree {
         let node = self.nodes.file(ino)?;
         node.key = Some(key);
         if node.has_lasting_name {
-            self.tell_gone(parent, name);
+            self.kernel.drop_entry(parent, name);
         }
         let expires = self.meta(ino)?.hints().expires;
-        self.note_expiry(expires);
+        self.invalidator.note_expiry(expires, self.clock.now());
         self.op.reply_wait.commit |= self.expires_at_once(expires);
         self.note_rewritten(ino)?;
         self.make_due(ino);

@@ -4,30 +4,14 @@
 //! the lock, so that no file vanishes in the middle of it. Only the sealing of a pinned file, which is an operation's
 //! last step, follows them first.
 
-use std::collections::VecDeque;
-
 use super::Tree;
+use super::invalidator::SourceEvent;
 use crate::cache::changes::{Tally, Target};
 use crate::cache::graph::{Graph, Reach};
 use crate::cache::words::MAX_ID_BYTES;
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::store::meta::Meta;
-
-enum Event {
-    /// Something has come to depend on the path.
-    Wanted,
-    /// The file's own dependencies are new.
-    Redescribed,
-    Changed(Tally),
-}
-
-#[derive(Default)]
-pub(super) struct Sources {
-    events: VecDeque<(Vec<u8>, Event)>,
-    /// Counts new dependents. While it stays the same, a second write to a file is no news to anybody.
-    pub wants: u64,
-}
 
 impl Tree {
     /// The node at a path from the root. Symbolic links are not followed.
@@ -56,7 +40,7 @@ impl Tree {
 
     pub(super) fn note_source_changed(&mut self, parent: Ino, name: &[u8], tally: &Tally) {
         if let Some(id) = self.source_id(parent, name) {
-            self.sources.events.push_back((id, Event::Changed(tally.clone())));
+            self.invalidator.note_source(id, SourceEvent::Changed(tally.clone()));
         }
     }
 
@@ -70,41 +54,45 @@ impl Tree {
         } else {
             vec![id]
         };
-        self.sources.events.extend(ids.into_iter().map(|id| (id, Event::Changed(Tally::default()))));
+        for id in ids {
+            self.invalidator.note_source(id, SourceEvent::Changed(Tally::default()));
+        }
     }
 
     /// The same for a file with a draft. Further writes to it are no news until something else depends on something.
     pub(super) fn note_rewritten(&mut self, ino: Ino) -> Result<()> {
-        self.draft(ino)?.told_wants = Some(self.sources.wants);
+        self.draft(ino)?.told_version = Some(self.invalidator.dependents_version());
         self.note_changed(ino);
         Ok(())
     }
 
     pub(super) fn note_path_changed(&mut self, path: &[u8], tally: &Tally) {
-        self.sources.events.push_back((path.to_vec(), Event::Changed(tally.clone())));
+        self.invalidator.note_source(path.to_vec(), SourceEvent::Changed(tally.clone()));
     }
 
     /// A file's dependencies or its threshold have been set.
     pub(super) fn note_dependencies(&mut self, meta: &Meta) {
         self.note_dependent(meta);
         if let Some(id) = self.source_id(meta.parent, &meta.name) {
-            self.sources.events.push_back((id, Event::Redescribed));
+            self.invalidator.note_source(id, SourceEvent::Redescribed);
         }
     }
 
     /// A file has come to depend on its ids. A link may lead to any of them from a source that is being written.
     pub(super) fn note_dependent(&mut self, meta: &Meta) {
-        self.sources.wants += u64::from(self.store.totals().edges > 0 && !meta.hints().depends.is_empty());
+        if self.store.totals().edges > 0 && !meta.hints().depends.is_empty() {
+            self.invalidator.note_new_dependent();
+        }
         meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
     }
 
     pub(super) fn want_source(&mut self, path: &[u8]) {
-        self.sources.wants += 1;
-        self.sources.events.push_back((path.to_vec(), Event::Wanted));
+        self.invalidator.note_new_dependent();
+        self.invalidator.note_source(path.to_vec(), SourceEvent::Wanted);
     }
 
     pub(super) fn follow_source_events(&mut self) {
-        while let Some((path, event)) = self.sources.events.pop_front() {
+        while let Some((path, event)) = self.invalidator.next_source_event() {
             // Nothing is deferred here, and damage reads as absence, so only a malformed row can fail.
             if let Err(error) = self.follow(&path, event) {
                 log::error!("{error}");
@@ -112,15 +100,15 @@ impl Tree {
         }
     }
 
-    fn follow(&mut self, path: &[u8], event: Event) -> Result<()> {
+    fn follow(&mut self, path: &[u8], event: SourceEvent) -> Result<()> {
         let is_source = self.store.source(path)?.is_some();
-        if is_source == matches!(event, Event::Wanted) {
+        if is_source == matches!(event, SourceEvent::Wanted) {
             return Ok(());
         }
         let file = self.resolve_file(path)?;
         let hints = file.map(|ino| self.meta(ino).map(|meta| meta.hints().clone())).transpose()?;
         Graph(&mut self.store).describe(path, hints.as_ref())?;
-        if let Event::Changed(tally) = event {
+        if let SourceEvent::Changed(tally) = event {
             let reach = Graph(&mut self.store).reach(path, usize::MAX)?;
             self.spread(&reach, &tally, file)?;
         }
@@ -131,7 +119,7 @@ impl Tree {
     /// Makes a change hold. It spares `origin`, the file that it started from, even if a cycle leads back there.
     pub(super) fn spread(&mut self, reach: &Reach, tally: &Tally, origin: Option<Ino>) -> Result<()> {
         for &id in &reach.ids {
-            self.changes.record(&mut self.store, Target::Dependents(id), tally);
+            self.invalidator.record(&mut self.store, Target::Dependents(id), tally);
         }
         if let Some(node) = origin.and_then(|ino| self.nodes.files.get_mut(&ino)) {
             node.checked = self.store.stamp();

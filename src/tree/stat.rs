@@ -113,7 +113,7 @@ impl Tree {
         let (change, mode) = (Change { drops_privilege: true, ..Change::default() }, self.meta(ino)?.mode);
         if change.mode(mode) != mode {
             self.change(ino, change)?;
-            self.tell_changed(ino);
+            self.kernel.drop_attributes(ino);
         }
         Ok(())
     }

@@ -5,69 +5,32 @@
 use std::time::Duration;
 
 use super::Tree;
-use super::rebuild::Rebuild;
-use crate::cache::changes::Target;
+use super::invalidator::Progress;
 use crate::cache::graph::Graph;
 use crate::cache::space::Need;
 use crate::cache::tunables::Tunable;
 use crate::error::Result;
-use crate::proxy::whole_url;
 use crate::store::Row;
 use crate::store::ids::{Ino, Key, Stamp};
-use crate::store::listings::{dependents_row, url_row};
 use crate::store::reader::gather;
 use crate::time::Time;
 
 /// The files loaded in one hold of the lock.
 const FILES_AT_ONCE: usize = 32;
 
-#[derive(Default)]
-pub(super) struct Sweeps {
-    /// How far the oldest change has been swept.
-    pub change: Option<(Stamp, Progress)>,
-    /// The expired files that this pass may still reclaim.
-    pub expiry_allowance: u64,
-    /// Doubts up to this path wait for drafts, and are looked at again at the next tick.
-    pub doubts_from: Option<Vec<u8>>,
-    /// Where the audit of the listings goes on, and the count of lost heads when it began.
-    pub audit: Option<(Key, u64)>,
-    pub rebuild: Rebuild,
-}
-
-#[derive(Clone)]
-pub(super) enum Progress {
-    Rows {
-        prefix: Row,
-        from: Row,
-    },
-    /// Where to go on in each directory that has been entered.
-    Directories(Vec<Key>),
-}
-
-fn start(target: &Target) -> Progress {
-    let prefix = match target {
-        Target::Dependents(id) | Target::Forgotten(id) => dependents_row(*id),
-        Target::Url(url) => url_row(whole_url(url), true),
-        Target::UrlPrefix(prefix) => url_row(prefix, false),
-        Target::Beneath(directory) => return Progress::Directories(vec![Key { parent: *directory, hash: 0 }]),
-        Target::Unpinned => return Progress::Directories(vec![Key { parent: Ino::ROOT, hash: 0 }]),
-    };
-    Progress::Rows { from: prefix.clone(), prefix }
-}
-
 impl Tree {
     pub(crate) fn has_pending_changes(&self) -> bool {
-        self.changes.pending() > 0
+        self.invalidator.log().pending() > 0
     }
 
     pub(super) fn has_sweeping(&self) -> bool {
         self.has_pending_changes()
             || self.store.is_rebuilding()
             || self.store.is_suspect()
-            || self.overflow.has_files_to_move()
+            || self.overflow.next_to_move().is_some()
             || self.store.may_have_vacancies()
-            || self.store.may_have_doubts() && self.sweeps.doubts_from.is_none()
-            || self.sweeps.expiry_allowance > 0
+            || self.store.may_have_doubts() && self.invalidator.last_doubt().is_none()
+            || self.invalidator.expiry_allowance() > 0
     }
 
     /// Takes one step, and returns whether there was one to take.
@@ -106,9 +69,8 @@ impl Tree {
     }
 
     fn sweep_change(&mut self) -> Result<bool> {
-        let Some((stamp, target)) = self.changes.oldest() else { return Ok(false) };
-        let begun = self.sweeps.change.as_ref().filter(|(begun, _)| *begun == stamp);
-        let next = match begun.map_or_else(|| start(target), |(_, progress)| progress.clone()) {
+        let Some(batch) = self.invalidator.next_batch() else { return Ok(false) };
+        let next = match batch {
             Progress::Rows { prefix, from } => {
                 let members = self.store.members_from(&prefix, &from, FILES_AT_ONCE)?;
                 let next = members.get(FILES_AT_ONCE - 1).map(|(row, _)| row.clone().successor());
@@ -119,11 +81,7 @@ impl Tree {
                 Some(self.sweep_directory(entered)?).filter(|rest| !rest.is_empty()).map(Progress::Directories)
             }
         };
-        // A page that was lost during the sweep may have hidden members, so it is then made again.
-        if next.is_none() && !self.store.is_rebuilding() {
-            self.changes.finish_oldest(&mut self.store);
-        }
-        self.sweeps.change = next.map(|next| (stamp, next));
+        self.invalidator.end_batch(&mut self.store, next);
         Ok(true)
     }
 
@@ -152,15 +110,16 @@ impl Tree {
     /// Starts a pass over the groups that are due.
     pub(super) fn begin_passes(&mut self) {
         if self.time_to_expiry() == Some(Duration::ZERO) {
-            self.sweeps.expiry_allowance = self.tunable(Tunable::ExpiryPassLimit);
+            self.invalidator.allow_expiries(self.tunable(Tunable::ExpiryPassLimit));
         }
-        self.sweeps.doubts_from = None;
+        self.invalidator.set_last_doubt(None);
     }
 
     fn sweep_expiry_pass(&mut self) -> Result<bool> {
-        let most = FILES_AT_ONCE.min(self.sweeps.expiry_allowance as usize);
+        let allowance = self.invalidator.expiry_allowance();
+        let most = FILES_AT_ONCE.min(allowance as usize);
         let count = if most > 0 { self.sweep_expired(self.last_group_end_secs(), most)? } else { 0 };
-        self.sweeps.expiry_allowance = if count < most { 0 } else { self.sweeps.expiry_allowance - count as u64 };
+        self.invalidator.allow_expiries(if count < most { 0 } else { allowance - count as u64 });
         Ok(count > 0)
     }
 
@@ -177,8 +136,10 @@ impl Tree {
         if !self.store.may_have_doubts() {
             return Ok(false);
         }
-        let Some(path) = self.store.next_doubt(self.sweeps.doubts_from.as_deref())? else {
-            self.sweeps.doubts_from.take_if(|_| !self.store.may_have_doubts());
+        let Some(path) = self.store.next_doubt(self.invalidator.last_doubt())? else {
+            if !self.store.may_have_doubts() {
+                self.invalidator.set_last_doubt(None);
+            }
             return Ok(false);
         };
         let drafts =
@@ -187,7 +148,7 @@ impl Tree {
             drafts.clone().flat_map(|node| &node.head().meta.hints().depends).any(|dependency| dependency.id == path)
         };
         Graph(&mut self.store).resolve_doubt(&path, is_awaited)?;
-        self.sweeps.doubts_from = Some(path);
+        self.invalidator.set_last_doubt(Some(path));
         Ok(true)
     }
 
@@ -196,14 +157,13 @@ impl Tree {
         if !self.store.is_suspect() {
             return Ok(false);
         }
-        let (from, at_start) =
-            self.sweeps.audit.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, self.store.lost_heads()));
+        let (from, at_start) = self.scrub.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, self.store.lost_heads()));
         let entries = self.store.all_entries(from, FILES_AT_ONCE)?;
         let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
         for (key, entry) in self.existing(entries)?.into_iter().filter(|(_, entry)| entry.is_directory()) {
             self.store.drop_entry_if_orphaned(key, entry.ino)?;
         }
-        self.sweeps.audit = next.map(|next| (next, at_start));
+        self.scrub = next.map(|next| (next, at_start));
         // A head that was lost meanwhile may be of a name that had been passed.
         if next.is_none() && self.store.lost_heads() == at_start {
             self.store.end_suspicion();
@@ -214,6 +174,6 @@ impl Tree {
     /// Whether the invalidations up to `stamp` have been swept. It fails once the tree is closed, as no more will be.
     pub(crate) fn is_swept_through(&self, stamp: Stamp) -> Result<bool> {
         self.require_unclosed()?;
-        Ok(self.changes.oldest().is_none_or(|(oldest, _)| oldest > stamp))
+        Ok(self.invalidator.log().oldest().is_none_or(|(oldest, _)| oldest > stamp))
     }
 }

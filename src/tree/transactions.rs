@@ -1,30 +1,16 @@
 //! What the tree tells the transaction log. No path is worked out for a record that is not wanted.
 
 use super::Tree;
-use super::names::Loss;
+
 use super::rename::Name;
 use crate::cache::command::Command;
 use crate::store::ids::Ino;
 use crate::transactions::{Operation, Record};
 
-impl Loss {
-    pub(super) fn operation(self) -> Operation {
-        match self {
-            Self::Removed => Operation::Remove,
-            Self::Evicted => Operation::Evict,
-            Self::Expired => Operation::Expire,
-            Self::Invalidated => Operation::Invalidate,
-            Self::Damaged => Operation::Damage,
-            Self::Failed => Operation::Fail,
-            Self::Overflowed => Operation::Overflow,
-        }
-    }
-}
-
 impl Tree {
     /// Of a file that has a name, or is just losing it.
     pub(super) fn log_file(&mut self, operation: Operation, ino: Ino) {
-        if self.transactions.wants(operation)
+        if self.events.transactions().wants(operation)
             && let Some(head) = self.nodes.files.get(&ino).map(|node| node.head())
         {
             let (parent, name, size_bytes) = (head.meta.parent, head.meta.name.clone(), head.size_bytes);
@@ -34,21 +20,21 @@ impl Tree {
     }
 
     pub(super) fn log_miss(&mut self, name: Name<'_>) {
-        if self.transactions.wants(Operation::Miss) {
+        if self.events.transactions().wants(Operation::Miss) {
             let path = self.logged_path(name);
             self.log(Operation::Miss, &[("path", &path)], None);
         }
     }
 
     pub(super) fn log_rename(&mut self, from: Name<'_>, to: Name<'_>) {
-        if self.transactions.wants(Operation::Rename) {
+        if self.events.transactions().wants(Operation::Rename) {
             let (from, to) = (self.logged_path(from), self.logged_path(to));
             self.log(Operation::Rename, &[("path", &from), ("to", &to)], None);
         }
     }
 
     pub(super) fn log_command(&self, command: &Command) {
-        if self.transactions.wants(Operation::Control) {
+        if self.events.transactions().wants(Operation::Control) {
             self.log(Operation::Control, &[("command", &command.line())], None);
         }
     }
@@ -61,6 +47,6 @@ impl Tree {
     }
 
     fn log(&self, operation: Operation, texts: &[(&'static str, &[u8])], size_bytes: Option<u64>) {
-        self.transactions.add(&Record { time: self.now(), operation, texts, size_bytes });
+        self.events.transactions().add(&Record { time: self.now(), operation, texts, size_bytes });
     }
 }

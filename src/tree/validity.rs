@@ -4,8 +4,8 @@
 
 use std::time::Duration;
 
-use super::names::Loss;
-use super::{Notice, Tree};
+use super::Tree;
+use super::events::Loss;
 use crate::cache::changes::{Effect, Tally, Target, Whereabouts};
 use crate::cache::space::Need;
 use crate::error::Result;
@@ -28,11 +28,11 @@ impl Tree {
     /// As far as the pending changes ask.
     fn whereabouts(&mut self, ino: Ino) -> Result<Whereabouts> {
         let mut place = Whereabouts::default();
-        if self.changes.needs_ancestors() {
+        if self.invalidator.log().needs_ancestors() {
             let parent = self.meta(ino)?.parent;
             self.ascend(parent, |ino, _| place.above.push(ino))?;
         }
-        if self.changes.needs_pins() {
+        if self.invalidator.log().needs_pins() {
             let meta = self.meta(ino)?.clone();
             place.has_pinned_name = self.pin_for(&meta)? == Pin::ByName;
         }
@@ -46,7 +46,7 @@ impl Tree {
             self.drop_file(ino, Loss::Expired);
             return Ok(false);
         }
-        if node.checked == self.store.stamp() || self.changes.pending() == 0 {
+        if node.checked == self.store.stamp() || self.invalidator.log().pending() == 0 {
             return Ok(true);
         }
         let place = match self.whereabouts(ino) {
@@ -57,10 +57,10 @@ impl Tree {
             }
             place => place?,
         };
-        let (node, secret) = (self.nodes.file(ino)?, *self.store.disks().secret());
+        let node = self.nodes.file(ino)?;
         let checked = std::mem::replace(&mut node.checked, self.store.stamp());
         // The version in the store may depend on other things than the one being written.
-        let is_hit = |old: &Meta| match self.changes.effect(&secret, old, &place, checked) {
+        let is_hit = |old: &Meta| match self.invalidator.check(old, &place, checked) {
             Effect::None => false,
             Effect::Worn(..) => node.wears_apart(),
             Effect::Invalid(_) => true,
@@ -69,7 +69,7 @@ impl Tree {
             self.drop_older_version(ino)?;
         }
         let node = self.nodes.file(ino)?;
-        match self.changes.effect(&secret, &node.head().meta, &place, checked) {
+        match self.invalidator.check(&node.head().meta, &place, checked) {
             Effect::None => Ok(true),
             Effect::Worn(wear, depends) => Ok(self.wear(ino, wear, depends)),
             Effect::Invalid(change) => {
@@ -119,16 +119,13 @@ impl Tree {
 
     /// Applies new changes to drafts, and takes the names that they hit from the kernel. Returns whether there were any.
     fn announce(&mut self) -> bool {
-        let since = std::mem::replace(&mut self.announced, self.store.stamp());
-        if since == self.announced {
-            return false;
-        }
+        let Some(since) = self.invalidator.take_unannounced(&self.store) else { return false };
         for ino in self.drafts.all.clone() {
             if self.validate(ino).is_err() {
                 self.drop_file(ino, Loss::Damaged);
             }
         }
-        let is_broad = self.changes.has_broad_after(since);
+        let is_broad = self.invalidator.log().has_broad_after(since);
         let exposed = self.nodes.files.iter().filter(|(_, node)| {
             node.lookups > 0
                 && node.key.is_some()
@@ -139,13 +136,11 @@ impl Tree {
         hit.retain(|&ino| {
             let Ok(place) = self.whereabouts(ino) else { return true };
             let node = &self.nodes.files[&ino];
-            let effect = self.changes.effect(self.store.disks().secret(), &node.head().meta, &place, node.checked);
+            let effect = self.invalidator.check(&node.head().meta, &place, node.checked);
             matches!(effect, Effect::Invalid(_))
         });
         self.op.reply_wait.kernel |= !hit.is_empty();
-        if !hit.is_empty() {
-            self.tell(Notice::AllGone(hit));
-        }
+        self.kernel.drop_all(hit);
         true
     }
 }

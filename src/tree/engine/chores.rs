@@ -123,15 +123,14 @@ impl Engine {
     pub(super) fn ring_and_unlock(&self, tree: MutexGuard<'_, Tree>) {
         let (space, io) = (tree.space(), tree.store.pending_io());
         let wanted = [
-            (Chore::Tick, tree.has_changes() || !tree.drafts.all.is_empty() || tree.store.holds_buffers()),
-            (Chore::Tick, tree.media.needs_review),
+            (Chore::Tick, tree.needs_tick()),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
             (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),
             (Chore::Merge, io.wants_merge),
             (Chore::Sweep, tree.has_sweeping()),
         ];
-        let wants_prefetch = tree.media.blocks.wants_prefetch() || io.wants_read_ahead;
+        let wants_prefetch = tree.has_prefetch() || io.wants_read_ahead;
         let prefetchers = if wants_prefetch { Chore::PREFETCHERS } else { 0 };
         drop(tree);
         (0..prefetchers).for_each(|nth| self.crew.ring(Chore::Prefetch(nth)));
@@ -197,7 +196,7 @@ impl Engine {
             self.is_stuck.store(false, SeqCst);
             self.crew.ring(Chore::Reclaim);
         }
-        if tree.kernel.ticks.is_multiple_of(TICKS_PER_COMMIT) || tree.expires_soon {
+        if tree.ticks().is_multiple_of(TICKS_PER_COMMIT) || tree.expires_soon() {
             tree.catch_up(false);
             self.crew.is_commit_due.store(true, SeqCst);
             self.crew.ring(Chore::Commit);

@@ -121,7 +121,7 @@ impl Engine {
 
     /// Sends what the kernel must be told to `notices`.
     pub(crate) fn connect(&self, notices: Sender<Notice>) {
-        self.maintain(|tree| tree.kernel.notices = Some(notices));
+        self.maintain(|tree| tree.kernel_mut().connect(notices));
     }
 
     /// Lets the caller's threads know when they wait for a disk.

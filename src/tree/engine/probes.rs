@@ -16,7 +16,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
 impl Engine {
     /// Without a kernel the answer is the default. `None` if it does not come within `limit`.
     fn ask<T: Default>(&self, question: impl FnOnce(Sender<T>) -> Notice, limit: Duration) -> Option<T> {
-        let Some(notices) = self.inspect(|tree| tree.kernel.notices.clone()) else { return Some(T::default()) };
+        let Some(notices) = self.inspect(|tree| tree.kernel().sender()) else { return Some(T::default()) };
         let (sender, answer) = crossbeam_channel::bounded(1);
         notices.send(question(sender)).map_or(Some(T::default()), |()| answer.recv_timeout(limit).ok())
     }
@@ -31,10 +31,10 @@ impl Engine {
     /// A request that changes a name holds its directory's lock, and may be waiting for the very room that this probe is
     /// to free. So such requests may use the reserve meanwhile.
     pub(crate) fn while_locking_directories(&self, probe: impl FnOnce()) {
-        self.maintain(|tree| tree.kernel.awaits_directory_locks = true);
+        self.maintain(|tree| tree.kernel_mut().set_awaits_directory_locks(true));
         self.progress.made();
         probe();
-        self.maintain(|tree| tree.kernel.awaits_directory_locks = false);
+        self.maintain(|tree| tree.kernel_mut().set_awaits_directory_locks(false));
     }
 
     /// Has the kernel forget those files that are closed. Returns whether it has acted on them all, or false once
@@ -57,7 +57,7 @@ impl Engine {
     /// Probes files, and waits until they are forgotten, or are in use when `grace` has passed without one more being
     /// so. Returns whether that was found out before the kernel had been silent for `patience`.
     pub(super) fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
-        let notices = self.inspect(|tree| tree.kernel.notices.clone());
+        let notices = self.inspect(|tree| tree.kernel().sender());
         let Some(notices) = notices.filter(|_| !inos.is_empty()) else { return true };
         let was_asked = self.send_probe(&notices, inos, patience);
         let start = Instant::now();
@@ -78,7 +78,7 @@ impl Engine {
                     Some(false) => {
                         self.maintain(|tree| {
                             let open = tree.still_held(inos);
-                            tree.kernel.open.extend(open);
+                            tree.nodes.open.extend(open);
                         });
                         // Ticks go on probing them while they take much of the store.
                         self.crew.ring(Chore::Tick);

@@ -267,7 +267,7 @@ impl Engine {
             }
         }
         // Their next hits must be seen, or they would look unused when the log comes round again.
-        self.inspect(|tree| tree.probe(copies.read_files[earlier_count..].to_vec()));
+        self.inspect(|tree| tree.kernel().probe(copies.read_files[earlier_count..].to_vec()));
         Ok(())
     }
 }

@@ -1,12 +1,14 @@
-//! Reads of large files, through the blocks that the policy prefetches or keeps for streams.
+//! Reads of large files, and the blocks of them that are kept in RAM.
+//!
+//! The kernel reads ahead of a sequential reader, but it cannot foresee one that jumps, and it does not keep a film for
+//! the next viewer. So `policy::relevance` watches the reads, and chooses blocks to prefetch or keep. They lie in the
+//! media cache, which borrows its room from the memory tier.
 
 use std::ops::Range;
 
-use super::Tree;
-use crate::cache::tunables::Tunable;
 use crate::error::Result;
 use crate::policy::relevance::{self, BLOCK_BYTES, Block, Blocks, Request};
-use crate::policy::streams::Limits;
+use crate::policy::streams::{Entities, Limits};
 use crate::store::ids::Ino;
 use crate::store::reader::Reuse;
 use crate::store::shelf::Shelf;
@@ -17,35 +19,27 @@ use crate::time::Time;
 const TIER_BYTES_PER_SEC: f64 = 2e9;
 const MAX_PREFETCH_BYTES: u64 = 1 << 20;
 
-/// One read, over all the rounds that it takes.
-pub(crate) struct Reading {
-    pub(super) ino: Ino,
-    pub(super) offset: u64,
-    pub(super) len_bytes: usize,
-    reader: u32,
-    is_noted: bool,
-    pub(super) has_waited: bool,
+#[derive(Debug, Clone, Copy)]
+pub(super) struct MediaStats {
+    pub prefetched_blocks: u64,
+    pub hits: u64,
+    pub size_bytes: u64,
+    pub entities: Entities,
 }
 
-impl Reading {
-    /// `reader` tells those apart who read one file at the same time.
-    pub(crate) fn new(ino: Ino, offset: u64, len_bytes: usize, reader: u32) -> Self {
-        Self { ino, offset, len_bytes, reader, is_noted: false, has_waited: false }
-    }
-}
-
-pub(super) struct Media {
-    pub blocks: Blocks,
-    pub shelf: Shelf,
+pub(super) struct Prefetcher {
+    /// Which block has which slot of the cache.
+    blocks: Blocks,
+    shelf: Shelf,
     /// The most blocks of one prefetch. Its buffers are small beside the tier.
     prefetch_blocks: u64,
-    /// Whether the shelf has pages that the kernel has yet to be offered.
-    pub needs_review: bool,
-    pub prefetched: u64,
-    pub hits: u64,
+    /// Invariant 1: this is set whenever the cache has pages that the kernel has yet to be offered.
+    needs_review: bool,
+    prefetched: u64,
+    hits: u64,
 }
 
-impl Media {
+impl Prefetcher {
     pub(super) fn new(store: &Store) -> Self {
         let space_bytes = Shelf::capacity_bytes(store);
         Self {
@@ -122,6 +116,68 @@ impl Media {
         numbers.for_each(|number| self.blocks.pass(block_of(stored, number)));
         Ok(())
     }
+
+    /// Tells the policy that `reader` wants `bytes` of a file. It prefetches up to `depth` jumps ahead.
+    pub(super) fn on_read(
+        &mut self,
+        store: &mut Store,
+        stored: &Stored,
+        (reader, bytes): (u32, Range<u64>),
+        depth: u64,
+        now: Time,
+    ) {
+        let (size_bytes, bitrate) = (stored.head.size_bytes, stored.head.meta.hints().bitrate);
+        // A viewer's next blocks may be in the cache, so the disk is read ahead only for other readers.
+        if depth > 0 && bitrate.is_none() {
+            store.look_ahead(stored, bytes.clone(), now);
+        }
+        let now = now.since(Time::default());
+        self.blocks.note(&Request { file: stored.head.ino.0, reader, bytes, size_bytes, bitrate, now }, depth);
+    }
+
+    pub(super) fn has_job(&self) -> bool {
+        self.blocks.wants_prefetch()
+    }
+
+    /// A file, and the numbers of the blocks to prefetch.
+    pub(super) fn next_job(&mut self) -> Option<(Ino, Range<u64>)> {
+        self.blocks.next_prefetch(self.prefetch_blocks).map(|(file, numbers)| (Ino(file), numbers))
+    }
+
+    /// Damage is left for a reader to find, since none may ever come to these blocks.
+    pub(super) fn run_job(&mut self, store: &mut Store, stored: &Stored, numbers: Range<u64>) -> Result<()> {
+        match self.load((store, stored), numbers, |blocks, block| blocks.slot(block)) {
+            Ok(bytes) => self.prefetched += (bytes.len() as u64).div_ceil(BLOCK_BYTES),
+            Err(error) if error.needs_read() => return Err(error),
+            Err(_) => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn needs_tick(&self) -> bool {
+        self.needs_review
+    }
+
+    /// Lets the kernel take back the pages that no viewer is waiting for.
+    pub(super) fn tick(&mut self, store: &mut Store, now: Time) {
+        debug_assert!(self.needs_review || !self.shelf.is_touched(), "invariant 1 of the prefetcher");
+        self.blocks.review(now.since(Time::default()));
+        if self.blocks.clear_if_unwanted() {
+            self.shelf.clear(store);
+        }
+        self.shelf.offer(store, |slot| self.blocks.is_awaited(slot));
+        self.needs_review = self.shelf.is_touched();
+    }
+
+    pub(super) fn stats(&self) -> MediaStats {
+        let entities = self.blocks.streams().entities();
+        MediaStats {
+            prefetched_blocks: self.prefetched,
+            hits: self.hits,
+            size_bytes: self.shelf.size_bytes(),
+            entities,
+        }
+    }
 }
 
 fn block_of(stored: &Stored, number: u64) -> Block {
@@ -131,53 +187,4 @@ fn block_of(stored: &Stored, number: u64) -> Block {
 /// Of bytes that a file has at `offset`, those within `range`, which they overlap.
 fn within<'a>((offset, bytes): (u64, &'a [u8]), range: &Range<u64>) -> &'a [u8] {
     &bytes[range.start.saturating_sub(offset) as usize..bytes.len().min((range.end - offset) as usize)]
-}
-
-impl Tree {
-    /// Tells the policy of a read, once.
-    pub(super) fn note_reading(&mut self, reading: &mut Reading) {
-        let Some(node) = self.nodes.files.get(&reading.ino).filter(|node| node.draft.is_none()) else { return };
-        let (head, Reading { offset, reader, .. }) = (node.head(), &*reading);
-        let bytes = *offset..head.size_bytes.min(offset.saturating_add(reading.len_bytes as u64));
-        if reading.is_noted || bytes.is_empty() || head.size_bytes <= super::contents::SMALL_FILE_BYTES {
-            return;
-        }
-        let (size_bytes, bitrate) = (head.size_bytes, head.meta.hints().bitrate);
-        let (now, depth) = (self.clock.now(), self.tunable(Tunable::PrefetchDepth));
-        // A viewer's next blocks may be on the shelf.
-        if let Some(stored) = node.stored.as_ref().filter(|_| depth > 0 && bitrate.is_none()) {
-            self.store.look_ahead(stored, bytes.clone(), now);
-        }
-        let now = now.since(Time::default());
-        self.media
-            .blocks
-            .note(&Request { file: reading.ino.0, reader: *reader, bytes, size_bytes, bitrate, now }, depth);
-        reading.is_noted = true;
-    }
-
-    pub(super) fn next_prefetch(&mut self) -> Option<(Ino, Range<u64>)> {
-        self.media.blocks.next_prefetch(self.media.prefetch_blocks).map(|(file, numbers)| (Ino(file), numbers))
-    }
-
-    /// Damage is left for a reader to find: it may never come to these blocks.
-    pub(super) fn prefetch(&mut self, ino: Ino, numbers: Range<u64>) -> Result<()> {
-        let node = self.nodes.files.get(&ino).filter(|node| node.draft.is_none() && !node.damaged);
-        let Some(stored) = node.and_then(|node| node.stored.as_ref()) else { return Ok(()) };
-        match self.media.load((&mut self.store, stored), numbers, |blocks, block| blocks.slot(block)) {
-            Ok(bytes) => self.media.prefetched += (bytes.len() as u64).div_ceil(BLOCK_BYTES),
-            Err(error) if error.needs_read() => return Err(error),
-            Err(_) => {}
-        }
-        Ok(())
-    }
-
-    pub(super) fn review_media(&mut self) {
-        let (Media { blocks, shelf, needs_review, .. }, store) = (&mut self.media, &mut self.store);
-        blocks.review(self.clock.now().since(Time::default()));
-        if blocks.clear_if_unwanted() {
-            shelf.clear(store);
-        }
-        shelf.offer(store, |slot| blocks.is_awaited(slot));
-        *needs_review = shelf.is_touched();
-    }
 }

@@ -1,0 +1,199 @@
+//! What has to be known to keep invalid files from being found, and how far their removal has come.
+//!
+//! An invalidation holds from the moment that it is recorded in the log, because every file is checked against the log
+//! when it is loaded. The rest is tidying up, in three steps: the tree *announces* the invalidation to drafts and the
+//! kernel, follows it through the files that others depend on, and *sweeps* the files that it hits out of the store.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::cache::changes::{Changes, Effect, Tally, Target, Whereabouts};
+use crate::error::Result;
+use crate::proxy::whole_url;
+use crate::store::checksum::Secret;
+use crate::store::ids::{Ino, Key, Stamp};
+use crate::store::listings::{dependents_row, url_row};
+use crate::store::meta::Meta;
+use crate::store::{Row, Store};
+use crate::time::Time;
+
+/// An expiry must be durable before it happens, or a crash would bring the file back. One that is nearer than this is
+/// committed at the next tick.
+const EXPIRES_SOON: Duration = Duration::from_secs(6);
+
+/// What an operation has done to a path that others may depend on.
+pub(super) enum SourceEvent {
+    /// Something has come to depend on the path.
+    Wanted,
+    /// The file's own dependencies are new.
+    Redescribed,
+    Changed(Tally),
+}
+
+/// Where the sweep of an invalidation goes on.
+#[derive(Clone)]
+pub(super) enum Progress {
+    Rows {
+        prefix: Row,
+        from: Row,
+    },
+    /// Where to go on in each directory that has been entered.
+    Directories(Vec<Key>),
+}
+
+fn start(target: &Target) -> Progress {
+    let prefix = match target {
+        Target::Dependents(id) | Target::Forgotten(id) => dependents_row(*id),
+        Target::Url(url) => url_row(whole_url(url), true),
+        Target::UrlPrefix(prefix) => url_row(prefix, false),
+        Target::Beneath(directory) => return Progress::Directories(vec![Key { parent: *directory, hash: 0 }]),
+        Target::Unpinned => return Progress::Directories(vec![Key { parent: Ino::ROOT, hash: 0 }]),
+    };
+    Progress::Rows { from: prefix.clone(), prefix }
+}
+
+pub(super) struct Invalidator {
+    secret: Secret,
+    log: Changes,
+    /// The invalidations up to this one have been applied to drafts and told to the kernel.
+    ///
+    /// Invariant 1: whenever the engine's lock is free, this is the store's latest stamp.
+    announced: Stamp,
+    /// Invariant 2: whenever the engine's lock is free, this is empty.
+    source_events: VecDeque<(Vec<u8>, SourceEvent)>,
+    /// This rises with each new dependent. While it stays the same, a second write to a file is no news to anybody.
+    dependents_version: u64,
+    /// Invariant 3: if there is a sweep under way, it is that of the oldest pending invalidation.
+    sweep: Option<(Stamp, Progress)>,
+    /// How many more expired files the present pass may remove.
+    expiry_allowance: u64,
+    /// Whether a file may expire before the next periodic commit makes its expiry durable.
+    expires_soon: bool,
+    /// The sources up to this one that may be unused wait for drafts, and are looked at again at the next tick.
+    last_doubt: Option<Vec<u8>>,
+    /// While this is set, files with lower numbers are treated as absent, as purges of them may have been missed.
+    hidden_below: Option<Ino>,
+}
+
+impl Invalidator {
+    pub(super) fn load(store: &mut Store) -> Result<Self> {
+        Ok(Self {
+            secret: *store.disks().secret(),
+            log: Changes::load(store)?,
+            announced: store.stamp(),
+            source_events: VecDeque::new(),
+            dependents_version: 0,
+            sweep: None,
+            expiry_allowance: 0,
+            expires_soon: false,
+            last_doubt: None,
+            hidden_below: None,
+        })
+    }
+
+    pub(super) fn log(&self) -> &Changes {
+        &self.log
+    }
+
+    pub(super) fn record(&mut self, store: &mut Store, target: Target, tally: &Tally) {
+        self.log.record(store, target, tally);
+    }
+
+    /// What the invalidations after `checked` do to a file.
+    pub(super) fn check(&self, meta: &Meta, place: &Whereabouts, checked: Stamp) -> Effect<'_> {
+        self.log.effect(&self.secret, meta, place, checked)
+    }
+
+    /// Whether a file whose tags and URL have only now become known was hit since it was `begun`, up to `last`.
+    pub(super) fn was_overtaken(&self, meta: &Meta, begun: Ino, last: Stamp) -> bool {
+        self.log.was_overtaken(&self.secret, meta, begun, last)
+    }
+
+    /// If there are invalidations to announce, the stamp that they follow. They then count as announced.
+    pub(super) fn take_unannounced(&mut self, store: &Store) -> Option<Stamp> {
+        let since = std::mem::replace(&mut self.announced, store.stamp());
+        (since != self.announced).then_some(since)
+    }
+
+    pub(super) fn note_source(&mut self, path: Vec<u8>, event: SourceEvent) {
+        self.source_events.push_back((path, event));
+    }
+
+    pub(super) fn next_source_event(&mut self) -> Option<(Vec<u8>, SourceEvent)> {
+        self.source_events.pop_front()
+    }
+
+    pub(super) fn dependents_version(&self) -> u64 {
+        self.dependents_version
+    }
+
+    pub(super) fn note_new_dependent(&mut self) {
+        self.dependents_version += 1;
+    }
+
+    /// Where the next batch of the oldest invalidation's files begins.
+    pub(super) fn next_batch(&self) -> Option<Progress> {
+        let (_, target) = self.log.oldest()?;
+        Some(self.sweep.as_ref().map_or_else(|| start(target), |(_, progress)| progress.clone()))
+    }
+
+    /// Notes that the batch has been swept. Without a `next` one, the invalidation is dropped.
+    pub(super) fn end_batch(&mut self, store: &mut Store, next: Option<Progress>) {
+        // A page that was lost during the sweep may have hidden some files, so the sweep is then made again.
+        if next.is_none() && !store.is_rebuilding() {
+            self.log.finish_oldest(store);
+        }
+        self.sweep = self.log.oldest().map(|(stamp, _)| stamp).zip(next);
+    }
+
+    /// After damage to the catalog, saves the pending invalidations again and starts their sweep anew.
+    pub(super) fn restart(&mut self, store: &mut Store) {
+        self.sweep = None;
+        self.log.save(store);
+    }
+
+    /// Notes that a file has been given this expiry, or has taken a name with it.
+    pub(super) fn note_expiry(&mut self, expires: Option<Time>, now: Time) {
+        self.expires_soon |= expires.is_some_and(|expires| expires.since(now) < EXPIRES_SOON);
+    }
+
+    pub(super) fn expires_soon(&self) -> bool {
+        self.expires_soon
+    }
+
+    pub(super) fn note_commit(&mut self) {
+        self.expires_soon = false;
+    }
+
+    pub(super) fn expiry_allowance(&self) -> u64 {
+        self.expiry_allowance
+    }
+
+    pub(super) fn allow_expiries(&mut self, count: u64) {
+        self.expiry_allowance = count;
+    }
+
+    pub(super) fn last_doubt(&self) -> Option<&[u8]> {
+        self.last_doubt.as_deref()
+    }
+
+    pub(super) fn set_last_doubt(&mut self, path: Option<Vec<u8>>) {
+        self.last_doubt = path;
+    }
+
+    pub(super) fn hide_below(&mut self, first_new: Option<Ino>) {
+        self.hidden_below = first_new;
+    }
+
+    /// Inode numbers only rise, so they tell the files of earlier mounts from those of this one.
+    pub(super) fn hides(&self, ino: Ino) -> bool {
+        self.hidden_below.is_some_and(|first_new| ino < first_new)
+    }
+
+    pub(super) fn check_invariants(&self, store: &Store) {
+        assert_eq!(self.announced, store.stamp(), "invariant 1 of the invalidator");
+        assert!(self.source_events.is_empty(), "invariant 2 of the invalidator");
+        let oldest = self.log.oldest().map(|(stamp, _)| stamp);
+        assert!(self.sweep.as_ref().is_none_or(|(stamp, _)| Some(*stamp) == oldest), "invariant 3 of the invalidator");
+    }
+}

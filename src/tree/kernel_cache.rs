@@ -1,0 +1,126 @@
+//! Telling the kernel which of the names, attributes and inodes that it caches must go.
+//!
+//! The kernel does not say when it opens or closes a file. But when it is asked to drop a name, it forgets the file at
+//! once if that is closed. Such a *probe* finds written files complete, makes hits visible again, and bounds the node
+//! table. The notifications are only queued here, because sending one from a request's handler can deadlock.
+
+use std::collections::VecDeque;
+
+use crossbeam_channel::Sender;
+
+use crate::store::ids::Ino;
+
+/// Beyond this many queued notifications, probes that can be made later are left out.
+const MAX_QUEUED: usize = 1024;
+
+#[derive(Debug)]
+pub(crate) enum Notice {
+    /// Forget those of these that are not in use.
+    Probe(Vec<Ino>),
+    /// The same for somebody who waits, ahead of all other notices. Answer once the kernel has acted.
+    ProbeNow(Vec<Ino>, Sender<()>),
+    /// Drop this name.
+    Gone { parent: Ino, name: Box<[u8]> },
+    /// Drop the attributes of this file.
+    Changed(Ino),
+    /// Drop the names of these files.
+    AllGone(Vec<Ino>),
+    /// Answer once the earlier notices have had their effect.
+    Barrier(Notices, Sender<()>),
+    /// Say whether any of these has been forgotten. If the tree thinks that it is held, a FORGET is on its way.
+    HasForgotten(Vec<Ino>, Sender<bool>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Notices {
+    Probes,
+    All,
+}
+
+#[derive(Default)]
+pub(crate) struct KernelCache {
+    /// It is `None` without a mount. Only names that the kernel holds wait in it, so the node table bounds it.
+    notices: Option<Sender<Notice>>,
+    /// The files that were written since the last probe, oldest first.
+    ///
+    /// Invariant 1: it is empty without a mount, and no file follows itself.
+    fresh: VecDeque<Ino>,
+    /// Whether a probe that somebody waits for needs the locks of directories, as every probe does before Linux 6.18.
+    awaits_directory_locks: bool,
+}
+
+impl KernelCache {
+    pub(crate) fn connect(&mut self, notices: Sender<Notice>) {
+        self.notices = Some(notices);
+    }
+
+    pub(super) fn disconnect(&mut self) {
+        *self = Self::default();
+    }
+
+    /// For those who wait for an answer, which they must do outside the engine's lock.
+    pub(crate) fn sender(&self) -> Option<Sender<Notice>> {
+        self.notices.clone()
+    }
+
+    fn send(&self, notice: Notice) {
+        if let Some(notices) = &self.notices {
+            // The receiver goes only when the mount has.
+            _ = notices.send(notice);
+        }
+    }
+
+    pub(crate) fn drop_entry(&self, parent: Ino, name: &[u8]) {
+        self.send(Notice::Gone { parent, name: name.into() });
+    }
+
+    pub(super) fn drop_attributes(&self, ino: Ino) {
+        self.send(Notice::Changed(ino));
+    }
+
+    pub(super) fn drop_all(&self, inos: Vec<Ino>) {
+        if !inos.is_empty() {
+            self.send(Notice::AllGone(inos));
+        }
+    }
+
+    /// Returns whether there was anybody to ask.
+    pub(crate) fn probe(&self, inos: Vec<Ino>) -> bool {
+        let asks = !inos.is_empty() && self.notices.is_some();
+        if asks {
+            self.send(Notice::Probe(inos));
+        }
+        asks
+    }
+
+    /// Whether probes are being asked for faster than they are made.
+    pub(super) fn is_behind(&self) -> bool {
+        self.notices.as_ref().is_some_and(|notices| notices.len() > MAX_QUEUED)
+    }
+
+    /// Notes a written file. Returns the older ones, whose writers have had time to close them, once `bunch` newer ones
+    /// have followed as many.
+    pub(super) fn probe_later(&mut self, ino: Ino, bunch: usize) -> Vec<Ino> {
+        if self.notices.is_some() && self.fresh.back() != Some(&ino) {
+            self.fresh.push_back(ino);
+        }
+        let count = if self.fresh.len() >= 2 * bunch { self.fresh.len() - bunch } else { 0 };
+        self.fresh.drain(..count).collect()
+    }
+
+    /// All the written files that have yet to be probed.
+    pub(super) fn take_fresh(&mut self) -> Vec<Ino> {
+        debug_assert!(self.notices.is_some() || self.fresh.is_empty(), "invariant 1 of the kernel's cache");
+        let fresh: Vec<Ino> = self.fresh.drain(..).collect();
+        debug_assert!(fresh.windows(2).all(|pair| pair[0] != pair[1]), "invariant 1 of the kernel's cache");
+        fresh
+    }
+
+    pub(super) fn awaits_directory_locks(&self) -> bool {
+        self.awaits_directory_locks
+    }
+
+    pub(crate) fn set_awaits_directory_locks(&mut self, awaits: bool) {
+        self.awaits_directory_locks = awaits;
+    }
+}
