@@ -1,26 +1,12 @@
 //! Choosing the segment to clean next.
 
 use super::space::{Space, has_spare_bytes};
-use crate::policy::{Queue, Retention};
+use crate::policy::Queue;
+use crate::policy::cleaning::{LogFacts, Mercy, RetentionPolicy};
 use crate::store::Store;
 use crate::store::ids::{Address, SegmentId};
 use crate::store::layout::DiskId;
 use crate::store::log::{Role, Segment};
-
-/// Once the policy has kept so much that this many segments have been cleaned without freeing one, nothing is kept that
-/// need not be.
-pub(crate) const MAX_MERCIFUL: u32 = 16;
-
-/// Which of the files that it could evict cleaning keeps.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mercy {
-    /// The segment is mostly dead, so copying the rest frees room without evicting.
-    All,
-    /// The retention policy decides.
-    Used,
-    /// Cleaning has not been freeing room.
-    None,
-}
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Victim {
@@ -90,34 +76,31 @@ fn can_keep_all(space: &Space<'_>) -> bool {
 }
 
 /// `None` if every segment is nearly full of what cannot be evicted.
-pub(crate) fn choose(space: &Space<'_>, retention: Retention, desperate: bool) -> Option<Victim> {
-    let segment_bytes = space.store.layout().segment_bytes();
+pub(crate) fn choose(space: &Space<'_>, policy: &RetentionPolicy, is_forced: bool) -> Option<Victim> {
     let (spared, spares_pins) = (space.disk_to_spare(), spares_pins(space));
-    let (mut emptiest, mut oldest, mut bytes) = (None, [None; Queue::COUNT], [0; Queue::COUNT]);
+    let (mut emptiest, mut oldest, mut queue_bytes) = (None, [None; Queue::COUNT], [0; Queue::COUNT]);
     for (id, segment) in candidates(space.store, spared) {
         if spares_pins && segment.filling.pinned_bytes > 0 {
             continue;
         }
-        let queue = segment.filling.queue as usize;
-        bytes[queue] += u64::from(needed_bytes(segment));
+        let (queue, live_bytes) = (segment.filling.queue as usize, u64::from(needed_bytes(segment)));
+        queue_bytes[queue] += live_bytes;
         oldest[queue] = oldest[queue].into_iter().chain([(segment.filling.lap, id)]).min();
-        emptiest = emptiest.into_iter().chain([(needed_bytes(segment), id)]).min();
+        emptiest = emptiest.into_iter().chain([(live_bytes, id)]).min();
     }
-    let victim = |id: SegmentId, mercy| Victim::new((id, space.store.segments().get(id)), mercy);
+    let segments = space.store.segments();
     // The store has room, only on the wrong disk.
     if spared.is_some() && space.has_enough_in_all() {
-        return emptiest.map(|(_, id)| victim(id, Mercy::All));
+        return emptiest.map(|(_, id)| Victim::new((id, segments.get(id)), Mercy::All));
     }
-    if desperate {
-        return oldest.into_iter().flatten().min().map(|(_, id)| victim(id, Mercy::None));
-    }
-    let can_keep_all = can_keep_all(space);
-    let most_bytes = if can_keep_all { segment_bytes / 8 * 7 } else { segment_bytes / 2 };
-    let chosen = retention.victim_queue(bytes).and_then(|queue| oldest[queue as usize]);
-    let (_, due) = chosen.or(oldest.into_iter().flatten().min())?;
-    // Files whose turn has come anyway earn nothing by the death of their neighbours.
-    let is_worth_compacting = |&(bytes, id): &(u32, SegmentId)| {
-        bytes <= most_bytes && space.is_low() | !space.is_crowded() && (id != due || can_keep_all)
-    };
-    Some(emptiest.filter(is_worth_compacting).map_or(victim(due, Mercy::Used), |(_, id)| victim(id, Mercy::All)))
+    let ((_, id), mercy) = policy.pick_victim(&LogFacts {
+        oldest,
+        queue_bytes,
+        emptiest: emptiest.map(|(live_bytes, id)| (live_bytes, (segments.get(id).filling.lap, id))),
+        segment_bytes: space.store.layout().segment_bytes().into(),
+        wants_room: space.is_low() || !space.is_crowded(),
+        can_keep_all: can_keep_all(space),
+        is_forced,
+    })?;
+    Some(Victim::new((id, segments.get(id)), mercy))
 }

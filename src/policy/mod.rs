@@ -2,6 +2,7 @@
 
 pub(crate) mod advice;
 mod balance;
+pub(crate) mod cleaning;
 pub(crate) mod relevance;
 pub(crate) mod resource;
 mod retention;

@@ -9,9 +9,9 @@ use super::segments::{Piece, Segments};
 use super::slots::Slots;
 use super::{Id, Model};
 use crate::cache::space;
-use crate::cache::victim::{MAX_MERCIFUL, Mercy};
 use crate::error::Result;
-use crate::policy::resource::{Candidate, File, Keeper, Moment, Objective, Reaccess};
+use crate::policy::cleaning::{Decision, FileFacts, LogFacts, Mercy, RetentionPolicy, Stall};
+use crate::policy::resource::{File, Keeper, Moment, Objective, Reaccess};
 use crate::policy::{Queue, Retention};
 use crate::store::checksum::Secret;
 use crate::store::geometry::{Geometry, MIN_SIZE_BYTES, Shape};
@@ -50,8 +50,7 @@ pub(super) struct StoreModel {
     layout: Layout,
     /// Below the smallest store, objects grow instead.
     scale: f64,
-    retention: Retention,
-    keeper: Option<Keeper>,
+    policy: RetentionPolicy,
     objects: HashMap<Id, Object>,
     segments: Segments,
     slots: Slots,
@@ -67,10 +66,10 @@ impl StoreModel {
         let shape = Shape { size_bytes: vec![size_bytes.max(MIN_SIZE_BYTES)], object_bytes, ..Shape::default() };
         let layout = Layout::new(Geometry::new(&shape, 1, Secret([0; 16]))?);
         let (log, start) = ((layout.segment_count(), layout.segment_bytes()), Moment { lap: 0, secs: 0.0 });
+        let keeper = (retention == Retention::Resource).then(|| Keeper::new(objective, None, log, start));
         Ok(Self {
             scale,
-            retention,
-            keeper: (retention == Retention::Resource).then(|| Keeper::new(objective, None, log, start)),
+            policy: RetentionPolicy { retention, keeper },
             objects: HashMap::default(),
             segments: Segments::new(layout.segment_bytes().into()),
             slots: Slots::new(layout.slots()),
@@ -130,8 +129,8 @@ impl StoreModel {
         self.make_room(size_bytes);
         let (now, has_space) = (self.now(), self.is_roomy());
         let first_queue = if is_remembered { Queue::Main } else { Queue::Probation };
-        let reaccess = self.keeper.as_ref().map(|keeper| keeper.first_estimate(now.lap, is_remembered));
-        let queue = self.keeper.as_mut().zip(reaccess).map_or(first_queue, |(keeper, reaccess)| {
+        let reaccess = self.policy.keeper.as_ref().map(|keeper| keeper.first_estimate(now.lap, is_remembered));
+        let queue = self.policy.keeper.as_mut().zip(reaccess).map_or(first_queue, |(keeper, reaccess)| {
             keeper.admit(&File { id: id.0, size_bytes, bits_per_sec: None, reaccess }, has_space, now)
         });
         // A large file is in the log before its size is known.
@@ -153,73 +152,60 @@ impl StoreModel {
     fn evict(&mut self, id: Id) {
         let Some(Object { head, extents, .. }) = self.objects.remove(&id) else { return };
         let queue = self.segments.used[&extents.first().unwrap_or(&head).lap].queue;
-        self.slots.remove(id, self.retention.remembers(queue));
+        self.slots.remove(id, self.policy.retention.remembers(queue));
         extents.into_iter().chain([head]).for_each(|piece| self.segments.release(piece));
     }
 
     fn make_room(&mut self, size_bytes: u64) {
-        let (segment_bytes, mut barren, mut before_bytes) = (self.segment_bytes(), 0, self.segments.consumed_bytes);
+        let (segment_bytes, segment_count, mut stall) =
+            (self.segment_bytes(), self.layout.segment_count(), Stall::default());
         loop {
             let catalog = 2 * (self.objects.len() as u64 * ROW_BYTES).div_ceil(segment_bytes);
             let taken = self.segments.used.len() as u64 + catalog + size_bytes / segment_bytes;
-            let is_low = taken + space::usual_free_segments(&self.layout) as u64 > self.layout.segment_count().into();
-            let victim = (is_low || self.is_crowded()).then(|| self.choose(is_low, barren > MAX_MERCIFUL));
-            let Some((lap, mercy)) = victim.flatten() else { return };
-            let segment = &self.segments.used[&lap];
-            let queue = segment.queue;
-            segment.owners.clone().into_iter().for_each(|id| self.judge(id, (lap, queue, mercy)));
-            barren += 1;
-            if u64::from(barren - 1) * segment_bytes >= self.segments.consumed_bytes - before_bytes {
-                (barren, before_bytes) = (0, self.segments.consumed_bytes);
+            let is_low = taken + space::usual_free_segments(&self.layout) as u64 > segment_count.into();
+            if !is_low && !self.is_crowded() {
+                return;
             }
+            let Some((lap, mercy)) = self.policy.pick_victim(&LogFacts {
+                oldest: self.segments.queues.each_ref().map(|queue| queue.first().copied()),
+                queue_bytes: self.segments.queue_bytes,
+                emptiest: self.segments.by_fullness.first().copied(),
+                segment_bytes,
+                wants_room: is_low,
+                can_keep_all: self.is_roomy(),
+                is_forced: stall.overrules_policy(segment_count),
+            }) else {
+                return;
+            };
+            let (segment, before_bytes) = (&self.segments.used[&lap], self.segments.consumed_bytes);
+            let queue = segment.queue;
+            segment.owners.clone().into_iter().for_each(|id| self.evict_or_copy(id, lap, (queue, mercy)));
+            // Nothing is open or pinned here, so every copy is made by choice.
+            let spent_bytes = self.segments.consumed_bytes - before_bytes;
+            stall.note_cleaned(spent_bytes, spent_bytes, segment_bytes);
         }
     }
 
-    /// As `victim::choose`.
-    fn choose(&self, is_low: bool, is_desperate: bool) -> Option<(u64, Mercy)> {
-        let Segments { queues, queue_bytes, by_fullness, .. } = &self.segments;
-        let oldest = *queues.iter().filter_map(|queue| queue.first()).min()?;
-        if is_desperate {
-            return Some((oldest, Mercy::None));
-        }
-        let most_bytes = self.segment_bytes() / 8 * if self.is_roomy() { 7 } else { 4 };
-        let chosen = self.retention.victim_queue(*queue_bytes).and_then(|queue| queues[queue as usize].first());
-        let due = chosen.copied().unwrap_or(oldest);
-        let is_worth_compacting =
-            |&&(bytes, lap): &&(u64, u64)| is_low && bytes <= most_bytes && (lap != due || self.is_roomy());
-        Some(by_fullness.first().filter(is_worth_compacting).map_or((due, Mercy::Used), |&(_, lap)| (lap, Mercy::All)))
-    }
-
-    /// As `Tree::judge`.
-    fn judge(&mut self, id: Id, (lap, queue, mercy): (u64, Queue, Mercy)) {
+    fn evict_or_copy(&mut self, id: Id, lap: u64, (queue, mercy): (Queue, Mercy)) {
         let now = self.now();
         let Some(object) = self.objects.get_mut(&id) else { return };
         let has_extents = object.extents.iter().any(|extent| extent.lap == lap);
         if !has_extents && object.head.lap != lap {
             return;
         }
-        let uses = object.uses.max((object.hold == Some(Hold::Read) && self.retention.counts_uses()).into());
-        let is_cheap = !has_extents && !object.extents.is_empty();
-        let file = object.reaccess.map(|reaccess| File {
-            id: id.0,
-            size_bytes: object.size_bytes,
-            bits_per_sec: None,
-            reaccess,
-        });
-        let candidate = file.map(|file| Candidate { file, queue, uses }).filter(|_| mercy == Mercy::Used && !is_cheap);
-        let left = match (mercy, self.keeper.as_ref().zip(candidate)) {
-            (Mercy::All, _) => Some(uses),
-            (Mercy::Used, Some((keeper, candidate))) => keeper.keeps(&candidate, now).then_some(0),
-            (Mercy::Used, None) => self.retention.reprieve(queue, uses),
-            (Mercy::None, _) => None,
+        let size_bytes = object.size_bytes;
+        let facts = FileFacts {
+            counted_uses: object.uses,
+            is_being_read: object.hold == Some(Hold::Read),
+            is_head_only: !has_extents && !object.extents.is_empty(),
+            ends_here: object.extents.last().is_none_or(|last| last.lap == lap),
+            resource: object.reaccess.map(|reaccess| File { id: id.0, size_bytes, bits_per_sec: None, reaccess }),
+            ..FileFacts::default()
         };
-        let spends = !is_cheap && object.extents.last().is_none_or(|last| last.lap == lap);
-        if let Some((keeper, candidate)) = self.keeper.as_mut().zip(candidate).filter(|_| spends || left.is_none()) {
-            keeper.note_judged(&candidate, now);
-            object.reaccess = Some(candidate.reaccess(now));
-        }
-        let Some(left) = left.or(is_cheap.then_some(0)) else { return self.evict(id) };
-        object.uses = if spends { left } else { uses };
+        let Decision::Keep { uses, reaccess } = self.policy.decide(&facts, (queue, mercy), now) else {
+            return self.evict(id);
+        };
+        (object.uses, object.reaccess) = (uses, reaccess.or(object.reaccess));
         object.hold.take_if(|hold| *hold == Hold::Read && mercy != Mercy::All);
         self.copy(id, lap);
     }
@@ -259,7 +245,7 @@ impl Model for StoreModel {
         };
         if object.hold.is_none() {
             object.hold = Some(Hold::Read);
-            object.uses = (object.uses + u8::from(self.retention.counts_uses())).min(MAX_USES);
+            object.uses = (object.uses + u8::from(self.policy.retention.counts_uses())).min(MAX_USES);
             self.take_up(id, Hold::Read);
         }
         true

@@ -167,7 +167,7 @@ impl Tree {
             self.kernel.drop_entry(new.parent, &new.name);
             self.op.reply_wait.kernel |= self.expires_at_once(Some(expires));
             self.op.reply_wait.commit |= self.expires_at_once(Some(expires));
-            self.invalidator.note_expiry(Some(expires), self.clock.now());
+            self.invalidator.note_expiry(Some(expires), self.config.clock.now());
         }
         Ok(())
     }
@@ -180,7 +180,7 @@ impl Tree {
     /// Gives a new file the defaults of the directories above it. Those of an ordinary user, who could remove files with
     /// them, reach only that user's files and the files directly in that user's directories.
     pub(super) fn inherit(&mut self, meta: &mut Meta) -> Result<()> {
-        let trusted = [0, self.owner_uid, meta.uid, self.meta(meta.parent)?.uid];
+        let trusted = [0, self.config.owner_uid, meta.uid, self.meta(meta.parent)?.uid];
         self.ascend(meta.parent, |_, above| hints::inherit(meta, above, trusted.contains(&above.uid)))?;
         check_size(meta)
     }

@@ -2,11 +2,12 @@
 
 use super::events::{Event, Loss};
 use super::nodes::FileNode;
-use super::{Tree, worth};
-use crate::cache::victim::{Mercy, Victim, spares_pins};
+use super::{Tree, eviction};
+use crate::cache::victim::{self, Victim, spares_pins};
 use crate::error::Result;
 use crate::policy::Queue;
-use crate::policy::resource::{Candidate, Reaccess};
+use crate::policy::cleaning::{Decision, FileFacts, Mercy};
+use crate::policy::resource::{Moment, Reaccess};
 use crate::store::ids::Ino;
 use crate::store::log::Claim;
 use crate::store::log::walk::Record;
@@ -71,19 +72,6 @@ impl Tree {
             .is_some_and(|segment| segment.filling.stored_bytes | segment.held_bytes != 0)
     }
 
-    /// What the proxy must revalidate anyway, or its owner values little, has to earn its place twice.
-    fn is_little_valued(&self, node: &FileNode) -> bool {
-        let hints = node.head().meta.hints();
-        hints.priority == Some(Priority::Low) || hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs)
-    }
-
-    fn uses(&self, node: &FileNode) -> u8 {
-        let counted = node.stored.as_ref().map_or(0, |stored| self.store.standing(stored).uses);
-        counted
-            .max((node.was_read && !node.authored && self.retention.counts_uses()).into())
-            .saturating_sub(self.is_little_valued(node).into())
-    }
-
     fn is_known_open(&self, node: &FileNode) -> bool {
         node.lookups > 0 && node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.ticks)
     }
@@ -110,7 +98,10 @@ impl Tree {
         inos.retain(|ino| {
             self.nodes.files.get(ino).is_some_and(|node| {
                 let is_kept = node.key.is_none() || node.draft.is_some() || node.head().meta.pin == Pin::ByAttribute;
-                node.lookups > 0 && !self.is_known_open(node) && !is_kept && self.reprieve(victim, node).is_none()
+                node.lookups > 0
+                    && !self.is_known_open(node)
+                    && !is_kept
+                    && self.eviction.would_evict(&self.facts(victim, node, Pin::No), victim, self.moment())
             })
         });
         inos
@@ -123,32 +114,6 @@ impl Tree {
             node.map(|node| node.open_at_tick = Some(self.ticks)).is_some()
         };
         inos.iter().copied().filter(is_held).collect()
-    }
-
-    /// A file as `--retention resource` sees it, if that decides.
-    fn candidate(&self, victim: &Victim, node: &FileNode) -> Option<Candidate> {
-        let keeper = self.keeper.as_ref().filter(|_| victim.mercy == Mercy::Used)?;
-        let queue = if self.is_little_valued(node) { Queue::Low } else { victim.queue };
-        Some(Candidate { file: worth::describe(keeper, node, self.moment()), queue, uses: self.uses(node) })
-    }
-
-    /// The uses with which a file that could be evicted is kept.
-    fn reprieve(&self, victim: &Victim, node: &FileNode) -> Option<u8> {
-        if let Some((keeper, candidate)) = self.keeper.as_ref().zip(self.candidate(victim, node)) {
-            return keeper.keeps(&candidate, self.moment()).then_some(0);
-        }
-        match victim.mercy {
-            Mercy::All => Some(self.uses(node)),
-            Mercy::Used => self.retention.reprieve(victim.queue, self.uses(node)),
-            Mercy::None => None,
-        }
-    }
-
-    /// Counts a file toward the goodness that others must have, and returns its estimate with its uses included.
-    fn note_judged(&mut self, victim: &Victim, ino: Ino) -> Option<Reaccess> {
-        let (candidate, now) = (self.candidate(victim, &self.nodes.files[&ino])?, self.moment());
-        self.keeper.as_mut()?.note_judged(&candidate, now);
-        Some(candidate.reaccess(now))
     }
 
     /// The node of the file that `record` is or was a part of, and whether the record is its present head.
@@ -179,7 +144,7 @@ impl Tree {
         let has_extents = has_extents_in(node, victim);
         let is_choice = victim.mercy != Mercy::None && self.could_evict(node);
         let before_bytes = self.store.consumed_bytes();
-        let outcome = if has_head || has_extents { self.judge(victim, ino, has_head, has_extents) } else { Ok(()) };
+        let outcome = if has_head || has_extents { self.evict_or_copy(victim, ino, has_head) } else { Ok(()) };
         let spent_bytes = self.store.consumed_bytes() - before_bytes;
         copies.spent_bytes += spent_bytes;
         if is_choice {
@@ -199,43 +164,29 @@ impl Tree {
         Ok(has_more)
     }
 
-    fn judge(&mut self, victim: &Victim, ino: Ino, has_head: bool, has_extents: bool) -> Result<()> {
+    fn evict_or_copy(&mut self, victim: &Victim, ino: Ino, has_head: bool) -> Result<()> {
         let meta = self.meta(ino)?.clone();
         let pin = if self.nodes.file(ino)?.key.is_some() { self.pin_for(&meta)? } else { meta.pin };
         if pin != Pin::No {
             self.store.note_pin(victim.start);
         }
         let node = &self.nodes.files[&ino];
-        let uses = self.uses(node);
-        // A head alone is cheap to keep if its bytes are elsewhere, or if it is on its way to a bin.
-        let is_cheap = !has_extents
-            && victim.queue != Queue::Low
-            && node
-                .stored
-                .as_ref()
-                .is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
-        let must_keep = !node.is_idle() || pin != Pin::No || is_cheap;
-        let Some(left) = self.reprieve(victim, node).or(must_keep.then_some(0)) else {
-            self.note_judged(victim, ino);
+        let (facts, now) = (self.facts(victim, node, pin), self.moment());
+        let is_rewritten = node.draft.as_ref().is_some_and(|draft| draft.written);
+        let is_loose = node.stored.as_ref().is_some_and(|stored| matches!(stored.place, Place::Loose(_)));
+        let Decision::Keep { uses, reaccess } = self.eviction.decide(&facts, victim, now) else {
             self.drop_file(ino, Loss::Evicted);
             return Ok(());
         };
         // Two versions of a large file may not fit.
-        let is_outdated = pin == Pin::No && node.draft.as_ref().is_some_and(|draft| draft.written);
-        if victim.mercy == Mercy::None && is_outdated {
+        if victim.mercy == Mercy::None && pin == Pin::No && is_rewritten {
             self.drop_older_version(ino)?;
             return self.copy_draft(victim, ino);
         }
-        // A large file lies in many segments, and spends a use on its last only.
-        let ends_here = node.head().extents.last().is_none_or(|last| victim.holds(last.chunk));
-        let spends = ends_here && !is_cheap;
-        let standing = Standing { queue: Queue::Main, uses: if spends { left } else { uses } };
-        let is_loose = node.stored.as_ref().is_some_and(|stored| matches!(stored.place, Place::Loose(_)));
-        let reaccess = (spends && pin == Pin::No).then(|| self.note_judged(victim, ino)).flatten();
         if is_loose {
             self.open_draft(ino)?;
         }
-        self.copy_stored(victim, ino, has_head, (standing, pin, reaccess))?;
+        self.copy_stored(victim, ino, has_head, (Standing { queue: Queue::Main, uses }, pin, reaccess))?;
         self.copy_draft(victim, ino)
     }
 
@@ -304,5 +255,81 @@ impl Tree {
         if self.is_needed(victim) && (filling.pinned_bytes == 0 || !spares_pins(&self.space())) {
             self.store.abandon(victim.start);
         }
+    }
+
+    pub(super) fn moment(&self) -> Moment {
+        eviction::moment(&self.store, self.now())
+    }
+
+    pub(crate) fn keep_all_pins(&mut self) {
+        self.eviction.keep_all_pins();
+    }
+
+    pub(crate) fn pick_victim(&self, is_forced: bool) -> Option<Victim> {
+        self.eviction.pick_victim(&self.space(), is_forced)
+    }
+
+    /// A segment that may hold the remains of a lost pinned file, if there is room to clean one.
+    pub(crate) fn doubted_segment(&mut self) -> Option<Victim> {
+        self.space().can_copy().then(|| victim::doubted(&mut self.store)).flatten()
+    }
+
+    /// What the retention policy needs to know of a file in the victim.
+    fn facts(&self, victim: &Victim, node: &FileNode, pin: Pin) -> FileFacts {
+        let (head, stored, hints) = (node.head(), node.stored.as_ref(), node.head().meta.hints());
+        let is_stale = hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs);
+        // A head that is on its way to a bin is as cheap to keep as one whose bytes are elsewhere.
+        let has_no_body_here =
+            stored.is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
+        FileFacts {
+            counted_uses: stored.map_or(0, |stored| self.store.standing(stored).uses),
+            is_being_read: node.was_read && !node.authored,
+            is_little_valued: hints.priority == Some(Priority::Low) || is_stale,
+            is_pinned: pin != Pin::No,
+            may_be_open: !node.is_idle(),
+            is_head_only: has_no_body_here && !has_extents_in(node, victim) && victim.queue != Queue::Low,
+            ends_here: head.extents.last().is_none_or(|last| victim.holds(last.chunk)),
+            resource: self.eviction.describe(head, stored, self.moment()),
+        }
+    }
+}
+
+impl Tree {
+    /// The pin of a file that is about to be written. Its head may be from before a pattern came to match it.
+    pub(super) fn present_pin(&mut self, ino: Ino) -> Result<Pin> {
+        let node = self.nodes.file(ino)?;
+        let (meta, is_written) = (&node.head().meta, node.draft.as_ref().is_some_and(|draft| draft.written));
+        if meta.is_pinned() || is_written || node.key.is_none() {
+            return Ok(meta.pin);
+        }
+        let meta = meta.clone();
+        self.pin_for(&meta)
+    }
+
+    /// The same, if a pinned file has the room to reach as far as `end`. With zero, it does not grow.
+    pub(super) fn admit_pin(&mut self, ino: Ino, end: u64) -> Result<Pin> {
+        let (pin, node) = (self.present_pin(ino)?, self.nodes.file(ino)?);
+        if pin == Pin::No || node.key.is_none() || end == 0 {
+            return Ok(pin);
+        }
+        let stored = node.stored.as_ref().map(|stored| &stored.head);
+        let counted_bytes = stored.filter(|head| head.meta.is_pinned()).map_or(0, |head| head.size_bytes);
+        // A file that only now becomes pinned brings all its bytes.
+        let fixed_bytes = if node.head().meta.is_pinned() { end } else { end.max(node.head().size_bytes) };
+        if fixed_bytes > counted_bytes {
+            self.admit_fixed(fixed_bytes - counted_bytes)?;
+        }
+        Ok(pin)
+    }
+
+    /// The pin that a file with this name and these attributes has on this mount.
+    pub(super) fn pin_for(&mut self, meta: &Meta) -> Result<Pin> {
+        let path = match self.eviction.needs_path(meta).then(|| self.path(meta.parent, &meta.name)) {
+            Some(Ok(path)) => path,
+            // A file that lies too deep has no path to match.
+            Some(Err(error)) if error.errno() != libc::ELOOP => return Err(error),
+            _ => Vec::new(),
+        };
+        Ok(self.eviction.pin_for(meta, &path))
     }
 }

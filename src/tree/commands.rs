@@ -14,7 +14,7 @@ use crate::store::settings::Setting;
 
 impl Tree {
     pub(super) fn tunable(&self, tunable: Tunable) -> u64 {
-        self.tunables.get(tunable, self.store.layout())
+        self.config.tunables.get(tunable, self.store.layout())
     }
 
     /// Carries out a command with all that follows from it. A commit makes it durable.
@@ -65,8 +65,8 @@ impl Tree {
             Command::Clear => Target::Unpinned,
             Command::Sync => return Ok(()),
             Command::Set(tunable, value) => {
-                self.tunables.set(*tunable, *value);
-                self.store.save_setting(Setting::Tunables, &self.tunables);
+                self.config.tunables.set(*tunable, *value);
+                self.store.save_setting(Setting::Tunables, &self.config.tunables);
                 return Ok(());
             }
         };

@@ -102,9 +102,12 @@ impl Tree {
         }
         self.events.record(Event::Hit);
         self.log_file(Operation::Hit, ino);
-        self.note_stream(ino);
+        let node = &self.nodes.files[&ino];
+        if node.head().meta.hints().bitrate.is_some() {
+            self.eviction.note_viewer(node.head(), node.stored.as_ref(), self.moment());
+        }
         let node = self.nodes.file(ino)?;
-        if node.authored || !self.retention.counts_uses() {
+        if node.authored || !self.eviction.retention().counts_uses() {
             return Ok(());
         }
         if let Some(draft) = &mut node.draft {
@@ -178,7 +181,7 @@ impl Tree {
     pub(crate) fn note_failed_write(&mut self, ino: Ino, error: &Error) {
         if self.present_pin(ino).is_ok_and(|pin| pin == Pin::No) {
             // Squid goes on to serve a file that it failed to write.
-            if self.proxy.is_some() {
+            if self.config.proxy.is_some() {
                 self.drop_file(ino, Loss::Failed);
             } else if error.errno() != libc::EFBIG && self.nodes.file(ino).is_ok_and(|node| node.is_unsynced) {
                 self.drafts.cut.insert(ino);
@@ -242,7 +245,7 @@ impl Tree {
         }
         self.open_draft(ino)?;
         self.begin_mutation();
-        let now = self.clock.now();
+        let now = self.config.clock.now();
         let version = self.invalidator.dependents_version();
         let draft = self.draft(ino)?;
         draft.head.meta.pin = pin;

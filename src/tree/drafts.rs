@@ -277,7 +277,10 @@ impl Tree {
         if self.can_seal(ino) {
             self.make_vacancy(ino)?;
             self.choose_queue(ino)?;
-            self.weigh_admission(ino)?;
+            let (now, has_space) = (self.moment(), self.space().is_roomy());
+            if let Some(draft) = self.nodes.file(ino)?.draft.as_mut().filter(|draft| draft.written) {
+                self.eviction.admit(&mut draft.head, &mut draft.standing.queue, has_space, now);
+            }
             self.write_draft(ino, |_, _| {})?;
         }
         Ok(())

@@ -168,8 +168,8 @@ impl Tree {
 
     /// Whether a pending change hits a file in that directory.
     pub(super) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
-        let has_pinned_name =
-            self.invalidator.log().needs_pins() && self.pins.matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
+        let has_pinned_name = self.invalidator.log().needs_pins()
+            && self.eviction.pins().matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
         let place = Whereabouts { above: lineage.inos.clone(), has_pinned_name };
         matches!(self.invalidator.check(meta, &place, checked), Effect::Invalid(_))
     }

@@ -71,7 +71,7 @@ impl Tree {
     pub(super) fn tick(&mut self) -> bool {
         self.ticks += 1;
         self.begin_passes();
-        self.prefetcher.tick(&mut self.store, self.clock.now());
+        self.prefetcher.tick(&mut self.store, self.config.clock.now());
         self.store.review_buffers();
         let fresh = self.kernel.take_fresh();
         self.probe_authored(fresh);

@@ -14,6 +14,7 @@ mod device;
 mod drafts;
 mod engine;
 mod events;
+mod eviction;
 mod hiding;
 mod hints;
 mod invalidator;
@@ -42,7 +43,6 @@ mod stat;
 mod sweeps;
 mod transactions;
 mod validity;
-mod worth;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -69,8 +69,6 @@ pub(crate) use stat::{Change, Stat};
 use crate::cache::space::{Need, Space};
 use crate::cache::tunables::Tunables;
 use crate::error::{Error, Result};
-use crate::policy::Retention;
-use crate::policy::resource::Keeper;
 use crate::proxy::Proxy;
 use crate::store::Store;
 use crate::store::ids::{Ino, Key};
@@ -83,6 +81,14 @@ pub(crate) struct Caller {
     pub uid: u32,
     pub gid: u32,
     pub pid: u32,
+}
+
+struct Config {
+    clock: Arc<dyn Clock>,
+    proxy: Option<Proxy>,
+    tunables: Tunables,
+    /// Who mounted the store.
+    owner_uid: u32,
 }
 
 /// Aligned, so that its lock shares no cache line with what is read without it.
@@ -99,21 +105,16 @@ pub(crate) struct Tree {
     overflow: overflow::Overflow,
     /// Directories whose times have changed since they were saved, oldest first.
     unsaved: VecDeque<Ino>,
-    pins: pins::Pins,
-    retention: Retention,
-    /// Only with `Retention::Resource`.
-    keeper: Option<Keeper>,
-    clock: Arc<dyn Clock>,
+    eviction: eviction::Eviction,
+    config: Config,
     events: events::Events,
-    proxy: Option<Proxy>,
-    tunables: Tunables,
+
     invalidator: invalidator::Invalidator,
     /// Where the rebuild of the catalog goes on.
     rebuild: rebuild::Rebuild,
     /// Where the scrub of the listings goes on, and the count of lost heads when it began.
     scrub: Option<(Key, u64)>,
-    /// Who mounted the store.
-    owner_uid: u32,
+
     /// That of the request whose round it is. Between rounds it is blank.
     op: Op,
     closed: bool,
@@ -122,9 +123,13 @@ pub(crate) struct Tree {
 impl Tree {
     fn new(mut store: Store, settings: &Settings) -> Result<Self> {
         Ok(Self {
-            proxy: settings.proxy,
-            keeper: worth::keeper(&store, settings),
-            tunables: store.setting(Setting::Tunables)?.unwrap_or_default(),
+            eviction: eviction::Eviction::new(&store, settings)?,
+            config: Config {
+                clock: Arc::clone(&settings.clock),
+                proxy: settings.proxy,
+                tunables: store.setting(Setting::Tunables)?.unwrap_or_default(),
+                owner_uid: nix::unistd::geteuid().as_raw(),
+            },
             invalidator: invalidator::Invalidator::load(&mut store)?,
             rebuild: rebuild::Rebuild::default(),
             scrub: None,
@@ -137,11 +142,9 @@ impl Tree {
             kernel: kernel_cache::KernelCache::default(),
             ticks: 0,
             unsaved: VecDeque::new(),
-            pins: pins::Pins::new(&settings.pins)?,
-            retention: settings.retention,
-            clock: Arc::clone(&settings.clock),
+
             events: events::Events::new(settings.transactions.clone()),
-            owner_uid: nix::unistd::geteuid().as_raw(),
+
             op: Op::default(),
             closed: false,
         })
@@ -201,7 +204,7 @@ impl Tree {
     }
 
     fn is_privileged(&self, uid: u32) -> bool {
-        uid == 0 || uid == self.owner_uid
+        uid == 0 || uid == self.config.owner_uid
     }
 
     /// Runs one round of an operation for the request that owns `op`.

@@ -107,7 +107,7 @@ impl Tree {
     }
 
     pub(super) fn new_meta(&mut self, parent: Ino, name: &[u8], mut mode: u32, caller: Caller) -> Result<Meta> {
-        let now = self.clock.now();
+        let now = self.config.clock.now();
         let above = &self.live_directory(parent)?.record.meta;
         let inherits_group = above.mode & libc::S_ISGID != 0;
         if inherits_group && mode & libc::S_IFMT == libc::S_IFDIR {
@@ -142,7 +142,7 @@ impl Tree {
         }
         self.begin_mutation();
         let (ino, checked) = (self.store.new_ino(), self.store.stamp());
-        self.invalidator.note_expiry(meta.hints().expires, self.clock.now());
+        self.invalidator.note_expiry(meta.hints().expires, self.config.clock.now());
         self.note_dependent(&meta);
         let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
         let head = Head::new(ino, meta, file.target.len() as u64, checked);
@@ -228,7 +228,8 @@ impl Tree {
                 }
                 _ => {
                     let standing = self.store.standing(&stored);
-                    self.store.remove(&stored, loss == Loss::Evicted && self.retention.remembers(standing.queue));
+                    self.store
+                        .remove(&stored, loss == Loss::Evicted && self.eviction.retention().remembers(standing.queue));
                     if is_held && node.draft.is_none() {
                         let head = Head { extents: Vec::new(), ..stored.head };
                         _ = self.attach_draft(ino, Draft::new(head, Body::default(), standing));
@@ -255,7 +256,7 @@ impl Tree {
 
     /// A name in the directory has changed. The new times are saved later, in a batch.
     pub(super) fn touch_directory(&mut self, ino: Ino) -> Result<()> {
-        let now = self.clock.now();
+        let now = self.config.clock.now();
         let node = self.directory(ino)?;
         (node.record.meta.mtime, node.record.meta.ctime) = (now, now);
         if !std::mem::replace(&mut node.unsaved, true) {
@@ -275,7 +276,7 @@ impl Tree {
     }
 
     pub(super) fn count_subdirectory(&mut self, parent: Ino, change: i32) -> Result<()> {
-        let now = self.clock.now();
+        let now = self.config.clock.now();
         let node = self.directory(parent)?;
         (node.record.meta.mtime, node.record.meta.ctime) = (now, now);
         node.record.subdirectories = node.record.subdirectories.saturating_add_signed(change);

@@ -81,7 +81,7 @@ impl Tree {
         log::error!("both copies of a part of the catalog are damaged; rebuilding it");
         self.store.begin_rebuild();
         self.invalidator.restart(&mut self.store);
-        self.store.save_setting(Setting::Tunables, &self.tunables);
+        self.store.save_setting(Setting::Tunables, &self.config.tunables);
         self.doubt_membership();
         for (&ino, node) in self.nodes.directories.iter().filter(|(_, node)| !node.removed) {
             self.store.add_directory(ino, &node.record);

@@ -53,7 +53,7 @@ fn take_head(hints: &mut Hints, object: Object) {
 impl Tree {
     /// A file was truncated to nothing, to hold another response.
     pub(super) fn restart_recognition(&mut self, ino: Ino) -> Result<()> {
-        if self.proxy.is_some() {
+        if self.config.proxy.is_some() {
             let begun = Some(self.store.new_ino());
             let draft = self.draft(ino)?;
             draft.watch = Watch { begun, ..Watch::default() };
@@ -64,7 +64,7 @@ impl Tree {
 
     /// Reads a file's head again after a write at `offset`.
     pub(super) fn recognise(&mut self, ino: Ino, offset: u64) -> Result<()> {
-        let (Some(proxy), Ok(draft)) = (self.proxy, self.draft(ino)) else { return Ok(()) };
+        let (Some(proxy), Ok(draft)) = (self.config.proxy, self.draft(ino)) else { return Ok(()) };
         if !draft.watch.covers(offset) || !proxy.expects_head(&draft.head.meta.name) {
             return Ok(());
         }
@@ -85,7 +85,7 @@ impl Tree {
 
     /// Such a body is being revalidated. A purge that hits its old head takes it along, and a new head is of no use then.
     fn is_stored_body(&self, ino: Ino) -> bool {
-        self.proxy.zip(self.name_of(ino)).is_some_and(|(proxy, (_, name))| !proxy.is_scratch(&name))
+        self.config.proxy.zip(self.name_of(ino)).is_some_and(|(proxy, (_, name))| !proxy.is_scratch(&name))
     }
 
     fn take_object(&mut self, ino: Ino, object: Object) -> Result<()> {
@@ -112,7 +112,7 @@ impl Tree {
 
     /// Counts a draft that is being sealed without a head that the proxy would know.
     pub(super) fn count_unrecognised(&mut self, ino: Ino) {
-        let Some((proxy, node)) = self.proxy.zip(self.nodes.files.get(&ino)) else { return };
+        let Some((proxy, node)) = self.config.proxy.zip(self.nodes.files.get(&ino)) else { return };
         // A scratch file may be a body that has yet to get its name.
         let needs_head = |name: &[u8]| proxy.expects_head(name) && !proxy.is_scratch(name);
         let is_plain =
@@ -127,7 +127,8 @@ impl Tree {
     /// Removes the file that holds the body for an invalidated head, where the proxy keeps them apart. Another user's file
     /// is no such body, whatever its name.
     pub(super) fn drop_body_of(&mut self, parent: Ino, name: &[u8], owner_uid: Option<u32>) {
-        let Some(key) = self.proxy.and_then(|proxy| proxy.body_name(name)).map(|body| self.store.key(parent, &body))
+        let Some(key) =
+            self.config.proxy.and_then(|proxy| proxy.body_name(name)).map(|body| self.store.key(parent, &body))
         else {
             return;
         };
@@ -142,7 +143,7 @@ impl Tree {
     /// Apache makes its files in its cache's own directory. Those of its own that it moves one into beneath that are
     /// its to lose.
     pub(super) fn note_move(&mut self, file: Ino, (from, name): (Ino, &[u8]), to: Ino) -> Result<()> {
-        if !self.proxy.is_some_and(|proxy| proxy.is_scratch(name)) {
+        if !self.config.proxy.is_some_and(|proxy| proxy.is_scratch(name)) {
             return Ok(());
         }
         let (mut above, owner_uid) = (Vec::new(), self.meta(file)?.uid);
@@ -160,7 +161,7 @@ impl Tree {
     /// Something in a directory has gone, which may have left it empty.
     pub(super) fn note_vacancy(&mut self, directory: Ino) {
         let may_go = self.nodes.directories.get(&directory).is_none_or(|node| node.record.is_disposable);
-        if may_go && self.proxy == Some(crate::proxy::Proxy::Apache) {
+        if may_go && self.config.proxy == Some(crate::proxy::Proxy::Apache) {
             self.store.note_vacancy(directory);
         }
     }

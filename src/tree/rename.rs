@@ -109,7 +109,7 @@ impl Tree {
     }
 
     fn give_name(&mut self, ino: Ino, (parent, name): Name<'_>, pin: Pin) -> Result<()> {
-        let (key, now) = (self.store.key(parent, name), self.clock.now());
+        let (key, now) = (self.store.key(parent, name), self.config.clock.now());
         let rename = |meta: &mut Meta| (meta.parent, meta.name, meta.pin, meta.ctime) = (parent, name.into(), pin, now);
         self.nodes.names.insert(key, ino);
         if let Some(node) = self.nodes.directories.get_mut(&ino) {
@@ -125,7 +125,7 @@ impl Tree {
             self.kernel.drop_entry(parent, name);
         }
         let expires = self.meta(ino)?.hints().expires;
-        self.invalidator.note_expiry(expires, self.clock.now());
+        self.invalidator.note_expiry(expires, self.config.clock.now());
         self.op.reply_wait.commit |= self.expires_at_once(expires);
         self.note_rewritten(ino)?;
         self.make_due(ino);

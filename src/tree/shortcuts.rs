@@ -6,7 +6,7 @@ use super::objects::OBJECT;
 
 use super::{Caller, Tree};
 use crate::error::Result;
-use crate::policy::Queue;
+use crate::policy::{Queue, Retention};
 use crate::store::ids::{Ino, Key};
 use crate::store::lead::Lead;
 use crate::store::meta::Pin;
@@ -23,14 +23,14 @@ impl Tree {
     }
 
     pub(super) fn lead(&mut self, key: Key) -> Option<Lead> {
-        self.is_plain(key, Operation::Hit).then(|| self.store.lead(key, self.retention.counts_uses()))?
+        self.is_plain(key, Operation::Hit).then(|| self.store.lead(key, self.eviction.retention().counts_uses()))?
     }
 
     /// Returns whether it has stored the value. If not, nothing has changed.
     pub(super) fn put_plain(&mut self, name: &[u8], value: &[u8], caller: Caller) -> Result<bool> {
         let (key, index) = (self.key(Ino::ROOT, name)?, self.store.layout().geometry.index);
         let needs_draft = value.len() > MAX_INLINE_BYTES || index.kind.has_table() || index.prefetch;
-        let has_observers = self.keeper.is_some() || self.store.totals().sources > 0;
+        let has_observers = self.eviction.retention() == Retention::Resource || self.store.totals().sources > 0;
         if needs_draft || has_observers || !self.is_plain(key, Operation::Store) {
             return Ok(false);
         }

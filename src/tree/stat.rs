@@ -71,7 +71,7 @@ pub(crate) struct Usage {
 
 impl Tree {
     pub(crate) fn now(&self) -> Time {
-        self.clock.now()
+        self.config.clock.now()
     }
 
     pub(crate) fn stat(&mut self, ino: Ino) -> Result<Stat> {
@@ -120,7 +120,7 @@ impl Tree {
 
     /// Changes the attributes of a file or a directory. See `change_file` for `at_once`.
     pub(super) fn change_meta(&mut self, ino: Ino, at_once: bool, change: impl FnOnce(&mut Meta)) -> Result<()> {
-        let now = self.clock.now();
+        let now = self.config.clock.now();
         let stamped = |meta: &mut Meta| {
             change(meta);
             meta.ctime = now;

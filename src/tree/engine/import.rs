@@ -24,7 +24,7 @@ impl Engine {
         let root = Directory::root(settings.clock.now());
         let (store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), &root)?;
         let mut tree = Tree::new(store, &settings)?;
-        tree.pins.keeps_all = true;
+        tree.keep_all_pins();
         let engine = Self::new(tree, Writer::new(&disks, journal), disks);
         engine.commit().map(|()| engine)
     }

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::Engine;
 use crate::cache::space::Need;
-use crate::cache::victim::{self, MAX_MERCIFUL, Mercy, Victim};
+use crate::cache::victim::Victim;
 use crate::error::Result;
-use crate::store::layout::Layout;
+use crate::policy::cleaning::{MAX_FRUITLESS_SEGMENTS, Mercy, Stall};
+
 use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
 use crate::tree::cleaning::Copies;
@@ -31,44 +32,6 @@ pub(super) struct Reclaimer {
     stall: Stall,
     /// Whether the last wait to learn which written files are closed timed out. The next waits are then short.
     is_kernel_silent: bool,
-}
-
-/// What cleaning has done since it last freed a whole segment.
-#[derive(Default)]
-struct Stall {
-    segments: u32,
-    /// The last of those segments, in which no file was kept by choice.
-    merciless_segments: u32,
-    /// The room that copies took.
-    spent_bytes: u64,
-    /// The part of that room which went to files that could have been evicted.
-    spared_bytes: u64,
-}
-
-impl Stall {
-    fn note_cleaned(&mut self, copies: &Copies, segment_bytes: u64) {
-        self.segments += 1;
-        self.merciless_segments = if copies.spared_bytes == 0 { self.merciless_segments + 1 } else { 0 };
-        // Count the commit's padding as spent. Otherwise a pass that frees nothing looks like progress, and cleaning
-        // never stops.
-        self.spent_bytes += copies.spent_bytes + segment_bytes / 16;
-        self.spared_bytes += copies.spared_bytes;
-        if u64::from(self.segments - 1) * segment_bytes >= self.spent_bytes {
-            *self = Self::default();
-        }
-    }
-
-    /// Whether to overrule the retention policy. Copies of open and pinned files are not the policy's doing, so they
-    /// count against it only once they span half of the log, which is more than any one file does.
-    fn is_desperate(&self, layout: &Layout) -> bool {
-        let is_policy_to_blame = 2 * self.spared_bytes >= self.spent_bytes;
-        self.segments > MAX_MERCIFUL && (is_policy_to_blame || self.segments > layout.segment_count() / 2)
-    }
-
-    /// Whether cleaning has been through the whole log, has kept only what it must, and has gained nothing.
-    fn is_futile(&self, layout: &Layout) -> bool {
-        self.merciless_segments > MAX_MERCIFUL + layout.segment_count()
-    }
 }
 
 enum Plan {
@@ -96,21 +59,15 @@ impl Reclaimer {
         }
         // Heads that settle in the table leave their room in the log.
         let has_staged = tree.store.staged_heads().1 >= tree.store.layout().segment_bytes().into();
-        let is_futile = self.stall.is_futile(tree.store.layout());
+        let is_futile = self.stall.is_futile(tree.store.layout().segment_count());
         // An overdrawn commit frees nothing, so copies would use up the last free segments.
-        let is_desperate = self.stall.is_desperate(tree.store.layout()) || is_overdrawn;
-        match victim::choose(&space, tree.retention, is_desperate).filter(|_| !is_futile) {
+        let is_forced = self.stall.overrules_policy(tree.store.layout().segment_count()) || is_overdrawn;
+        match tree.pick_victim(is_forced).filter(|_| !is_futile) {
             Some(_) if has_staged && space.is_roomy() && !is_overdrawn => Plan::Commit,
             Some(victim) => Plan::Clean(victim),
             None if can_free => Plan::Commit,
             None => Plan::GiveUp,
         }
-    }
-}
-
-impl Tree {
-    fn doubted_segment(&mut self) -> Option<Victim> {
-        self.space().can_copy().then(|| victim::doubted(&mut self.store)).flatten()
     }
 }
 
@@ -154,10 +111,11 @@ impl Engine {
             Plan::Clean(victim) => {
                 let segment_bytes = self.layout().segment_bytes().into();
                 let outcome = self.clean(&victim);
-                let no_gain = Copies { spent_bytes: segment_bytes, ..Copies::default() };
-                reclaimer.stall.note_cleaned(outcome.as_ref().unwrap_or(&no_gain), segment_bytes);
+                let (spent_bytes, spared_bytes) =
+                    outcome.as_ref().map_or((segment_bytes, 0), |copies| (copies.spent_bytes, copies.spared_bytes));
+                reclaimer.stall.note_cleaned(spent_bytes, spared_bytes, segment_bytes);
                 let copies = outcome?;
-                if reclaimer.stall.segments > MAX_MERCIFUL / 4 {
+                if reclaimer.stall.segments() > MAX_FRUITLESS_SEGMENTS / 4 {
                     // A large file that was read may be open still. Then its next copies must not be blamed on the policy.
                     let doubtful = self.inspect(|tree| tree.not_known_open(copies.read_files));
                     self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
@@ -269,55 +227,5 @@ impl Engine {
         // Their next hits must be seen, or they would look unused when the log comes round again.
         self.inspect(|tree| tree.kernel().probe(copies.read_files[earlier_count..].to_vec()));
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::store::checksum::Secret;
-    use crate::store::geometry::{Geometry, Shape};
-
-    const SEGMENT_BYTES: u64 = 128 << 10;
-
-    fn clean(stall: &mut Stall, count: u32, spent_bytes: u64, spared_bytes: u64) {
-        let copies = Copies { spent_bytes, spared_bytes, ..Copies::default() };
-        (0..count).for_each(|_| stall.note_cleaned(&copies, SEGMENT_BYTES));
-    }
-
-    fn layout() -> Layout {
-        let shape = Shape { size_bytes: vec![32 << 20], ..Shape::default() };
-        Layout::new(Geometry::new(&shape, 1, Secret([0; 16])).unwrap())
-    }
-
-    #[test]
-    fn a_gain_that_padding_takes_back_is_none() {
-        let mut stall = Stall::default();
-        clean(&mut stall, 100, 124 << 10, 0);
-        assert_eq!(stall.segments, 100);
-        clean(&mut stall, 10, 0, 0);
-        assert!(stall.segments < 10);
-    }
-
-    #[test]
-    fn the_policy_is_overruled_soon_for_its_own_copies_and_late_for_others() {
-        let layout = layout();
-        for (spared_bytes, limit) in [(SEGMENT_BYTES, MAX_MERCIFUL), (0, layout.segment_count() / 2)] {
-            let mut stall = Stall::default();
-            clean(&mut stall, limit, SEGMENT_BYTES, spared_bytes);
-            assert!(!stall.is_desperate(&layout));
-            clean(&mut stall, 1, SEGMENT_BYTES, spared_bytes);
-            assert!(stall.is_desperate(&layout));
-        }
-    }
-
-    #[test]
-    fn cleaning_is_not_futile_before_it_has_come_back_to_a_spared_file() {
-        let (layout, mut stall) = (layout(), Stall::default());
-        clean(&mut stall, 100, SEGMENT_BYTES, 1000);
-        clean(&mut stall, layout.segment_count(), SEGMENT_BYTES, 0);
-        assert!(!stall.is_futile(&layout));
-        clean(&mut stall, MAX_MERCIFUL + 1, SEGMENT_BYTES, 0);
-        assert!(stall.is_futile(&layout));
     }
 }

@@ -15,7 +15,7 @@ impl Engine {
     pub(crate) fn repair(volume: Volume, findings: &Findings) -> Result<()> {
         let engine = Self::open(volume, Settings { threads: false, ..Settings::default() })?;
         engine.maintain(|tree| {
-            tree.pins.keeps_all = true;
+            tree.keep_all_pins();
             tree.store.begin_repair(&findings.damage);
         });
         engine.finish_repairs();

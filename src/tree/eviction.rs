@@ -1,0 +1,120 @@
+//! Which files may be evicted, and in what order.
+//!
+//! `pins` says which files stay whatever happens, `space` how many segments must be free, and `victim` which segments
+//! could be cleaned. The choices themselves are made by `policy::cleaning`, from the facts that are gathered here.
+
+use super::pins::Pins;
+use super::settings::Settings;
+use crate::cache::space::Space;
+use crate::cache::victim::{self, Victim};
+use crate::error::Result;
+use crate::policy::cleaning::{Decision, FileFacts, RetentionPolicy};
+use crate::policy::resource::{File, Keeper, Moment};
+use crate::policy::{Queue, Retention};
+use crate::store::meta::{Meta, Pin, Priority};
+use crate::store::record::Head;
+use crate::store::{Store, Stored};
+use crate::time::Time;
+
+/// The present, as `Retention::Resource` counts it.
+pub(super) fn moment(store: &Store, now: Time) -> Moment {
+    Moment { lap: store.segments().next_lap.0, secs: now.secs as f64 + f64::from(now.nanos) / 1e9 }
+}
+
+pub(super) struct Eviction {
+    /// Invariant 1: it has the state of `Retention::Resource` if, and only if, that is its retention.
+    policy: RetentionPolicy,
+    pins: Pins,
+    /// Outside a mount the patterns are not known, so whatever they once pinned stays pinned.
+    keeps_all_pins: bool,
+}
+
+impl Eviction {
+    pub(super) fn new(store: &Store, settings: &Settings) -> Result<Self> {
+        let Settings { retention, objective, disk_bytes_per_sec, .. } = *settings;
+        let (log, now) =
+            ((store.layout().segment_count(), store.layout().segment_bytes()), moment(store, settings.clock.now()));
+        let keeper = (retention == Retention::Resource).then(|| Keeper::new(objective, disk_bytes_per_sec, log, now));
+        Ok(Self {
+            policy: RetentionPolicy { retention, keeper },
+            pins: Pins::new(&settings.pins)?,
+            keeps_all_pins: false,
+        })
+    }
+
+    pub(super) fn retention(&self) -> Retention {
+        debug_assert_eq!(
+            self.policy.keeper.is_some(),
+            self.policy.retention == Retention::Resource,
+            "invariant 1 of eviction"
+        );
+        self.policy.retention
+    }
+
+    pub(super) fn pins(&self) -> &Pins {
+        &self.pins
+    }
+
+    pub(super) fn keep_all_pins(&mut self) {
+        self.keeps_all_pins = true;
+    }
+
+    /// The pin that a file has on this mount. `path` may be empty unless `needs_path` holds.
+    pub(super) fn pin_for(&self, meta: &Meta, path: &[u8]) -> Pin {
+        match self.fixed_pin(meta) {
+            Some(pin) => pin,
+            None if self.pins.matches(&meta.name, path) => Pin::ByName,
+            None => Pin::No,
+        }
+    }
+
+    /// Whether `pin_for` looks at the path of this file.
+    pub(super) fn needs_path(&self, meta: &Meta) -> bool {
+        self.fixed_pin(meta).is_none() && self.pins.has_paths()
+    }
+
+    /// A pin that does not depend on the patterns of this mount.
+    fn fixed_pin(&self, meta: &Meta) -> Option<Pin> {
+        (meta.pin == Pin::ByAttribute || self.keeps_all_pins && meta.is_pinned()).then_some(meta.pin)
+    }
+
+    pub(super) fn pick_victim(&self, space: &Space<'_>, is_forced: bool) -> Option<Victim> {
+        victim::choose(space, &self.policy, is_forced)
+    }
+
+    pub(super) fn would_evict(&self, file: &FileFacts, victim: &Victim, now: Moment) -> bool {
+        self.policy.second_chance(file, (victim.queue, victim.mercy), now).is_none()
+    }
+
+    pub(super) fn decide(&mut self, file: &FileFacts, victim: &Victim, now: Moment) -> Decision {
+        self.policy.decide(file, (victim.queue, victim.mercy), now)
+    }
+
+    /// A file as `Retention::Resource` sees it, if that is the policy. One that was stored under another policy has no
+    /// estimate, and counts as new when its head was written.
+    pub(super) fn describe(&self, head: &Head, stored: Option<&Stored>, now: Moment) -> Option<File> {
+        let (keeper, span) = (self.policy.keeper.as_ref()?, stored.and_then(|stored| stored.place.span()));
+        let first = || keeper.first_estimate(span.map_or(now.lap, |span| span.address.lap.0), false);
+        let reaccess = head.reaccess.unwrap_or_else(first);
+        Some(File { id: head.ino.0, size_bytes: head.size_bytes, bits_per_sec: head.meta.hints().bitrate, reaccess })
+    }
+
+    /// Under `Retention::Resource`, gives new contents their estimate and, unless their owner has chosen one, their queue.
+    pub(super) fn admit(&mut self, head: &mut Head, queue: &mut Queue, has_space: bool, now: Moment) {
+        let Some(keeper) = &self.policy.keeper else { return };
+        head.reaccess.get_or_insert(keeper.first_estimate(now.lap, *queue == Queue::Main));
+        let is_ordinary = !head.meta.is_pinned() && matches!(head.meta.hints().priority, None | Some(Priority::Normal));
+        if let Some((file, keeper)) =
+            self.describe(head, None, now).zip(self.policy.keeper.as_mut()).filter(|_| is_ordinary)
+        {
+            *queue = keeper.admit(&file, has_space, now);
+        }
+    }
+
+    /// Notes that continuous media have a new reader, who takes some of the disks' bandwidth.
+    pub(super) fn note_viewer(&mut self, head: &Head, stored: Option<&Stored>, now: Moment) {
+        if let Some((file, keeper)) = self.describe(head, stored, now).zip(self.policy.keeper.as_mut()) {
+            keeper.note_read(&file, now);
+        }
+    }
+}
