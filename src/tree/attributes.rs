@@ -44,7 +44,7 @@ impl Tree {
     pub(crate) fn attribute(&mut self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         let now = self.now();
         let value = match Hint::named(name) {
-            Some(Hint::Location) if self.nodes.files.contains_key(&ino) => Some(self.location(ino)?),
+            Some(Hint::Location) if self.loaded(ino).is_some() => Some(self.location(ino)?),
             Some(hint) => hint.get(self.meta(ino)?, now),
             None => self.meta(ino)?.hints().stored.get(Bytes::new(name)).map(|value| value.to_vec()),
         };
@@ -53,26 +53,26 @@ impl Tree {
 
     /// A line for each stretch of a file: its offset in the file, its length, its store file and offset there.
     fn location(&mut self, ino: Ino) -> Result<Vec<u8>> {
-        if self.draft(ino).is_ok() {
+        if self.drafts.get(ino).is_some() {
             self.admit(Need::Name)?;
         }
-        match self.draft(ino) {
+        match self.drafts.get_mut(ino) {
             Ok(draft) if !draft.is_unfinished() => self.seal_in_group(ino)?,
             // Sealing it would let a crash leave it cut.
             Ok(draft) => draft.is_located = true,
             Err(_) => {}
         }
-        if self.draft(ino).is_ok() {
+        if self.drafts.get(ino).is_some() {
             self.edit(ino, |draft, store| draft.spill(store, 0))?;
         }
-        let (node, mut text) = (self.nodes.file(ino)?, String::new());
+        let (mut text, draft) = (String::new(), self.drafts.get(ino));
         let mut line =
             |offset, len_bytes, spot: Spot| _ = writeln!(text, "{offset} {len_bytes} {} {}", spot.disk, spot.offset);
-        let stored = node.stored.as_ref().filter(|_| node.draft.is_none());
+        let stored = self.nodes.stored(ino).filter(|_| draft.is_none());
         if let Some(stored) = stored.filter(|stored| stored.inline_bytes > 0) {
             line(0, stored.inline_bytes, self.store.inline_spot(stored)?);
         }
-        let drafted = node.draft.iter().flat_map(|draft| draft.body.extents());
+        let drafted = draft.iter().flat_map(|draft| draft.body.extents());
         for extent in stored.iter().flat_map(|stored| &stored.head.extents).chain(drafted) {
             line(extent.offset, extent.len_bytes, self.store.extent_spot(extent));
         }
@@ -162,7 +162,7 @@ impl Tree {
         }
         if let Some(expires) = after.expires.filter(|&expires| before.expires.is_none_or(|before| expires < before)) {
             // The kernel would trust the name for longer than it now may.
-            self.nodes.file(ino)?.has_lasting_name = true;
+            self.refs.mark_lasting_name(ino);
             self.kernel.probe(vec![ino]);
             self.kernel.drop_entry(new.parent, &new.name);
             self.op.reply_wait.kernel |= self.expires_at_once(Some(expires));

@@ -1,7 +1,7 @@
 //! Emptying a segment: each file with a record in it is evicted or copied forward.
 
 use super::events::{Event, Loss};
-use super::nodes::FileNode;
+use super::loading::File;
 use super::{Tree, eviction};
 use crate::cache::victim::{self, Victim, spares_pins};
 use crate::error::Result;
@@ -58,7 +58,7 @@ fn portion<'a>(extents: impl Iterator<Item = &'a Extent>, victim: &Victim, limit
     extents.filter(|extent| victim.holds(extent.chunk)).take_while(fits).copied().collect()
 }
 
-fn has_extents_in(node: &FileNode, victim: &Victim) -> bool {
+fn has_extents_in(node: File<'_>, victim: &Victim) -> bool {
     let stored = node.stored.iter().flat_map(|stored| &stored.head.extents);
     stored.chain(node.draft.iter().flat_map(|draft| draft.body.extents())).any(|extent| victim.holds(extent.chunk))
 }
@@ -72,19 +72,19 @@ impl Tree {
             .is_some_and(|segment| segment.filling.stored_bytes | segment.held_bytes != 0)
     }
 
-    fn is_known_open(&self, node: &FileNode) -> bool {
-        node.lookups > 0 && node.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.ticks)
+    fn is_known_open(&self, node: File<'_>) -> bool {
+        node.is_held() && node.refs.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.ticks)
     }
 
     /// Those of `inos` that the kernel holds, and that no recent probe has shown to be open.
     pub(super) fn not_known_open(&self, mut inos: Vec<Ino>) -> Vec<Ino> {
-        inos.retain(|ino| self.nodes.files.get(ino).is_some_and(|node| node.lookups > 0 && !self.is_known_open(node)));
+        inos.retain(|ino| self.loaded(*ino).is_some_and(|node| node.is_held() && !self.is_known_open(node)));
         inos
     }
 
     /// Whether cleaning without mercy would free the room of this file, or of its older version.
-    fn could_evict(&self, node: &FileNode) -> bool {
-        let is_free_to_go = match &node.draft {
+    fn could_evict(&self, node: File<'_>) -> bool {
+        let is_free_to_go = match node.draft {
             Some(draft) => draft.written && node.stored.is_some(),
             None => !self.is_known_open(node),
         };
@@ -96,9 +96,9 @@ impl Tree {
         let mut inos: Vec<Ino> = records.iter().map(Record::owner).collect();
         inos.dedup();
         inos.retain(|ino| {
-            self.nodes.files.get(ino).is_some_and(|node| {
+            self.loaded(*ino).is_some_and(|node| {
                 let is_kept = node.key.is_none() || node.draft.is_some() || node.head().meta.pin == Pin::ByAttribute;
-                node.lookups > 0
+                node.is_held()
                     && !self.is_known_open(node)
                     && !is_kept
                     && self.eviction.would_evict(&self.facts(victim, node, Pin::No), victim, self.moment())
@@ -109,24 +109,25 @@ impl Tree {
 
     /// Of files that were probed, those that the kernel still holds. They are noted as open.
     pub(super) fn still_held(&mut self, inos: &[Ino]) -> Vec<Ino> {
-        let is_held = |ino: &Ino| {
-            let node = self.nodes.files.get_mut(ino).filter(|node| node.lookups > 0);
-            node.map(|node| node.open_at_tick = Some(self.ticks)).is_some()
-        };
-        inos.iter().copied().filter(is_held).collect()
+        self.refs.still_held(inos, self.ticks)
+    }
+
+    /// Notes that those of these files that are still held are certainly open.
+    pub(crate) fn mark_open(&mut self, inos: &[Ino]) {
+        self.refs.mark_open(inos, self.ticks);
     }
 
     /// The node of the file that `record` is or was a part of, and whether the record is its present head.
     fn owner_of(&mut self, record: &Record) -> Result<Option<(Ino, bool)>> {
         let ino = record.owner();
         let Record::Head { head, span, inline_bytes } = record else {
-            if self.nodes.files.contains_key(&ino) {
+            if self.loaded(ino).is_some() {
                 return Ok(Some((ino, false)));
             }
             let found = self.store.owner(ino)?.map(|key| self.load(key)).transpose()?.flatten();
             return Ok(found.filter(|&found| found == ino).map(|ino| (ino, false)));
         };
-        if let Some(node) = self.nodes.files.get(&ino) {
+        if let Some(node) = self.nodes.file(ino) {
             let Some(stored) = &node.stored else { return Ok(None) };
             let is_staged = stored.place.span().is_none() && self.store.is_indexed_at(stored.key, *span)?;
             return Ok((is_staged || stored.place.span() == Some(*span)).then_some((ino, true)));
@@ -140,7 +141,7 @@ impl Tree {
     pub(super) fn clean(&mut self, victim: &Victim, record: &Record, copies: &mut Copies) -> Result<bool> {
         let Some((ino, has_head)) = self.owner_of(record)? else { return Ok(false) };
         self.validate(ino)?;
-        let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
+        let Some(node) = self.loaded(ino) else { return Ok(false) };
         let has_extents = has_extents_in(node, victim);
         let is_choice = victim.mercy != Mercy::None && self.could_evict(node);
         let before_bytes = self.store.consumed_bytes();
@@ -151,12 +152,12 @@ impl Tree {
             copies.spared_bytes += spent_bytes;
         }
         if let Err(error) = outcome.map_err(|error| self.read_failed(ino, error))
-            && (error.errno() != libc::EIO || self.nodes.files.get(&ino).is_some_and(|node| !node.damaged))
+            && (error.errno() != libc::EIO || self.loaded(ino).is_some_and(|node| !node.damaged))
         {
             return Err(error);
         }
-        let Some(node) = self.nodes.files.get(&ino) else { return Ok(false) };
-        if node.lookups > 0 && node.was_read && victim.mercy != Mercy::All {
+        let Some(node) = self.loaded(ino) else { return Ok(false) };
+        if node.is_held() && node.refs.was_read && victim.mercy != Mercy::All {
             copies.read_files.push(ino);
         }
         let has_more = !node.damaged && has_extents_in(node, victim);
@@ -166,14 +167,14 @@ impl Tree {
 
     fn evict_or_copy(&mut self, victim: &Victim, ino: Ino, has_head: bool) -> Result<()> {
         let meta = self.meta(ino)?.clone();
-        let pin = if self.nodes.file(ino)?.key.is_some() { self.pin_for(&meta)? } else { meta.pin };
+        let pin = if self.file(ino)?.key.is_some() { self.pin_for(&meta)? } else { meta.pin };
         if pin != Pin::No {
             self.store.note_pin(victim.start);
         }
-        let node = &self.nodes.files[&ino];
+        let node = self.file(ino)?;
         let (facts, now) = (self.facts(victim, node, pin), self.moment());
-        let is_rewritten = node.draft.as_ref().is_some_and(|draft| draft.written);
-        let is_loose = node.stored.as_ref().is_some_and(|stored| matches!(stored.place, Place::Loose(_)));
+        let is_rewritten = node.draft.is_some_and(|draft| draft.written);
+        let is_loose = node.stored.is_some_and(|stored| matches!(stored.place, Place::Loose(_)));
         let Decision::Keep { uses, reaccess } = self.eviction.decide(&facts, victim, now) else {
             self.drop_file(ino, Loss::Evicted);
             return Ok(());
@@ -197,8 +198,8 @@ impl Tree {
         has_head: bool,
         (standing, pin, reaccess): (Standing, Pin, Option<Reaccess>),
     ) -> Result<()> {
-        let (node, store) = (self.nodes.file(ino)?, &mut self.store);
-        let Some(old) = &node.stored else { return Ok(()) };
+        let (checked, store) = (self.file(ino)?.checked, &mut self.store);
+        let Some(old) = self.nodes.stored(ino) else { return Ok(()) };
         // Each portion writes the head again, which for a huge file would take more room than it frees.
         let limit_bytes = store.budget().window_bytes.max(4 * size_of_val(&old.head.extents[..]));
         let moved = portion(old.head.extents.iter(), victim, limit_bytes);
@@ -207,7 +208,7 @@ impl Tree {
         }
         let (runs, inline) = (read_runs(store, &moved), store.read_inline(old));
         let (runs, inline) = (runs?, inline?);
-        let mut head = Head { meta: Meta { pin, ..old.head.meta.clone() }, checked: node.checked, ..old.head.clone() };
+        let mut head = Head { meta: Meta { pin, ..old.head.meta.clone() }, checked, ..old.head.clone() };
         head.reaccess = reaccess.or(head.reaccess);
         let mut copies = Vec::new();
         let written = runs.iter().try_for_each(|(offset, bytes)| {
@@ -217,22 +218,25 @@ impl Tree {
         head.extents.extend(&copies);
         head.extents.sort_by_key(|extent| extent.offset);
         let stored = written.and_then(|()| store.put(head, &inline, Some(old), standing));
-        if let (Ok(_), Some(draft)) = (&stored, &mut node.draft) {
+        if stored.is_ok() && self.drafts.get(ino).is_some() {
             // What the draft shares with the stored version stays shared.
-            let is_shared = |piece: &&Extent| record::slices(&moved, piece.range()).any(|part| part == **piece);
-            for piece in draft.body.extents().filter(is_shared).copied().collect::<Vec<_>>() {
-                draft.body.adopt(store, piece.range(), record::slices(&copies, piece.range()));
-            }
+            self.drafts.edit(ino, |draft| {
+                let is_shared = |piece: &&Extent| record::slices(&moved, piece.range()).any(|part| part == **piece);
+                for piece in draft.body.extents().filter(is_shared).copied().collect::<Vec<_>>() {
+                    draft.body.adopt(store, piece.range(), record::slices(&copies, piece.range()));
+                }
+                Ok(())
+            })?;
         }
         store.release(&copies, Claim::Held);
-        node.stored = Some(stored?);
+        self.nodes.replace_stored(ino, Some(stored?));
         let copied_bytes = inline.len() + runs.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
         self.events.record(Event::Copied(copied_bytes as u64));
         self.note_placed(ino)
     }
 
     fn copy_draft(&mut self, victim: &Victim, ino: Ino) -> Result<()> {
-        let node = self.nodes.file(ino)?;
+        let node = self.file(ino)?;
         let shares_more =
             node.stored.iter().flat_map(|stored| &stored.head.extents).any(|extent| victim.holds(extent.chunk));
         if node.draft.is_none() || shares_more {
@@ -275,15 +279,15 @@ impl Tree {
     }
 
     /// What the retention policy needs to know of a file in the victim.
-    fn facts(&self, victim: &Victim, node: &FileNode, pin: Pin) -> FileFacts {
-        let (head, stored, hints) = (node.head(), node.stored.as_ref(), node.head().meta.hints());
+    fn facts(&self, victim: &Victim, node: File<'_>, pin: Pin) -> FileFacts {
+        let (head, stored, hints) = (node.head(), node.stored, node.head().meta.hints());
         let is_stale = hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs);
         // A head that is on its way to a bin is as cheap to keep as one whose bytes are elsewhere.
         let has_no_body_here =
             stored.is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
         FileFacts {
             counted_uses: stored.map_or(0, |stored| self.store.standing(stored).uses),
-            is_being_read: node.was_read && !node.authored,
+            is_being_read: node.refs.was_read && !node.refs.authored,
             is_little_valued: hints.priority == Some(Priority::Low) || is_stale,
             is_pinned: pin != Pin::No,
             may_be_open: !node.is_idle(),
@@ -297,8 +301,8 @@ impl Tree {
 impl Tree {
     /// The pin of a file that is about to be written. Its head may be from before a pattern came to match it.
     pub(super) fn present_pin(&mut self, ino: Ino) -> Result<Pin> {
-        let node = self.nodes.file(ino)?;
-        let (meta, is_written) = (&node.head().meta, node.draft.as_ref().is_some_and(|draft| draft.written));
+        let node = self.file(ino)?;
+        let (meta, is_written) = (&node.head().meta, node.draft.is_some_and(|draft| draft.written));
         if meta.is_pinned() || is_written || node.key.is_none() {
             return Ok(meta.pin);
         }
@@ -308,11 +312,11 @@ impl Tree {
 
     /// The same, if a pinned file has the room to reach as far as `end`. With zero, it does not grow.
     pub(super) fn admit_pin(&mut self, ino: Ino, end: u64) -> Result<Pin> {
-        let (pin, node) = (self.present_pin(ino)?, self.nodes.file(ino)?);
+        let (pin, node) = (self.present_pin(ino)?, self.file(ino)?);
         if pin == Pin::No || node.key.is_none() || end == 0 {
             return Ok(pin);
         }
-        let stored = node.stored.as_ref().map(|stored| &stored.head);
+        let stored = node.stored.map(|stored| &stored.head);
         let counted_bytes = stored.filter(|head| head.meta.is_pinned()).map_or(0, |head| head.size_bytes);
         // A file that only now becomes pinned brings all its bytes.
         let fixed_bytes = if node.head().meta.is_pinned() { end } else { end.max(node.head().size_bytes) };

@@ -1,8 +1,5 @@
 //! Sealing due drafts, with related files side by side so that one read fetches them all.
 
-use std::collections::VecDeque;
-use std::time::Duration;
-
 use super::Tree;
 use super::drafts::Draft;
 use super::events::Loss;
@@ -13,39 +10,11 @@ use crate::store::ids::Ino;
 use crate::store::listings::group_row;
 use crate::store::reader::gather;
 use crate::store::record::{Cluster, Head, chunk_record_bytes};
-use crate::time::Time;
 
 /// A disk reads about this much in the time of one seek.
 const MAX_CLUSTER_BYTES: usize = 1 << 20;
 /// A larger group is clustered as its members arrive, and never gathered again.
 const MAX_MEMBERS: usize = 32;
-/// Files that one process creates no further apart than this are taken for parts of one page.
-const BURST_GAP: Duration = Duration::from_millis(100);
-const MAX_BURST_FILES: u32 = 16;
-const MAX_WRITERS: usize = 64;
-
-struct Burst {
-    pid: u32,
-    id: u64,
-    files: u32,
-    last: Time,
-}
-
-/// The latest burst of each recent writer.
-#[derive(Default)]
-pub(super) struct Bursts(VecDeque<Burst>);
-
-impl Bursts {
-    /// The burst that the new file `ino` belongs to.
-    pub(super) fn join(&mut self, pid: u32, ino: Ino, now: Time) -> u64 {
-        let earlier = self.0.iter().position(|burst| burst.pid == pid).and_then(|nth| self.0.remove(nth));
-        let going = earlier.filter(|burst| burst.files < MAX_BURST_FILES && now.since(burst.last) <= BURST_GAP);
-        let (id, files) = going.map_or((ino.0, 0), |burst| (burst.id, burst.files));
-        self.0.truncate(MAX_WRITERS - 1);
-        self.0.push_front(Burst { pid, id, files: files + 1, last: now });
-        id
-    }
-}
 
 /// What a draft shares with those that it is stored beside. They also share a queue, so they have one owner.
 fn kin(store: &Store, draft: &Draft) -> Option<u64> {
@@ -55,7 +24,7 @@ fn kin(store: &Store, draft: &Draft) -> Option<u64> {
 
 impl Tree {
     fn kin_of(&self, ino: Ino) -> Option<u64> {
-        kin(&self.store, self.nodes.files.get(&ino)?.draft.as_ref()?)
+        kin(&self.store, self.drafts.get(ino)?)
     }
 
     fn cluster_bytes(&self) -> usize {
@@ -64,9 +33,9 @@ impl Tree {
 
     /// Seals the `count` oldest due drafts, and the due drafts related to them.
     pub(super) fn seal_due(&mut self, count: usize) -> Result<()> {
-        let oldest: Vec<Ino> = self.drafts.due.iter().copied().take(count).collect();
+        let oldest: Vec<Ino> = self.drafts.ready().iter().copied().take(count).collect();
         gather(oldest, |ino| {
-            if !self.draft(ino).is_ok_and(|draft| draft.is_due()) {
+            if !self.drafts.get(ino).is_some_and(|draft| draft.is_due()) {
                 return Ok(());
             }
             match self.kin_of(ino) {
@@ -79,7 +48,7 @@ impl Tree {
 
     /// Seals a draft now, and beside the other members of its group if it has one.
     pub(super) fn seal_in_group(&mut self, ino: Ino) -> Result<()> {
-        let is_member = self.nodes.file(ino)?.key.is_some() && self.meta(ino)?.hints().group.is_some();
+        let is_member = self.file(ino)?.key.is_some() && self.meta(ino)?.hints().group.is_some();
         let Some(kin) = self.kin_of(ino).filter(|_| is_member) else { return self.seal(ino) };
         self.make_due(ino);
         self.seal_kin(ino, kin)
@@ -91,8 +60,7 @@ impl Tree {
             return Err(error);
         }
         if error.errno() == libc::ENOSPC && self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
-            self.cancel_due(ino);
-            self.drafts.has_postponed = true;
+            self.drafts.postpone(ino);
             return Ok(());
         }
         log::error!("a file could not be stored, and is dropped: {error}");
@@ -103,17 +71,17 @@ impl Tree {
     fn seal_kin(&mut self, first: Ino, kin: u64) -> Result<()> {
         self.gather_group(first)?;
         let mut members: Vec<Ino> =
-            self.drafts.due.iter().copied().filter(|&ino| self.kin_of(ino) == Some(kin)).collect();
+            self.drafts.ready().iter().copied().filter(|&ino| self.kin_of(ino) == Some(kin)).collect();
         members.sort_unstable();
         let (mut cluster, mut total_bytes) = (Vec::new(), 0);
         for ino in members {
-            let size_bytes = self.draft(ino)?.head.size_bytes;
+            let size_bytes = self.drafts.get_mut(ino)?.head.size_bytes;
             if size_bytes > self.cluster_bytes() as u64 / 2 {
                 self.seal(ino)?;
                 continue;
             }
             self.pull_into_ram(ino)?;
-            let head_bytes = self.draft(ino)?.head_bytes();
+            let head_bytes = self.drafts.get_mut(ino)?.head_bytes();
             let records = [head_bytes, chunk_record_bytes(size_bytes as usize)];
             let member_bytes: usize = records.map(|bytes| self.store.layout().aligned_bytes(bytes)).iter().sum();
             if total_bytes + member_bytes > self.cluster_bytes() {
@@ -136,7 +104,7 @@ impl Tree {
         gather(keys, |key| self.load(key).map(|found| stored.extend(found)))?;
         let owner_uid = self.meta(member)?.uid;
         let size = |tree: &Self, ino: &Ino| {
-            let head = tree.nodes.files.get(ino).filter(|node| node.draft.is_none())?.head();
+            let head = tree.loaded(*ino).filter(|node| node.draft.is_none())?.head();
             (head.meta.uid == owner_uid).then(|| head.size_bytes + head.meta.hint_bytes() as u64)
         };
         let total_bytes: u64 = stored.iter().filter_map(|ino| size(self, ino)).sum();
@@ -156,7 +124,7 @@ impl Tree {
 
     /// A small file that was spilled for want of RAM goes back into its head, or every hit would take two reads.
     pub(super) fn reunite(&mut self, ino: Ino) -> Result<()> {
-        let Some(draft) = &self.nodes.file(ino)?.draft else { return Ok(()) };
+        let Some(draft) = self.drafts.get(ino) else { return Ok(()) };
         let size_bytes = draft.head.size_bytes as usize;
         let is_whole = draft.written && draft.body.data_bytes == draft.head.size_bytes;
         let fits = is_whole && self.store.inline_bytes(&draft.head, size_bytes, 1) == size_bytes;
@@ -184,15 +152,15 @@ impl Tree {
         let [first, _, ..] = *members else { return members.iter().try_for_each(|&ino| self.seal(ino)) };
         let cluster = Cluster { home: kin as u16, behind_bytes: 0, ahead_bytes: 0 };
         for &ino in members {
-            self.draft(ino)?.head.cluster = Some(cluster);
+            self.drafts.get_mut(ino)?.head.cluster = Some(cluster);
         }
         gather(members, |&ino| self.make_vacancy(ino))?;
         self.choose_queue(first)?;
-        let (queue, head) = self.draft(first).map(|draft| (draft.standing.queue, draft.head.clone()))?;
+        let (queue, head) = self.drafts.get_mut(first).map(|draft| (draft.standing.queue, draft.head.clone()))?;
         let stream = self.store.stream(&head, 0, queue);
         let room_bytes = self.store.reserve(stream, total_bytes)?;
         for &ino in members {
-            self.draft(ino)?.standing.queue = queue;
+            self.drafts.get_mut(ino)?.standing.queue = queue;
             self.without_deferring(|tree| tree.make_vacancy(ino))?;
             self.write_draft(ino, |head: &mut Head, store| {
                 let behind_bytes = room_bytes.saturating_sub(store.room_bytes(stream));

@@ -66,20 +66,20 @@ impl Tree {
 
     /// The same, without counting as a use.
     pub(super) fn peek(&mut self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
-        let node = self.nodes.file(ino)?;
-        if node.damaged {
+        let file = self.file(ino)?;
+        if file.damaged {
             return Err(Error::plain(libc::EIO));
         }
-        let size_bytes = node.head().size_bytes;
+        let (size_bytes, was_read) = (file.head().size_bytes, file.refs.was_read);
         let len_bytes = size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize;
         let (mut bytes, range) = (Vec::with_capacity(len_bytes), offset..offset + len_bytes as u64);
-        let outcome = match (&node.draft, &node.stored) {
+        let outcome = match (self.drafts.get(ino), self.nodes.stored(ino)) {
             (Some(draft), _) => {
                 bytes.resize(len_bytes, 0);
                 draft.body.read(&mut self.store, offset, &mut bytes)
             }
             (None, Some(stored)) => {
-                if !node.was_read {
+                if !was_read {
                     self.store.prefetch(stored)?;
                 }
                 if size_bytes <= SMALL_FILE_BYTES || range.is_empty() {
@@ -95,25 +95,24 @@ impl Tree {
 
     /// The first read since the kernel took a file up is a hit. Later ones may never come here.
     pub(super) fn note_read(&mut self, ino: Ino) -> Result<()> {
-        let node = self.nodes.file(ino)?;
-        let is_unfinished = node.draft.as_ref().is_some_and(|draft| draft.is_unfinished());
-        if is_unfinished || std::mem::replace(&mut node.was_read, true) {
+        if self.file(ino)?.draft.is_some_and(Draft::is_unfinished) || !self.refs.mark_read(ino) {
             return Ok(());
         }
         self.events.record(Event::Hit);
         self.log_file(Operation::Hit, ino);
-        let node = &self.nodes.files[&ino];
-        if node.head().meta.hints().bitrate.is_some() {
-            self.eviction.note_viewer(node.head(), node.stored.as_ref(), self.moment());
+        let file = self.file(ino)?;
+        if file.head().meta.hints().bitrate.is_some()
+            && let Some(media) = self.eviction.describe(file.head(), file.stored, self.moment())
+        {
+            self.eviction.note_viewer(&media, self.moment());
         }
-        let node = self.nodes.file(ino)?;
-        if node.authored || !self.eviction.retention().counts_uses() {
+        if self.refs.get(ino).authored || !self.eviction.retention().counts_uses() {
             return Ok(());
         }
-        if let Some(draft) = &mut node.draft {
+        if let Ok(draft) = self.drafts.get_mut(ino) {
             draft.standing.uses = (draft.standing.uses + 1).min(MAX_USES);
         }
-        if let Some(stored) = &node.stored {
+        if let Some(stored) = self.nodes.stored(ino) {
             self.store.note_use(stored);
         }
         Ok(())
@@ -130,13 +129,13 @@ impl Tree {
     pub(crate) fn append(&mut self, ino: Ino, offset: u64, data: &[u8], acknowledge: impl FnOnce()) -> Result<bool> {
         self.admit(Need::Data(data.len()))?;
         let fits = offset.saturating_add(data.len() as u64) <= self.tunable(Tunable::MaxObjectSize);
-        let (version, node) = (self.invalidator.dependents_version(), self.nodes.file(ino)?);
+        let (version, node) = (self.invalidator.dependents_version(), self.file(ino)?);
         let is_plain = |draft: &Draft| {
             let is_under_way = draft.is_unfinished() && !draft.is_overflowed() && draft.told_version == Some(version);
             let is_special = draft.head.meta.is_pinned() || draft.head.meta.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
             is_under_way && !is_special && offset == draft.head.size_bytes && !draft.watch.covers(offset)
         };
-        if !fits || node.damaged || !node.draft.as_deref().is_some_and(is_plain) {
+        if !fits || node.damaged || !node.draft.is_some_and(is_plain) {
             return Ok(false);
         }
         self.begin_mutation();
@@ -183,8 +182,8 @@ impl Tree {
             // Squid goes on to serve a file that it failed to write.
             if self.config.proxy.is_some() {
                 self.drop_file(ino, Loss::Failed);
-            } else if error.errno() != libc::EFBIG && self.nodes.file(ino).is_ok_and(|node| node.is_unsynced) {
-                self.drafts.cut.insert(ino);
+            } else if error.errno() != libc::EFBIG && self.file(ino).is_ok_and(|node| node.refs.is_unsynced) {
+                self.drafts.mark_failed(ino);
             }
         }
     }
@@ -197,7 +196,7 @@ impl Tree {
     }
 
     pub(super) fn truncate(&mut self, ino: Ino, size_bytes: u64) -> Result<()> {
-        let grows = size_bytes > self.nodes.file(ino)?.head().size_bytes;
+        let grows = size_bytes > self.file(ino)?.head().size_bytes;
         if size_bytes == 0 {
             self.note_fresh_start(ino);
         }
@@ -211,7 +210,7 @@ impl Tree {
 
     pub(crate) fn allocate(&mut self, ino: Ino, range: Range<u64>, how: Allocation) -> Result<()> {
         self.admit(Need::Name)?;
-        let size_bytes = self.nodes.file(ino)?.head().size_bytes;
+        let size_bytes = self.file(ino)?.head().size_bytes;
         let new_bytes = if how.extends { size_bytes.max(range.end) } else { size_bytes };
         if new_bytes == size_bytes && !how.zeroes {
             return Ok(());
@@ -227,7 +226,7 @@ impl Tree {
 
     /// The daemon cannot see a file being closed and opened again, but replacing its first bytes shows a new writer.
     fn note_fresh_start(&mut self, ino: Ino) {
-        if let Some(draft) = self.draft(ino).ok().filter(|draft| draft.head.size_bytes > 0) {
+        if let Some(draft) = self.drafts.get_mut(ino).ok().filter(|draft| draft.head.size_bytes > 0) {
             draft.told_version = None;
         }
     }
@@ -236,18 +235,18 @@ impl Tree {
     fn rewrite(&mut self, ino: Ino, end: u64, change: impl FnOnce(&mut Draft, &mut Store) -> Result<()>) -> Result<()> {
         self.admit_size(ino, end)?;
         // This may make a draft due, which must be sealed before its contents change.
-        if self.draft(ino).is_err() {
+        if self.drafts.get(ino).is_none() {
             self.validate(ino)?;
         }
         let pin = self.admit_pin(ino, end)?;
-        if self.draft(ino).is_ok_and(|draft| draft.is_due()) {
+        if self.drafts.get(ino).is_some_and(|draft| draft.is_due()) {
             self.seal(ino)?;
         }
         self.open_draft(ino)?;
         self.begin_mutation();
         let now = self.config.clock.now();
         let version = self.invalidator.dependents_version();
-        let draft = self.draft(ino)?;
+        let draft = self.drafts.get_mut(ino)?;
         draft.head.meta.pin = pin;
         if draft.told_version.is_none() && draft.head.meta.hints().wear.worn > Weight(0) {
             draft.head.meta.edit_hints(|hints| hints.wear.worn = Weight(0));
@@ -255,13 +254,13 @@ impl Tree {
         if draft.told_version != Some(version) {
             self.note_rewritten(ino)?;
         }
-        self.drafts.cut.remove(&ino);
-        self.nodes.file(ino)?.is_unsynced = true;
-        let draft = self.draft(ino)?;
+        self.drafts.clear_failed(ino);
+        self.refs.set_unsynced(ino, true);
+        let draft = self.drafts.get_mut(ino)?;
         draft.is_located = false;
         (draft.head.meta.mtime, draft.head.meta.ctime) = (now, now);
         if !std::mem::replace(&mut draft.written, true) {
-            self.nodes.file(ino)?.authored = true;
+            self.refs.mark_authored(ino);
             self.probe_soon(ino);
         }
         self.edit(ino, change).map_err(|error| self.read_failed(ino, error))
@@ -269,8 +268,10 @@ impl Tree {
 
     /// Reads back a file's head and some of its bytes from `offset`. Returns where to go on, if there are more.
     pub(super) fn verify(&mut self, ino: Ino, offset: u64) -> Result<Option<u64>> {
-        let Some(node) = self.nodes.files.get(&ino) else { return Ok(None) };
-        if let Some(Err(error)) = node.stored.as_ref().map(|stored| self.store.head_record(stored)) {
+        if self.loaded(ino).is_none() {
+            return Ok(None);
+        }
+        if let Some(Err(error)) = self.nodes.stored(ino).map(|stored| self.store.head_record(stored)) {
             return Err(self.read_failed(ino, error));
         }
         let len_bytes = self.peek(ino, offset, SMALL_FILE_BYTES as usize)?.len() as u64;
@@ -280,23 +281,26 @@ impl Tree {
     /// Hands a file's present contents to the store. A commit makes them durable.
     pub(crate) fn flush(&mut self, ino: Ino) -> Result<()> {
         self.admit(Need::Name)?;
-        if !self.nodes.files.contains_key(&ino) {
+        if self.loaded(ino).is_none() {
             self.save_times(ino);
             return Ok(());
         }
-        if self.nodes.file(ino)?.damaged {
+        if self.file(ino)?.damaged {
             return Err(Error::plain(libc::EIO));
         }
         self.seal_in_group(ino)?;
-        self.drafts.cut.remove(&ino);
-        self.nodes.files.get_mut(&ino).into_iter().for_each(|node| node.is_unsynced = false);
+        self.drafts.clear_failed(ino);
+        if self.refs.is_held(ino) {
+            self.refs.set_unsynced(ino, false);
+        }
         Ok(())
     }
 
     /// Tells the prefetcher of a client's read of a large file, in the first round only.
     fn note_reading(&mut self, reading: &mut Reading) {
-        let node = self.nodes.files.get(&reading.ino).filter(|node| node.draft.is_none());
-        let Some(stored) = node.and_then(|node| node.stored.as_ref()) else { return };
+        let Some(stored) = self.nodes.stored(reading.ino).filter(|_| self.drafts.get(reading.ino).is_none()) else {
+            return;
+        };
         let bytes = reading.offset..stored.head.size_bytes.min(reading.offset.saturating_add(reading.len_bytes as u64));
         if !reading.is_noted && !bytes.is_empty() && stored.head.size_bytes > SMALL_FILE_BYTES {
             let (depth, now) = (self.tunable(Tunable::PrefetchDepth), self.now());
@@ -310,8 +314,8 @@ impl Tree {
     }
 
     pub(crate) fn prefetch(&mut self, ino: Ino, numbers: Range<u64>) -> Result<()> {
-        let node = self.nodes.files.get(&ino).filter(|node| node.draft.is_none() && !node.damaged);
-        let Some(stored) = node.and_then(|node| node.stored.as_ref()) else { return Ok(()) };
+        let is_readable = self.loaded(ino).is_some_and(|file| file.draft.is_none() && !file.damaged);
+        let Some(stored) = self.nodes.stored(ino).filter(|_| is_readable) else { return Ok(()) };
         self.prefetcher.run_job(&mut self.store, stored, numbers)
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Serialize;
 
 use super::Tree;
+use super::life_cycle::FileState;
 
 use crate::cache::tunables::Tunable;
 
@@ -75,10 +76,9 @@ impl Tree {
 
     /// The files that have names, drafts included, and their sizes.
     pub(super) fn files_and_bytes(&self) -> (u64, u64) {
-        let drafts = self.drafts.all.iter().filter(|&&ino| !self.is_overflowed(ino));
-        let named = drafts.filter_map(|ino| self.nodes.files.get(ino)).filter(|node| node.key.is_some());
+        let named = self.named_drafts().filter(|file| file.state() != FileState::Overflowed);
         named.fold((self.store.totals().files, self.store.totals().file_bytes), |(files, bytes), node| {
-            let stored_bytes = node.stored.as_ref().map(|stored| stored.head.size_bytes);
+            let stored_bytes = node.stored.map(|stored| stored.head.size_bytes);
             let bytes = (bytes + node.head().size_bytes).saturating_sub(stored_bytes.unwrap_or(0));
             (files + u64::from(stored_bytes.is_none()), bytes)
         })
@@ -138,8 +138,8 @@ impl Tree {
             stream_runs: media.entities.runs,
             stream_whole_files: media.entities.wholes,
             nodes: self.nodes.count() as u64,
-            drafts: self.drafts.all.len() as u64,
-            dirty_bytes: self.drafts.dirty_bytes as u64,
+            drafts: self.drafts.inos().len() as u64,
+            dirty_bytes: self.drafts.dirty_bytes() as u64,
             held_bytes: store.segments().held_bytes,
         }
     }

@@ -112,9 +112,9 @@ impl Eviction {
     }
 
     /// Notes that continuous media have a new reader, who takes some of the disks' bandwidth.
-    pub(super) fn note_viewer(&mut self, head: &Head, stored: Option<&Stored>, now: Moment) {
-        if let Some((file, keeper)) = self.describe(head, stored, now).zip(self.policy.keeper.as_mut()) {
-            keeper.note_read(&file, now);
+    pub(super) fn note_viewer(&mut self, file: &File, now: Moment) {
+        if let Some(keeper) = &mut self.policy.keeper {
+            keeper.note_read(file, now);
         }
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::Tree;
+use super::loading::MAX_DEPTH;
 use super::validity::is_expired;
 use crate::cache::changes::{Effect, Whereabouts};
 use crate::error::Result;
@@ -20,8 +21,6 @@ use crate::time::Time;
 
 /// The heads read in one hold of the lock.
 const FILES_AT_ONCE: usize = 32;
-/// Deeper than this, a chain of parents can only be a loop made by damage.
-const MAX_DEPTH: usize = 1 << 16;
 
 /// A file must meet all that is given.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -88,7 +87,7 @@ impl Tree {
             }
             (None, None) => all_files_row(),
         };
-        let drafts = self.drafts.all.iter().filter_map(|ino| self.nodes.files.get(ino)?.key).collect();
+        let drafts = self.named_drafts().filter_map(|file| file.key).collect();
         Inventory { query, drafts, drafts_done: 0, from: list.clone(), list }
     }
 
@@ -138,8 +137,8 @@ impl Tree {
 
     /// The attributes and the size of the file with this name, and how far it has been checked against changes.
     fn glance(&mut self, key: Key, has_residents: bool) -> Result<Option<(Meta, u64, Stamp)>> {
-        if let Some(ino) = self.nodes.names.get(&key) {
-            let node = self.nodes.files.get(ino);
+        if let Some(ino) = self.nodes.by_key(key) {
+            let node = self.loaded(ino);
             return Ok(node.map(|node| (node.head().meta.clone(), node.head().size_bytes, node.checked)));
         }
         Ok(match self.store.find(key, has_residents)? {
@@ -152,7 +151,7 @@ impl Tree {
     pub(super) fn lineage(&mut self, mut ino: Ino) -> Result<Option<Lineage>> {
         let (mut lineage, mut names) = (Lineage::default(), Vec::new());
         for _ in 0..MAX_DEPTH {
-            let loaded = self.nodes.directories.get(&ino).map(|node| Ok(Some(node.record.clone())));
+            let loaded = self.nodes.directory(ino).map(|node| Ok(Some(node.record.clone())));
             let Some(directory) = loaded.unwrap_or_else(|| self.store.directory(ino))? else { return Ok(None) };
             lineage.has_residents |= lineage.inos.is_empty() && directory.has_residents;
             lineage.inos.push(ino);

@@ -1,10 +1,8 @@
 //! The periodic work, and the probes that it makes.
 
-use std::ops::Bound;
-
 use super::Tree;
 use super::kernel_cache::KernelCache;
-use super::nodes::FileNode;
+
 use crate::store::ids::{Ino, Key};
 
 /// Files are probed in bunches of this many.
@@ -15,14 +13,14 @@ const SAVED_PER_COMMIT: usize = 256;
 impl Tree {
     /// The name by which the kernel knows a node, or did.
     pub(crate) fn last_name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
-        let lost = || self.nodes.files.get(&ino).map(|node| (node.head().meta.parent, node.head().meta.name.clone()));
+        let lost = || self.loaded(ino).map(|node| (node.head().meta.parent, node.head().meta.name.clone()));
         self.name_of(ino).or_else(lost)
     }
 
     pub(super) fn name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
-        let meta = match self.nodes.files.get(&ino) {
+        let meta = match self.loaded(ino) {
             Some(node) => node.key.map(|_| &node.head().meta)?,
-            None => &self.nodes.directories.get(&ino).filter(|node| !node.removed)?.record.meta,
+            None => &self.nodes.directory(ino).filter(|node| !node.removed)?.record.meta,
         };
         Some((meta.parent, meta.name.clone()))
     }
@@ -32,7 +30,7 @@ impl Tree {
         // is spilled for lack of RAM is written twice. In both cases files are probed sooner.
         let bunch = if self.holds_much() {
             1
-        } else if self.drafts.dirty_bytes > self.store.budget().dirty_bytes / 2 {
+        } else if self.drafts.dirty_bytes() > self.store.budget().dirty_bytes / 2 {
             PROBE_BUNCH / 8
         } else {
             PROBE_BUNCH
@@ -42,7 +40,7 @@ impl Tree {
     }
 
     fn probe_authored(&self, mut inos: Vec<Ino>) {
-        inos.retain(|ino| self.nodes.files.get(ino).is_some_and(|node| node.authored && node.key.is_some()));
+        inos.retain(|ino| self.loaded(*ino).is_some_and(|node| node.refs.authored && node.key.is_some()));
         if !self.kernel.is_behind() {
             self.kernel.probe(inos);
         }
@@ -50,18 +48,17 @@ impl Tree {
 
     /// The files that are stored or dropped once they are closed.
     pub(super) fn unfinished(&self) -> Vec<Ino> {
-        let waits = |ino: &Ino| {
-            let node = self.nodes.files.get(ino).filter(|node| node.key.is_some());
-            let is_open_draft = |node: &FileNode| node.draft.as_ref().is_some_and(|draft| !draft.is_due());
-            node.is_some_and(|node| is_open_draft(node) || self.drafts.cut.contains(ino))
-        };
-        self.drafts.all.union(&self.drafts.cut).copied().filter(waits).collect()
+        self.drafts
+            .awaiting_close()
+            .into_iter()
+            .filter(|&ino| self.loaded(ino).is_some_and(|file| file.key.is_some()))
+            .collect()
     }
 
     /// The sizes of the stored files that cannot be evicted because they are known to be open. They count as none
     /// unless they take a good part of the store, since only a probe at every tick keeps the figure true.
     pub(super) fn open_bytes(&self) -> u64 {
-        let nodes = self.nodes.open.iter().filter_map(|ino| self.nodes.files.get(ino));
+        let nodes = self.refs.open_files().filter_map(|ino| self.loaded(ino));
         let stored = nodes.filter(|node| node.key.is_some() && node.draft.is_none()).map(|node| node.head());
         let bytes = stored.filter(|head| !head.meta.is_pinned()).map(|head| head.size_bytes).sum();
         if bytes > self.store.layout().log_capacity_bytes() / 16 { bytes } else { 0 }
@@ -78,7 +75,7 @@ impl Tree {
         self.review_overflow();
         let mut unfinished = self.unfinished();
         if self.open_bytes() > 0 {
-            unfinished.extend(&self.nodes.open);
+            unfinished.extend(self.refs.open_files());
         }
         let is_busy = !unfinished.is_empty()
             || self.has_sweeping()
@@ -92,55 +89,42 @@ impl Tree {
     }
 
     pub(super) fn has_changes(&self) -> bool {
-        self.store.has_changes() || !self.drafts.due.is_empty() || !self.unsaved.is_empty()
+        self.store.has_changes() || !self.drafts.ready().is_empty() || self.nodes.has_dirty_directories()
     }
 
     /// Hands the store what is saved only from time to time: pinned files as they are now, and directories' times.
     /// Returns whether it has saved some times and left others.
     pub(super) fn catch_up(&mut self, all: bool) -> bool {
-        self.drafts.has_postponed = false;
+        self.drafts.end_postponement();
         for ino in self.unfinished() {
             if self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
                 self.make_due(ino);
             }
         }
-        self.unsaved.retain(|ino| self.nodes.directories.get(ino).is_some_and(|node| node.unsaved));
+        self.nodes.review_dirty_directories();
         let (mut count, most) = (0, if all { usize::MAX } else { SAVED_PER_COMMIT });
         while count < most
             && !self.has_full_commit()
-            && let Some(ino) = self.unsaved.pop_front()
+            && let Some(ino) = self.nodes.next_dirty_directory()
         {
             self.save_times(ino);
             count += 1;
         }
         self.store.offer_cached_pages();
-        count > 0 && !self.unsaved.is_empty()
+        count > 0 && self.nodes.has_dirty_directories()
     }
 
     pub(super) fn has_too_many_nodes(&self) -> bool {
-        self.nodes.weight_bytes > self.store.budget().node_bytes
+        self.nodes.weight_bytes() > self.store.budget().node_bytes
     }
 
     /// While the table is over its size, lets go of two nodes for each one that is taken up.
     pub(super) fn trim_nodes(&mut self) {
-        self.nodes.taken += 1;
-        let far_over = self.nodes.weight_bytes > self.store.budget().node_bytes / 8 * 9;
-        let is_time = self.nodes.taken >= if far_over { PROBE_BUNCH / 4 } else { PROBE_BUNCH };
-        if !self.has_too_many_nodes() || !is_time || self.kernel.is_behind() {
-            return;
+        if self.nodes.note_taken(self.store.budget().node_bytes) && !self.kernel.is_behind() {
+            let mut passed = self.nodes.next_to_trim();
+            passed.retain(|&ino| self.let_go(ino));
+            self.kernel.probe(passed);
         }
-        self.nodes.taken = 0;
-        let after = self.nodes.hand.map_or(Bound::Unbounded, Bound::Excluded);
-        let passed: Vec<_> = self
-            .nodes
-            .names
-            .range((after, Bound::Unbounded))
-            .take(2 * PROBE_BUNCH)
-            .map(|(&key, &ino)| (key, ino))
-            .collect();
-        self.nodes.hand = passed.get(2 * PROBE_BUNCH - 1).map(|&(key, _)| key);
-        let held = passed.into_iter().filter_map(|(_, ino)| self.let_go(ino).then_some(ino)).collect();
-        self.kernel.probe(held);
     }
 
     /// Drops a node if that takes no help from the kernel. Returns whether to probe it instead.
@@ -148,12 +132,12 @@ impl Tree {
     /// A directory is never probed, because dropping its name would detach what is mounted on it and break `getcwd`
     /// beneath it. Its node can go even while the kernel holds it, since it is loaded again by its number.
     fn let_go(&mut self, ino: Ino) -> bool {
-        let Some(node) = self.nodes.directories.get(&ino) else {
+        let Some(node) = self.nodes.directory(ino) else {
             self.release_if_idle(ino);
-            return self.nodes.files.get(&ino).is_some_and(|node| node.lookups > 0);
+            return self.refs.is_held(ino);
         };
         let is_leaf = self.nodes.children(Key { parent: ino, hash: 0 }).next().is_none();
-        if (node.lookups == 0 || is_leaf) && (!node.unsaved || !self.has_full_commit()) {
+        if (!self.refs.is_held(ino) || is_leaf) && (!node.is_dirty || !self.has_full_commit()) {
             self.drop_directory_node(ino);
         }
         false
@@ -166,17 +150,20 @@ impl Tree {
     }
 
     pub(crate) fn has_dirty_directories(&self) -> bool {
-        !self.unsaved.is_empty()
+        self.nodes.has_dirty_directories()
     }
 
     /// Hands the store every change that has been acknowledged, so that the commit which follows includes it.
     pub(crate) fn prepare_commit(&mut self) {
         self.invalidator.note_commit();
-        while !self.drafts.due.is_empty() {
+        while !self.drafts.ready().is_empty() {
             self.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
             self.conclude();
         }
         self.end_maintenance();
+        if cfg!(debug_assertions) {
+            self.check_invariants();
+        }
     }
 
     pub(crate) fn kernel(&self) -> &KernelCache {
@@ -193,7 +180,7 @@ impl Tree {
 
     /// Whether a tick has anything to do, without counting the expiry of files.
     pub(crate) fn needs_tick(&self) -> bool {
-        self.has_changes() || !self.drafts.all.is_empty() || self.store.holds_buffers() || self.prefetcher.needs_tick()
+        self.has_changes() || self.drafts.inos().len() > 0 || self.store.holds_buffers() || self.prefetcher.needs_tick()
     }
 
     pub(crate) fn has_prefetch(&self) -> bool {

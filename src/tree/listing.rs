@@ -40,7 +40,7 @@ impl Tree {
         let last_hash = entries.get(limit - 1).map_or(u64::MAX, |(key, _)| key.hash);
         let unstored =
             self.nodes.children(from).take_while(|(key, _)| key.hash <= last_hash).filter_map(|(key, ino)| {
-                let head = self.nodes.files.get(&ino).filter(|node| node.draft.is_some())?.head();
+                let head = self.loaded(ino).filter(|node| node.draft.is_some())?.head();
                 Some((key, Entry::of(head)))
             });
         entries.splice(0..0, unstored.take(limit));
@@ -71,8 +71,7 @@ impl Tree {
 
     /// A node outlives the loss of its head, and its name would stay listed once it has gone. So it is dropped now.
     fn has_lost_its_head(&mut self, ino: Ino) -> Result<bool> {
-        let stored =
-            self.nodes.files.get(&ino).and_then(|node| node.stored.as_ref()).filter(|_| self.store.is_suspect());
+        let stored = self.nodes.stored(ino).filter(|_| self.store.is_suspect());
         match stored.map(|stored| self.store.head_record(stored)) {
             Some(Err(error)) if error.needs_read() => Err(error),
             Some(Err(error)) => Ok(self.read_failed(ino, error).errno() == libc::EIO),

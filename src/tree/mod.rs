@@ -17,11 +17,14 @@ mod events;
 mod eviction;
 mod hiding;
 mod hints;
+mod inode_refs;
 mod invalidator;
 mod inventory;
 mod kernel;
 mod kernel_cache;
+mod life_cycle;
 mod listing;
+mod loading;
 
 mod membership;
 mod names;
@@ -43,8 +46,8 @@ mod stat;
 mod sweeps;
 mod transactions;
 mod validity;
+mod write_back;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 #[cfg(test)]
@@ -71,7 +74,7 @@ use crate::cache::tunables::Tunables;
 use crate::error::{Error, Result};
 use crate::proxy::Proxy;
 use crate::store::Store;
-use crate::store::ids::{Ino, Key};
+use crate::store::ids::Key;
 use crate::store::settings::Setting;
 use crate::time::Clock;
 
@@ -97,14 +100,12 @@ pub(crate) struct Tree {
     store: Store,
     nodes: nodes::Nodes,
     drafts: drafts::Drafts,
-    bursts: clusters::Bursts,
+    refs: inode_refs::InodeRefs,
     kernel: kernel_cache::KernelCache,
     /// How often the periodic work has been done.
     ticks: u64,
     prefetcher: prefetcher::Prefetcher,
     overflow: overflow::Overflow,
-    /// Directories whose times have changed since they were saved, oldest first.
-    unsaved: VecDeque<Ino>,
     eviction: eviction::Eviction,
     config: Config,
     events: events::Events,
@@ -138,10 +139,9 @@ impl Tree {
             store,
             nodes: nodes::Nodes::default(),
             drafts: drafts::Drafts::default(),
-            bursts: clusters::Bursts::default(),
+            refs: inode_refs::InodeRefs::default(),
             kernel: kernel_cache::KernelCache::default(),
             ticks: 0,
-            unsaved: VecDeque::new(),
 
             events: events::Events::new(settings.transactions.clone()),
 
@@ -254,6 +254,17 @@ impl Tree {
         self.conclude();
         self.store.reset_reads(Vec::new());
         self.op = Op::default();
+    }
+
+    /// Debug builds call this before each commit.
+    fn check_invariants(&self) {
+        self.nodes.check_invariants();
+        self.drafts.check_invariants();
+        self.invalidator.check_invariants(&self.store);
+        self.refs.check_invariants(|ino| self.nodes.file(ino).is_some() || self.nodes.directory(ino).is_some());
+        assert!(self.drafts.inos().all(|ino| self.nodes.file(ino).is_some()), "a draft has no node");
+        let has_version = |ino| self.nodes.stored(ino).is_some() || self.drafts.get(ino).is_some();
+        assert!(self.nodes.files().all(has_version), "a file has neither a stored version nor a draft");
     }
 }
 

@@ -63,32 +63,26 @@ impl Tree {
     pub(super) fn hold(&mut self, ino: Ino) -> Result<Stat> {
         let stat = self.stat(ino)?;
         self.op.note_change();
-        match self.nodes.files.get_mut(&ino) {
-            Some(node) => node.lookups += 1,
-            None => self.directory(ino)?.lookups += 1,
-        }
+        self.refs.acquire(ino);
         self.trim_nodes();
         Ok(stat)
     }
 
     /// Gives back references. A file with none left is closed.
     pub(crate) fn forget(&mut self, ino: Ino, count: u64) {
-        if let Some(node) = self.nodes.files.get_mut(&ino) {
-            node.lookups = node.lookups.saturating_sub(count);
-            // After an abort the kernel lets go of files whose writers had not finished.
-            if !self.closed {
-                self.release(ino);
+        self.refs.forget(ino, count);
+        match self.nodes.directory(ino) {
+            Some(node) if !self.refs.is_held(ino) && (node.removed || self.has_too_many_nodes()) => {
+                self.drop_directory_node(ino)
             }
-        } else if let Some(node) = self.nodes.directories.get_mut(&ino) {
-            node.lookups = node.lookups.saturating_sub(count);
-            if node.lookups == 0 && (node.removed || self.has_too_many_nodes()) {
-                self.drop_directory_node(ino);
-            }
+            // After an abort the kernel lets go of files whose writers had not finished, so those must not be stored.
+            None if !self.closed => self.release(ino),
+            _ => {}
         }
     }
 
     /// A directory that can take a new name.
-    pub(super) fn live_directory(&mut self, ino: Ino) -> Result<&mut DirectoryNode> {
+    pub(super) fn live_directory(&mut self, ino: Ino) -> Result<&DirectoryNode> {
         Some(self.directory(ino)?).filter(|node| !node.removed).ok_or(Error::plain(libc::ENOENT))
     }
 
@@ -101,7 +95,7 @@ impl Tree {
     }
 
     pub(super) fn release_if_idle(&mut self, ino: Ino) {
-        if self.nodes.files.get(&ino).is_some_and(|node| node.is_idle()) {
+        if self.loaded(ino).is_some_and(|node| node.is_idle()) {
             self.release(ino);
         }
     }
@@ -122,8 +116,7 @@ impl Tree {
         let key = self.vacant_key(parent, name)?;
         let ino = self.new_file(parent, name, file, caller)?;
         self.events.record(Event::Named(key));
-        self.nodes.file(ino)?.key = Some(key);
-        self.nodes.names.insert(key, ino);
+        self.nodes.give_name(ino, key);
         self.touch_directory(parent)?;
         self.note_rewritten(ino)?;
         if file.mode & libc::S_IFMT != libc::S_IFREG {
@@ -144,13 +137,15 @@ impl Tree {
         let (ino, checked) = (self.store.new_ino(), self.store.stamp());
         self.invalidator.note_expiry(meta.hints().expires, self.config.clock.now());
         self.note_dependent(&meta);
-        let burst = self.store.layout().geometry.index.prefetch.then(|| self.bursts.join(caller.pid, ino, meta.ctime));
+        let burst =
+            self.store.layout().geometry.index.prefetch.then(|| self.drafts.join_burst(caller.pid, ino, meta.ctime));
         let head = Head::new(ino, meta, file.target.len() as u64, checked);
         let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), Standing::default());
         (draft.written, draft.burst) = (true, burst);
-        let node = self.nodes.add_file(ino, None, None);
-        (node.authored, node.is_unsynced, node.checked) = (true, true, checked);
-        self.attach_draft(ino, draft)?;
+        self.nodes.insert_new(ino, checked);
+        self.refs.mark_authored(ino);
+        self.refs.set_unsynced(ino, true);
+        self.attach_draft(draft);
         self.choose_queue(ino)?;
         self.probe_soon(ino);
         Ok(ino)
@@ -191,19 +186,17 @@ impl Tree {
 
     /// Removes an empty directory whose parent is loaded.
     pub(super) fn drop_directory(&mut self, ino: Ino) -> Result<()> {
-        let node = self.directory(ino)?;
-        (node.removed, node.unsaved) = (true, false);
-        let meta = node.record.meta.clone();
+        let meta = self.directory(ino)?.record.meta.clone();
         self.store.remove_directory(ino, &meta);
-        self.nodes.names.remove(&self.store.key(meta.parent, &meta.name));
+        self.nodes.mark_removed(ino);
         self.forget(ino, 0);
         self.count_subdirectory(meta.parent, -1)
     }
 
     /// Does the reading that `drop_file` would: a file that may be open cannot leave its bytes in a bin.
     pub(super) fn prepare_removal(&mut self, ino: Ino) -> Result<()> {
-        let node = self.nodes.file(ino)?;
-        if node.lookups > 0 && node.stored.as_ref().is_some_and(|stored| stored.place.span().is_none()) {
+        let node = self.file(ino)?;
+        if node.is_held() && node.stored.is_some_and(|stored| stored.place.span().is_none()) {
             return self.open_draft(ino).or_else(|error| if error.needs_read() { Err(error) } else { Ok(()) });
         }
         Ok(())
@@ -211,29 +204,31 @@ impl Tree {
 
     /// Takes a file's name away. Whoever has it open keeps it.
     pub(super) fn drop_file(&mut self, ino: Ino, loss: Loss) {
-        let Some(key) = self.nodes.files.get_mut(&ino).and_then(|node| node.key.take()) else { return };
+        let Some(key) = self.nodes.file(ino).and_then(|node| node.key) else { return };
+        self.nodes.take_name(ino);
         self.log_file(loss.operation(), ino);
-        self.nodes.names.remove(&key);
-        self.cancel_due(ino);
+        self.drafts.cancel_ready(ino);
         self.note_vacancy(key.parent);
         _ = self.without_deferring(|tree| tree.prepare_removal(ino));
-        let Some(node) = self.nodes.files.get_mut(&ino) else { return };
-        let is_held = node.lookups > 0;
-        let name = (is_held && loss != Loss::Removed).then(|| node.head().meta.name.clone());
-        if let Some(mut stored) = node.stored.take() {
-            match stored.place.span().filter(|_| is_held && !node.damaged) {
-                Some(span) if node.draft.is_none() => {
-                    self.store.loosen(&mut stored, span);
-                    node.stored = Some(stored);
-                }
-                _ => {
-                    let standing = self.store.standing(&stored);
-                    self.store
-                        .remove(&stored, loss == Loss::Evicted && self.eviction.retention().remembers(standing.queue));
-                    if is_held && node.draft.is_none() {
-                        let head = Head { extents: Vec::new(), ..stored.head };
-                        _ = self.attach_draft(ino, Draft::new(head, Body::default(), standing));
-                    }
+        let Some(file) = self.loaded(ino) else { return };
+        // The kernel knows of an unlink or a rename, and must be told of any other loss.
+        let name = (file.is_held() && loss != Loss::Removed).then(|| file.head().meta.name.clone());
+        let (needs_version, is_damaged) = (file.is_held() && file.draft.is_none(), file.damaged);
+        if let Some(mut stored) = self.nodes.replace_stored(ino, None) {
+            if let Some(span) = stored.place.span().filter(|_| needs_version && !is_damaged) {
+                self.store.loosen(&mut stored, span);
+                self.nodes.replace_stored(ino, Some(stored));
+            } else {
+                let standing = self.store.standing(&stored);
+                self.store
+                    .remove(&stored, loss == Loss::Evicted && self.eviction.retention().remembers(standing.queue));
+                // Its bytes cannot be read, but its holders may still ask for its attributes.
+                if needs_version {
+                    self.attach_draft(Draft::new(
+                        Head { extents: Vec::new(), ..stored.head },
+                        Body::default(),
+                        standing,
+                    ));
                 }
             }
         }
@@ -247,8 +242,8 @@ impl Tree {
 
     /// Passes on the error of reading a file. If it shows damage, the file is dropped and its descriptors get `EIO`.
     pub(super) fn read_failed(&mut self, ino: Ino, error: Error) -> Error {
-        if let Some(node) = self.nodes.files.get_mut(&ino).filter(|_| error.errno() == libc::EIO) {
-            node.damaged = true;
+        if error.errno() == libc::EIO && self.loaded(ino).is_some() {
+            self.nodes.mark_damaged(ino);
             self.drop_file(ino, Loss::Damaged);
         }
         error
@@ -256,40 +251,43 @@ impl Tree {
 
     /// A name in the directory has changed. The new times are saved later, in a batch.
     pub(super) fn touch_directory(&mut self, ino: Ino) -> Result<()> {
-        let now = self.config.clock.now();
-        let node = self.directory(ino)?;
-        (node.record.meta.mtime, node.record.meta.ctime) = (now, now);
-        if !std::mem::replace(&mut node.unsaved, true) {
-            self.unsaved.push_back(ino);
-        }
+        let now = self.now();
+        self.directory(ino)?;
+        self.nodes.edit_directory(ino, |record| (record.meta.mtime, record.meta.ctime) = (now, now));
+        self.nodes.mark_dirty(ino);
         self.op.note_change();
         Ok(())
     }
 
     pub(super) fn save_times(&mut self, ino: Ino) {
-        if let Some(node) = self.nodes.directories.get_mut(&ino)
-            && std::mem::take(&mut node.unsaved)
-            && !node.removed
-        {
-            self.store.save_directory(ino, &node.record);
+        if self.nodes.directory(ino).is_some_and(|node| node.is_dirty) {
+            self.save_directory(ino, |_| {});
         }
     }
 
+    /// Changes a loaded directory in a way that leaves its name and extended attributes alone, and saves it at once.
+    pub(super) fn save_directory(&mut self, ino: Ino, change: impl FnOnce(&mut Directory)) {
+        let node = self.nodes.edit_directory(ino, change);
+        if !node.removed {
+            self.store.save_directory(ino, &node.record);
+        }
+        self.nodes.mark_clean(ino);
+    }
+
     pub(super) fn count_subdirectory(&mut self, parent: Ino, change: i32) -> Result<()> {
-        let now = self.config.clock.now();
-        let node = self.directory(parent)?;
-        (node.record.meta.mtime, node.record.meta.ctime) = (now, now);
-        node.record.subdirectories = node.record.subdirectories.saturating_add_signed(change);
-        (node.record.has_residents, node.unsaved) = (true, true);
-        self.save_times(parent);
+        let now = self.now();
+        self.directory(parent)?;
+        self.save_directory(parent, |record| {
+            (record.meta.mtime, record.meta.ctime) = (now, now);
+            record.subdirectories = record.subdirectories.saturating_add_signed(change);
+            record.has_residents = true;
+        });
         Ok(())
     }
 
     pub(super) fn note_resident(&mut self, parent: Ino) -> Result<()> {
-        let node = self.directory(parent)?;
-        if !node.record.has_residents {
-            (node.record.has_residents, node.unsaved) = (true, true);
-            self.save_times(parent);
+        if !self.directory(parent)?.record.has_residents {
+            self.save_directory(parent, |record| record.has_residents = true);
         }
         Ok(())
     }

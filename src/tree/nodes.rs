@@ -1,127 +1,227 @@
-//! The node table: the files and directories that are in use. Nothing else about a file is in RAM but its slot.
+//! The node table: the files and directories that are loaded. Nothing else about a file is in RAM but its index slot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
 
 use foldhash::HashMap;
 
-use super::Tree;
-use super::drafts::Draft;
-use crate::error::{Error, Result};
+use crate::store::Stored;
 use crate::store::directories::Directory;
 use crate::store::ids::{Ino, Key, Stamp};
 use crate::store::meta::Meta;
-use crate::store::record::{Extent, Head};
-use crate::store::{Found, Stored};
+use crate::store::record::Extent;
 
-/// A node with a short name, and its share of the tables.
+/// The RAM of a node with a short name, with its share of the tables.
 const NODE_BYTES: usize = 448;
-/// Deeper than this, a chain of parents can only be a loop made by damage.
-const MAX_DEPTH: usize = 1 << 16;
+/// While the table is over its size, twice this many nodes are offered for trimming once this many have been taken up.
+const TRIM_BUNCH: usize = 32;
 
-#[derive(Default)]
+/// Only `Nodes` changes one.
 pub(super) struct FileNode {
-    /// References that the kernel or a library handle holds. With none, the file is certainly closed.
-    pub lookups: u64,
-    /// `None` once it has lost its name.
+    /// It is `None` while the file has no name.
     pub key: Option<Key>,
-    /// The version in the store.
+    /// The version in the store. A file without one has a draft.
     pub stored: Option<Stored>,
-    /// A newer version.
-    pub draft: Option<Box<Draft>>,
-    /// Whether its present holder has read it.
-    pub was_read: bool,
-    /// Whether its present holder wrote it. The writer's own reads are no sign of use.
-    pub authored: bool,
-    /// Whether its present holder has written it since its last `fsync`.
-    pub is_unsynced: bool,
     pub damaged: bool,
-    /// Whether the kernel may trust its name beyond its expiry. A rename would carry that to the new name.
-    pub has_lasting_name: bool,
     /// The invalidations up to this one have been applied to it.
     pub checked: Stamp,
-    /// The last tick at which a probe showed it to be open.
-    pub open_at_tick: Option<u64>,
     weight_bytes: usize,
 }
 
-impl FileNode {
-    /// Its present attributes. With a draft, the extents are not here.
-    pub(super) fn head(&self) -> &Head {
-        let stored = self.stored.as_ref().map(|stored| &stored.head);
-        self.draft.as_ref().map(|draft| &draft.head).or(stored).expect("a node has a version")
-    }
-
-    /// Whether its stored version would wear out sooner than its draft. Only the draft's wear is recorded, so an
-    /// unpinned one cannot stay through a change that wears it.
-    pub(super) fn wears_apart(&self) -> bool {
-        let old = self.stored.as_ref().map(|old| &old.head.meta).filter(|old| !old.is_pinned());
-        old.is_some_and(|old| self.head().meta.hints().outlast(old.hints()))
-    }
-
-    pub(super) fn is_idle(&self) -> bool {
-        self.lookups == 0 && self.draft.is_none()
-    }
-}
-
+/// Only `Nodes` changes one.
 pub(super) struct DirectoryNode {
-    pub lookups: u64,
     pub record: Directory,
     /// Whether its times are newer than the catalog's.
-    pub unsaved: bool,
+    pub is_dirty: bool,
     pub removed: bool,
+    key: Option<Key>,
     weight_bytes: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Nodes {
-    pub files: HashMap<Ino, Box<FileNode>>,
-    pub directories: HashMap<Ino, Box<DirectoryNode>>,
-    /// Of files and directories alike. A name here hides whatever the store has under it.
-    pub names: BTreeMap<Key, Ino>,
-    pub hand: Option<Key>,
-    pub taken: usize,
-    pub open: std::collections::BTreeSet<Ino>,
-    pub weight_bytes: usize,
+    files: HashMap<Ino, Box<FileNode>>,
+    directories: HashMap<Ino, Box<DirectoryNode>>,
+    /// The names of files and directories alike. A name here hides whatever the store has under it.
+    ///
+    /// Invariant 1: each leads to a node that has this key.
+    names: BTreeMap<Key, Ino>,
+    /// Invariant 2: this is the sum of the nodes' weights.
+    weight_bytes: usize,
+    /// The directories that have become dirty, oldest first. Some may have been saved or dropped since.
+    ///
+    /// Invariant 3: every dirty directory is here.
+    dirty: VecDeque<Ino>,
+    /// The hand of the clock that trims the table, and the nodes that were taken up since it last moved.
+    hand: Option<Key>,
+    taken: usize,
 }
 
 fn meta_bytes(meta: &Meta) -> usize {
     NODE_BYTES + meta.name.len() + meta.hints.as_ref().map_or(0, |_| 256 + 2 * meta.hint_bytes())
 }
 
-fn stale() -> Error {
-    Error::plain(libc::ENOENT)
-}
-
 impl Nodes {
-    pub(super) fn file(&mut self, ino: Ino) -> Result<&mut FileNode> {
-        let is_directory = || self.directories.contains_key(&ino);
-        let missing = || if is_directory() { Error::plain(libc::EISDIR) } else { stale() };
-        self.files.get_mut(&ino).map(Box::as_mut).ok_or_else(missing)
+    pub(super) fn file(&self, ino: Ino) -> Option<&FileNode> {
+        self.files.get(&ino).map(Box::as_ref)
+    }
+
+    fn file_mut(&mut self, ino: Ino) -> &mut FileNode {
+        self.files.get_mut(&ino).expect("a file that is being changed is loaded")
+    }
+
+    pub(super) fn stored(&self, ino: Ino) -> Option<&Stored> {
+        self.file(ino)?.stored.as_ref()
+    }
+
+    pub(super) fn files(&self) -> impl Iterator<Item = Ino> {
+        self.files.keys().copied()
+    }
+
+    pub(super) fn directory(&self, ino: Ino) -> Option<&DirectoryNode> {
+        self.directories.get(&ino).map(Box::as_ref)
+    }
+
+    /// The directories that have not been removed.
+    pub(super) fn directories(&self) -> impl Iterator<Item = (Ino, &Directory)> {
+        self.directories.iter().filter(|(_, node)| !node.removed).map(|(&ino, node)| (ino, &node.record))
+    }
+
+    pub(super) fn by_key(&self, key: Key) -> Option<Ino> {
+        self.names.get(&key).copied()
+    }
+
+    /// The nodes in a directory, from the hash of `from` on.
+    pub(super) fn children(&self, from: Key) -> impl Iterator<Item = (Key, Ino)> {
+        self.names.range(from..=Key { hash: u64::MAX, ..from }).map(|(&key, &ino)| (key, ino))
     }
 
     pub(super) fn count(&self) -> usize {
         self.files.len() + self.directories.len()
     }
 
-    pub(super) fn add_file(&mut self, ino: Ino, key: Option<Key>, stored: Option<Stored>) -> &mut FileNode {
-        self.names.extend(key.map(|key| (key, ino)));
-        let checked = stored.as_ref().map(|stored| stored.head.checked).unwrap_or_default();
-        self.files.entry(ino).or_insert_with(|| Box::new(FileNode { key, stored, checked, ..FileNode::default() }))
+    pub(super) fn weight_bytes(&self) -> usize {
+        self.weight_bytes
     }
 
-    pub(super) fn remove_file(&mut self, ino: Ino) -> Option<Box<FileNode>> {
+    /// Adds a file that was read from the store, unless it is loaded.
+    pub(super) fn insert_stored(&mut self, stored: Stored) {
+        let (ino, key, checked) = (stored.head.ino, Some(stored.key), stored.head.checked);
+        if !self.files.contains_key(&ino) {
+            self.names.insert(stored.key, ino);
+            self.files.insert(
+                ino,
+                Box::new(FileNode { key, stored: Some(stored), damaged: false, checked, weight_bytes: 0 }),
+            );
+        }
+    }
+
+    /// Adds a file that has neither a name nor a stored version yet.
+    pub(super) fn insert_new(&mut self, ino: Ino, checked: Stamp) {
+        self.files
+            .insert(ino, Box::new(FileNode { key: None, stored: None, damaged: false, checked, weight_bytes: 0 }));
+    }
+
+    /// The root has no `key`.
+    pub(super) fn insert_directory(&mut self, ino: Ino, key: Option<Key>, record: Directory) {
+        self.names.extend(key.map(|key| (key, ino)));
+        self.directories
+            .insert(ino, Box::new(DirectoryNode { record, is_dirty: false, removed: false, key, weight_bytes: 0 }));
+        self.weigh(ino, None);
+    }
+
+    /// Drops the node of a file or a directory. Returns a file's stored version.
+    pub(super) fn remove(&mut self, ino: Ino) -> Option<Stored> {
+        self.take_name(ino);
+        if let Some(node) = self.directories.remove(&ino) {
+            self.weight_bytes -= node.weight_bytes;
+        }
         let node = self.files.remove(&ino)?;
         self.weight_bytes -= node.weight_bytes;
-        node.key.inspect(|key| _ = self.names.remove(key));
-        Some(node)
+        node.stored
     }
 
-    /// Counts a node's RAM anew.
-    pub(super) fn weigh(&mut self, ino: Ino) {
+    fn key_mut(&mut self, ino: Ino) -> Option<&mut Option<Key>> {
+        let file_key = self.files.get_mut(&ino).map(|node| &mut node.key);
+        file_key.or_else(|| self.directories.get_mut(&ino).map(|node| &mut node.key))
+    }
+
+    /// Returns the name that the node had, if it had one.
+    pub(super) fn take_name(&mut self, ino: Ino) -> Option<Key> {
+        let key = self.key_mut(ino)?.take()?;
+        // After damage, another node may have been found under the same name.
+        if self.by_key(key) == Some(ino) {
+            self.names.remove(&key);
+        }
+        Some(key)
+    }
+
+    pub(super) fn give_name(&mut self, ino: Ino, key: Key) {
+        let old_key = self.key_mut(ino).expect("a node that is being named is loaded").replace(key);
+        debug_assert_eq!(old_key, None, "a node has two names");
+        self.names.insert(key, ino);
+    }
+
+    /// Gives a file another stored version or none, and returns the one that it had.
+    pub(super) fn replace_stored(&mut self, ino: Ino, stored: Option<Stored>) -> Option<Stored> {
+        std::mem::replace(&mut self.file_mut(ino).stored, stored)
+    }
+
+    pub(super) fn mark_checked(&mut self, ino: Ino, stamp: Stamp) {
+        self.files.entry(ino).and_modify(|node| node.checked = stamp);
+    }
+
+    pub(super) fn mark_damaged(&mut self, ino: Ino) {
+        self.file_mut(ino).damaged = true;
+    }
+
+    fn directory_mut(&mut self, ino: Ino) -> &mut DirectoryNode {
+        self.directories.get_mut(&ino).expect("a directory that is being changed is loaded")
+    }
+
+    /// The caller must save the directory, or mark it dirty.
+    pub(super) fn edit_directory(&mut self, ino: Ino, change: impl FnOnce(&mut Directory)) -> &DirectoryNode {
+        let node = self.directory_mut(ino);
+        change(&mut node.record);
+        node
+    }
+
+    pub(super) fn mark_removed(&mut self, ino: Ino) {
+        self.take_name(ino);
+        let node = self.directory_mut(ino);
+        (node.removed, node.is_dirty) = (true, false);
+    }
+
+    pub(super) fn mark_dirty(&mut self, ino: Ino) {
+        if !std::mem::replace(&mut self.directory_mut(ino).is_dirty, true) {
+            self.dirty.push_back(ino);
+        }
+    }
+
+    pub(super) fn mark_clean(&mut self, ino: Ino) {
+        self.directory_mut(ino).is_dirty = false;
+    }
+
+    pub(super) fn has_dirty_directories(&self) -> bool {
+        !self.dirty.is_empty()
+    }
+
+    /// Takes out of the queue the directories that have been saved or dropped since they joined it.
+    pub(super) fn review_dirty_directories(&mut self) {
+        self.dirty.retain(|ino| self.directories.get(ino).is_some_and(|node| node.is_dirty));
+    }
+
+    /// The caller must save it.
+    pub(super) fn next_dirty_directory(&mut self) -> Option<Ino> {
+        self.dirty.pop_front()
+    }
+
+    /// Counts a node's RAM anew. A file with a draft has the attributes of that.
+    pub(super) fn weigh(&mut self, ino: Ino, draft_meta: Option<&Meta>) {
         let (counted_bytes, now_bytes) = if let Some(node) = self.files.get_mut(&ino) {
-            let extent_bytes = node.stored.as_ref().map_or(0, |stored| stored.head.extents.len() * size_of::<Extent>());
-            let now_bytes = meta_bytes(&node.head().meta) + extent_bytes;
-            (&mut node.weight_bytes, now_bytes)
+            let head = node.stored.as_ref().map(|stored| &stored.head);
+            let extent_bytes = head.map_or(0, |head| head.extents.len() * size_of::<Extent>());
+            (&mut node.weight_bytes, draft_meta.or(head.map(|head| &head.meta)).map_or(0, meta_bytes) + extent_bytes)
         } else if let Some(node) = self.directories.get_mut(&ino) {
             (&mut node.weight_bytes, meta_bytes(&node.record.meta))
         } else {
@@ -130,122 +230,34 @@ impl Nodes {
         self.weight_bytes = self.weight_bytes + now_bytes - std::mem::replace(counted_bytes, now_bytes);
     }
 
-    /// The nodes in a directory, from the hash of `from` on.
-    pub(super) fn children(&self, from: Key) -> impl Iterator<Item = (Key, Ino)> {
-        self.names.range(from..=Key { hash: u64::MAX, ..from }).map(|(&key, &ino)| (key, ino))
-    }
-}
-
-impl Tree {
-    /// A directory's node, which is loaded if need be.
-    pub(super) fn directory(&mut self, ino: Ino) -> Result<&mut DirectoryNode> {
-        if !self.nodes.directories.contains_key(&ino) {
-            if self.nodes.files.contains_key(&ino) {
-                return Err(Error::plain(libc::ENOTDIR));
-            }
-            let record = self.store.directory(ino)?.ok_or_else(stale)?;
-            self.add_directory_node(ino, record);
-        }
-        self.nodes.directories.get_mut(&ino).map(Box::as_mut).ok_or_else(stale)
+    /// Notes that a node has been taken up. Returns whether it is time to trim a table that may weigh `limit_bytes`.
+    pub(super) fn note_taken(&mut self, limit_bytes: usize) -> bool {
+        self.taken += 1;
+        let is_far_over = self.weight_bytes > limit_bytes / 8 * 9;
+        self.weight_bytes > limit_bytes && self.taken >= if is_far_over { TRIM_BUNCH / 4 } else { TRIM_BUNCH }
     }
 
-    pub(super) fn add_directory_node(&mut self, ino: Ino, record: Directory) {
-        if ino != Ino::ROOT {
-            self.nodes.names.insert(self.store.key(record.meta.parent, &record.meta.name), ino);
-        }
-        let node = DirectoryNode { lookups: 0, record, unsaved: false, removed: false, weight_bytes: 0 };
-        self.nodes.directories.insert(ino, Box::new(node));
-        self.nodes.weigh(ino);
+    /// Moves the hand on, and returns the nodes that it passes.
+    pub(super) fn next_to_trim(&mut self) -> Vec<Ino> {
+        let after = self.hand.map_or(Bound::Unbounded, Bound::Excluded);
+        let passed: Vec<_> = self.names.range((after, Bound::Unbounded)).take(2 * TRIM_BUNCH).collect();
+        (self.hand, self.taken) = (passed.get(2 * TRIM_BUNCH - 1).map(|&(&key, _)| key), 0);
+        passed.into_iter().map(|(_, &ino)| ino).collect()
     }
 
-    pub(super) fn drop_directory_node(&mut self, ino: Ino) {
-        self.save_times(ino);
-        let Some(node) = self.nodes.directories.remove(&ino) else { return };
-        self.nodes.weight_bytes -= node.weight_bytes;
-        if !node.removed {
-            self.nodes.names.remove(&self.store.key(node.record.meta.parent, &node.record.meta.name));
-        }
-    }
-
-    pub(super) fn is_directory(&self, ino: Ino) -> bool {
-        ino == Ino::ROOT || self.nodes.directories.contains_key(&ino)
-    }
-
-    pub(super) fn meta(&mut self, ino: Ino) -> Result<&Meta> {
-        if self.nodes.files.contains_key(&ino) {
-            Ok(&self.nodes.file(ino)?.head().meta)
-        } else {
-            Ok(&self.directory(ino)?.record.meta)
-        }
-    }
-
-    /// Gives a file that was read from the store a node. `release` drops it again if nobody has taken it up.
-    pub(super) fn adopt(&mut self, stored: Stored) -> Ino {
-        let ino = stored.head.ino;
-        self.nodes.add_file(ino, Some(stored.key), Some(stored));
-        self.nodes.weigh(ino);
-        ino
-    }
-
-    /// The node of whatever has the name `key`. A file that is no longer valid is dropped instead.
-    pub(super) fn load(&mut self, key: Key) -> Result<Option<Ino>> {
-        match self.load_unchecked(key)? {
-            Some(ino) if !self.is_directory(ino) && !self.validate(ino)? => Ok(None),
-            found => Ok(found),
-        }
-    }
-
-    fn load_unchecked(&mut self, key: Key) -> Result<Option<Ino>> {
-        if let Some(&ino) = self.nodes.names.get(&key) {
-            return Ok(Some(ino));
-        }
-        let has_residents = match self.directory(key.parent) {
-            Err(error) if error.errno() == libc::ENOENT => return Ok(None),
-            parent => parent?.record.has_residents,
-        };
-        Ok(match self.store.find(key, has_residents)? {
-            None => None,
-            Some(Found::Directory(ino)) => Some(self.directory(ino).map(|_| ino)?),
-            Some(Found::File(stored)) => Some(self.adopt(*stored)),
-        })
-    }
-
-    /// Drops a file's node if nobody holds it, and hands its draft to the store.
-    pub(super) fn release(&mut self, ino: Ino) {
-        let Some(node) = self.nodes.files.get_mut(&ino).filter(|node| node.lookups == 0) else { return };
-        (node.was_read, node.authored, node.is_unsynced) = (false, false, false);
-        self.nodes.open.remove(&ino);
-        if node.key.is_none() {
-            self.drafts.cut.remove(&ino);
-            self.close_draft(ino);
-            if let Some(stored) = self.nodes.remove_file(ino).and_then(|node| node.stored) {
-                self.store.remove(&stored, false);
-            }
-        } else if node.draft.is_some() {
-            self.finish_draft(ino);
-        } else if !self.drop_if_cut(ino) {
-            self.nodes.remove_file(ino);
-        }
-    }
-
-    /// Calls `visit` on a directory and on each one above it, up to the root.
-    pub(super) fn ascend(&mut self, mut ino: Ino, mut visit: impl FnMut(Ino, &Meta)) -> Result<()> {
-        for _ in 0..MAX_DEPTH {
-            let meta = &self.directory(ino)?.record.meta;
-            visit(ino, meta);
-            if ino == Ino::ROOT {
-                return Ok(());
-            }
-            ino = meta.parent;
-        }
-        Err(Error::plain(libc::ELOOP))
-    }
-
-    /// A name's path from the root, without a slash before it.
-    pub(super) fn path(&mut self, parent: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        let mut names = vec![Box::from(name)];
-        self.ascend(parent, |ino, meta| names.extend((ino != Ino::ROOT).then(|| meta.name.clone())))?;
-        names.reverse();
-        Ok(names.join(&b'/'))
+    pub(super) fn check_invariants(&self) {
+        let key_of = |ino| self.file(ino).and_then(|node| node.key).or_else(|| self.directory(ino)?.key);
+        assert!(self.names.iter().all(|(&key, &ino)| key_of(ino) == Some(key)), "invariant 1 of the nodes");
+        let weights = self
+            .files
+            .values()
+            .map(|node| node.weight_bytes)
+            .chain(self.directories.values().map(|node| node.weight_bytes));
+        assert_eq!(weights.sum::<usize>(), self.weight_bytes, "invariant 2 of the nodes");
+        let queued: foldhash::HashSet<_> = self.dirty.iter().collect();
+        assert!(
+            self.directories.iter().all(|(ino, node)| !node.is_dirty || queued.contains(ino)),
+            "invariant 3 of the nodes"
+        );
     }
 }

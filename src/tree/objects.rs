@@ -83,8 +83,10 @@ impl Tree {
     /// Without `is_use`, the use has been counted already.
     pub(super) fn fetch_object(&mut self, name: &[u8], is_use: bool) -> Result<Option<Fetched>> {
         self.read_object(name, |tree, ino| {
-            tree.nodes.file(ino)?.authored |= !is_use;
-            if tree.nodes.file(ino)?.head().size_bytes > STEP_BYTES as u64 {
+            if !is_use {
+                tree.refs.mark_authored(ino);
+            }
+            if tree.file(ino)?.head().size_bytes > STEP_BYTES as u64 {
                 return tree.hold(ino).map(Fetched::Held);
             }
             let (bytes, range) = match tree.inline_value(ino)? {
@@ -101,8 +103,7 @@ impl Tree {
 
     /// A value that is all in its head, in the buffer where the search for its name has just verified it.
     fn inline_value(&mut self, ino: Ino) -> Result<Option<(Bytes, Range<usize>)>> {
-        let node = self.nodes.file(ino)?;
-        let (None, Some(stored)) = (&node.draft, &node.stored) else { return Ok(None) };
+        let (None, Some(stored)) = (self.drafts.get(ino), self.nodes.stored(ino)) else { return Ok(None) };
         if u64::from(stored.inline_bytes) != stored.head.size_bytes {
             return Ok(None);
         }
@@ -143,7 +144,7 @@ impl Tree {
         let last = self.store.stamp();
         self.replace_object(name, texts, |_| Ok(ino))?;
         // Without a name it was not checked against the changes that came meanwhile.
-        let meta = self.nodes.file(ino)?.head().meta.clone();
+        let meta = self.file(ino)?.head().meta.clone();
         if !meta.hints().depends.is_empty() && self.invalidator.was_overtaken(&meta, ino, last) {
             self.invalidate(ino, false, &Tally::default());
         }
@@ -163,7 +164,7 @@ impl Tree {
         }
         let outcome = old.map_or(Ok(()), |old| self.prepare_removal(old)).and_then(|()| source(self)).and_then(|new| {
             let moved = self.set_hints(new, texts).and_then(|()| self.move_over(new, (Ino::ROOT, name), old));
-            self.nodes.file(new)?.checked = self.store.stamp();
+            self.nodes.mark_checked(new, self.store.stamp());
             self.seal_if_pinned(new);
             self.release(new);
             moved
@@ -226,8 +227,8 @@ impl Tree {
     }
 
     fn is_all_in_log(&mut self, ino: Ino) -> Result<bool> {
-        let node = self.nodes.file(ino)?;
-        let stored = node.stored.as_ref().filter(|_| node.draft.is_none());
+        let node = self.file(ino)?;
+        let stored = node.stored.filter(|_| node.draft.is_none());
         Ok(stored.is_some_and(|stored| stored.inline_bytes == 0 || stored.place.span().is_some()))
     }
 
@@ -249,7 +250,7 @@ impl Tree {
 
     /// Of an object that is all in the log, in order.
     fn parts(&mut self, ino: Ino) -> Result<Vec<Part>> {
-        let stored = self.nodes.file(ino)?.stored.as_ref().ok_or(Error::plain(libc::EIO))?;
+        let stored = self.file(ino)?.stored.ok_or(Error::plain(libc::EIO))?;
         let disks = self.store.disks();
         let part = |address, len_bytes, data, object_offset| Part {
             address,

@@ -24,7 +24,7 @@ pub(super) enum Room {
 
 impl Tree {
     pub(super) fn is_overflowed(&self, ino: Ino) -> bool {
-        self.nodes.files.get(&ino).and_then(|node| node.draft.as_ref()).is_some_and(|draft| draft.is_overflowed())
+        self.drafts.get(ino).is_some_and(|draft| draft.is_overflowed())
     }
 
     /// A pinned file must be kept, so it gets an error instead.
@@ -48,8 +48,8 @@ impl Tree {
             }
             // Bytes that were moved out of the store must not cost the file the room that it had there.
             let in_store = self
-                .draft(ino)
-                .ok()
+                .drafts
+                .get(ino)
                 .filter(|draft| draft.is_overflowed())
                 .map(|draft| draft.body.ranges_in_store().map(|range| range.end - range.start).sum::<u64>());
             if in_store.is_none_or(|bytes| bytes + len_bytes > limit_bytes) {
@@ -108,9 +108,8 @@ impl Tree {
         self.open_draft(ino)?;
         let file = self.overflow.create_file(ino)?;
         self.begin_mutation();
-        self.cancel_due(ino);
         self.drop_older_version(ino)?;
-        self.draft(ino)?.body.overflow = Some(file);
+        self.drafts.mark_overflowed(ino, file)?;
 
         self.events.record(Event::Overflowed);
         Ok(())
@@ -119,7 +118,7 @@ impl Tree {
     /// Moves one range of an overflowed file out of the store. Returns whether there was a step to take.
     pub(super) fn move_to_overflow(&mut self) -> Result<bool> {
         let Some(ino) = self.overflow.next_to_move() else { return Ok(false) };
-        let next = self.draft(ino).ok().and_then(|draft| draft.body.ranges_in_store().next());
+        let next = self.drafts.get(ino).and_then(|draft| draft.body.ranges_in_store().next());
         let outcome = match next.filter(|range| self.overflow.has_room(range.end - range.start)) {
             Some(range) => self.peek(ino, range.start, (range.end - range.start) as usize).and_then(|bytes| {
                 self.edit(ino, |draft, store| draft.body.write_to_overflow(store, range.start, &bytes))
@@ -146,7 +145,7 @@ impl Tree {
         {
             return;
         }
-        let mut open: Vec<Ino> = self.nodes.open.iter().copied().filter(|&ino| !self.is_overflowed(ino)).collect();
+        let mut open: Vec<Ino> = self.refs.open_files().filter(|&ino| !self.is_overflowed(ino)).collect();
         open.retain(|&ino| self.may_overflow(ino).unwrap_or(false));
         let mut moved_bytes = 0;
         for ino in open.into_iter().take(MAX_DISPLACED) {

@@ -83,8 +83,8 @@ impl Tree {
         self.invalidator.restart(&mut self.store);
         self.store.save_setting(Setting::Tunables, &self.config.tunables);
         self.doubt_membership();
-        for (&ino, node) in self.nodes.directories.iter().filter(|(_, node)| !node.removed) {
-            self.store.add_directory(ino, &node.record);
+        for (ino, record) in self.nodes.directories() {
+            self.store.add_directory(ino, record);
         }
         true
     }
@@ -131,9 +131,8 @@ impl Tree {
     /// Returns whether the directory can still be reached.
     fn rebuild_directory(&mut self, ino: Ino) -> Result<bool> {
         let subdirectories = self.store.count_subdirectories(ino)?;
-        let node = self.directory(ino)?;
-        node.record.subdirectories = subdirectories;
-        let record = node.record.clone();
+        self.directory(ino)?;
+        let record = self.nodes.edit_directory(ino, |record| record.subdirectories = subdirectories).record.clone();
         let (parent, key) = (record.meta.parent, self.store.key(record.meta.parent, &record.meta.name));
         let is_taken = match self.store.find(key, true)? {
             Some(Found::Directory(other)) => other != ino,
@@ -141,10 +140,7 @@ impl Tree {
         };
         if ino != Ino::ROOT && (is_taken || self.store.directory(parent)?.is_none()) {
             self.store.remove_unreachable_directory(ino);
-            self.directory(ino)?.removed = true;
-            if self.nodes.names.get(&key) == Some(&ino) {
-                self.nodes.names.remove(&key);
-            }
+            self.nodes.mark_removed(ino);
             self.forget(ino, 0);
             return Ok(false);
         }
@@ -154,8 +150,8 @@ impl Tree {
 
     fn rebuild_file(&mut self, stored: Stored) -> Result<()> {
         let is_reachable = self.store.directory(stored.key.parent)?.is_some();
-        let has_node = self.nodes.files.contains_key(&stored.head.ino);
-        if !has_node && self.nodes.names.contains_key(&stored.key) {
+        let has_node = self.loaded(stored.head.ino).is_some();
+        if !has_node && self.nodes.by_key(stored.key).is_some() {
             // Its name was given away while it could not be found.
             self.store.unplace(&stored, false);
             return Ok(());

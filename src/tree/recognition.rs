@@ -6,6 +6,7 @@ use serde_bytes::ByteBuf;
 
 use super::Tree;
 use super::attributes::MAX_HINT_BYTES;
+use super::drafts::Watch;
 use super::events::{Event, Loss};
 use crate::cache::changes::Tally;
 use crate::cache::words::{self, MAX_IDS_PER_FILE};
@@ -13,28 +14,6 @@ use crate::error::Result;
 use crate::proxy::{MAX_HEAD_BYTES, Object, Recognition};
 use crate::store::ids::Ino;
 use crate::store::meta::{Dependency, Hints, Meta, Origin, Weight};
-
-/// How far the head of a draft has been read.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Watch {
-    /// Writes from here on cannot change what it is.
-    end_bytes: u64,
-    /// When it was last truncated to nothing, as the next inode number then.
-    begun: Option<Ino>,
-    is_recognised: bool,
-}
-
-impl Default for Watch {
-    fn default() -> Self {
-        Self { end_bytes: MAX_HEAD_BYTES as u64, begun: None, is_recognised: false }
-    }
-}
-
-impl Watch {
-    pub(super) fn covers(&self, offset: u64) -> bool {
-        offset < self.end_bytes
-    }
-}
 
 fn forget_head(hints: &mut Hints) {
     hints.declare(Origin::Proxy, Vec::new());
@@ -55,7 +34,7 @@ impl Tree {
     pub(super) fn restart_recognition(&mut self, ino: Ino) -> Result<()> {
         if self.config.proxy.is_some() {
             let begun = Some(self.store.new_ino());
-            let draft = self.draft(ino)?;
+            let draft = self.drafts.get_mut(ino)?;
             draft.watch = Watch { begun, ..Watch::default() };
             draft.head.meta.edit_hints(forget_head);
         }
@@ -64,7 +43,7 @@ impl Tree {
 
     /// Reads a file's head again after a write at `offset`.
     pub(super) fn recognise(&mut self, ino: Ino, offset: u64) -> Result<()> {
-        let (Some(proxy), Ok(draft)) = (self.config.proxy, self.draft(ino)) else { return Ok(()) };
+        let (Some(proxy), Ok(draft)) = (self.config.proxy, self.drafts.get_mut(ino)) else { return Ok(()) };
         if !draft.watch.covers(offset) || !proxy.expects_head(&draft.head.meta.name) {
             return Ok(());
         }
@@ -75,9 +54,9 @@ impl Tree {
             found => found,
         };
         match found {
-            Recognition::Incomplete => self.draft(ino)?.watch.end_bytes = MAX_HEAD_BYTES as u64,
+            Recognition::Incomplete => self.drafts.get_mut(ino)?.watch.end_bytes = MAX_HEAD_BYTES as u64,
             // A head may yet be written over the start.
-            Recognition::Plain => self.draft(ino)?.watch.end_bytes = 1,
+            Recognition::Plain => self.drafts.get_mut(ino)?.watch.end_bytes = 1,
             Recognition::Object(object) => self.take_object(ino, object)?,
         }
         Ok(())
@@ -90,7 +69,7 @@ impl Tree {
 
     fn take_object(&mut self, ino: Ino, object: Object) -> Result<()> {
         let new_body = object.body_ino.map(Ino).filter(|&body| !self.is_stored_body(body));
-        let draft = self.draft(ino)?;
+        let draft = self.drafts.get_mut(ino)?;
         let begun = draft.watch.begun.unwrap_or(ino).min(new_body.unwrap_or(Ino(u64::MAX)));
         draft.watch = Watch { end_bytes: object.head_bytes as u64, is_recognised: true, ..draft.watch };
         let mut meta = draft.head.meta.clone();
@@ -105,20 +84,20 @@ impl Tree {
             return Ok(());
         }
         self.note_dependencies(&meta);
-        self.draft(ino)?.head.meta = meta;
-        self.nodes.weigh(ino);
+        self.drafts.get_mut(ino)?.head.meta = meta;
+        self.weigh(ino);
         Ok(())
     }
 
     /// Counts a draft that is being sealed without a head that the proxy would know.
     pub(super) fn count_unrecognised(&mut self, ino: Ino) {
-        let Some((proxy, node)) = self.config.proxy.zip(self.nodes.files.get(&ino)) else { return };
+        let Some((proxy, node)) = self.config.proxy.zip(self.loaded(ino)) else { return };
         // A scratch file may be a body that has yet to get its name.
         let needs_head = |name: &[u8]| proxy.expects_head(name) && !proxy.is_scratch(name);
         let is_plain =
             |meta: &Meta| meta.kind() == libc::S_IFREG && meta.hints().url.is_none() && needs_head(&meta.name);
-        let is_new = node.stored.is_none()
-            && node.draft.as_ref().is_some_and(|draft| draft.written && !draft.watch.is_recognised);
+        let is_new =
+            node.stored.is_none() && node.draft.is_some_and(|draft| draft.written && !draft.watch.is_recognised);
         if is_new && is_plain(&node.head().meta) {
             self.events.record(Event::Unrecognised);
         }
@@ -149,10 +128,9 @@ impl Tree {
         let (mut above, owner_uid) = (Vec::new(), self.meta(file)?.uid);
         self.ascend(to, |ino, _| above.push(ino))?;
         for &ino in &above[..above.iter().position(|&ino| ino == from).unwrap_or(0)] {
-            let node = self.directory(ino)?;
-            if node.record.meta.uid == owner_uid && !std::mem::replace(&mut node.record.is_disposable, true) {
-                node.unsaved = true;
-                self.save_times(ino);
+            let record = &self.directory(ino)?.record;
+            if record.meta.uid == owner_uid && !record.is_disposable {
+                self.save_directory(ino, |record| record.is_disposable = true);
             }
         }
         Ok(())
@@ -160,7 +138,7 @@ impl Tree {
 
     /// Something in a directory has gone, which may have left it empty.
     pub(super) fn note_vacancy(&mut self, directory: Ino) {
-        let may_go = self.nodes.directories.get(&directory).is_none_or(|node| node.record.is_disposable);
+        let may_go = self.nodes.directory(directory).is_none_or(|node| node.record.is_disposable);
         if may_go && self.config.proxy == Some(crate::proxy::Proxy::Apache) {
             self.store.note_vacancy(directory);
         }

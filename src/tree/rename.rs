@@ -87,7 +87,7 @@ impl Tree {
             return Err(super::store_full());
         }
         if pin != Pin::No && !was_pinned {
-            let size_bytes = self.nodes.file(ino)?.head().size_bytes;
+            let size_bytes = self.file(ino)?.head().size_bytes;
             self.admit_fixed(size_bytes)?;
         }
         self.open_draft(ino).map(|()| pin)
@@ -98,30 +98,26 @@ impl Tree {
         if self.is_directory(ino) {
             let meta = self.meta(ino)?.clone();
             self.store.remove_directory(ino, &meta);
-            self.nodes.names.remove(&self.store.key(meta.parent, &meta.name));
+            self.nodes.take_name(ino);
             return self.count_subdirectory(meta.parent, -1);
         }
-        let node = self.nodes.file(ino)?;
-        let Some(key) = node.key.take() else { return Ok(()) };
-        node.stored.take().inspect(|stored| self.store.remove(stored, false));
-        self.nodes.names.remove(&key);
+        let Some(key) = self.nodes.take_name(ino) else { return Ok(()) };
+        self.remove_stored(ino);
         self.touch_directory(key.parent)
     }
 
     fn give_name(&mut self, ino: Ino, (parent, name): Name<'_>, pin: Pin) -> Result<()> {
         let (key, now) = (self.store.key(parent, name), self.config.clock.now());
         let rename = |meta: &mut Meta| (meta.parent, meta.name, meta.pin, meta.ctime) = (parent, name.into(), pin, now);
-        self.nodes.names.insert(key, ino);
-        if let Some(node) = self.nodes.directories.get_mut(&ino) {
-            rename(&mut node.record.meta);
+        self.nodes.give_name(ino, key);
+        if self.is_directory(ino) {
+            let node = self.nodes.edit_directory(ino, |record| rename(&mut record.meta));
             self.store.add_directory(ino, &node.record);
             self.note_changed(ino);
             return self.count_subdirectory(parent, 1);
         }
-        rename(&mut self.draft(ino)?.head.meta);
-        let node = self.nodes.file(ino)?;
-        node.key = Some(key);
-        if node.has_lasting_name {
+        rename(&mut self.drafts.get_mut(ino)?.head.meta);
+        if self.refs.get(ino).has_lasting_name {
             self.kernel.drop_entry(parent, name);
         }
         let expires = self.meta(ino)?.hints().expires;

@@ -17,9 +17,7 @@ use crate::transactions::Operation;
 impl Tree {
     /// Whether the store alone knows all about this name, and nobody wants to hear of `operation`.
     fn is_plain(&self, key: Key, operation: Operation) -> bool {
-        !self.nodes.names.contains_key(&key)
-            && !self.has_pending_changes()
-            && !self.events.transactions().wants(operation)
+        self.nodes.by_key(key).is_none() && !self.has_pending_changes() && !self.events.transactions().wants(operation)
     }
 
     pub(super) fn lead(&mut self, key: Key) -> Option<Lead> {

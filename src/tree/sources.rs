@@ -61,7 +61,7 @@ impl Tree {
 
     /// The same for a file with a draft. Further writes to it are no news until something else depends on something.
     pub(super) fn note_rewritten(&mut self, ino: Ino) -> Result<()> {
-        self.draft(ino)?.told_version = Some(self.invalidator.dependents_version());
+        self.drafts.get_mut(ino)?.told_version = Some(self.invalidator.dependents_version());
         self.note_changed(ino);
         Ok(())
     }
@@ -121,8 +121,8 @@ impl Tree {
         for &id in &reach.ids {
             self.invalidator.record(&mut self.store, Target::Dependents(id), tally);
         }
-        if let Some(node) = origin.and_then(|ino| self.nodes.files.get_mut(&ino)) {
-            node.checked = self.store.stamp();
+        if let Some(ino) = origin {
+            self.nodes.mark_checked(ino, self.store.stamp());
         }
         Graph(&mut self.store).wear(reach)?;
         for (path, weight) in &reach.linked {

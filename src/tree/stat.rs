@@ -75,16 +75,16 @@ impl Tree {
     }
 
     pub(crate) fn stat(&mut self, ino: Ino) -> Result<Stat> {
-        let Some(node) = self.nodes.files.get(&ino) else {
+        let Some(node) = self.loaded(ino) else {
             let node = self.directory(ino)?;
             let links = if node.removed { 0 } else { node.record.subdirectories.saturating_add(2) };
             return Ok(Stat::new(ino, &node.record.meta, links, DIRECTORY_BYTES, 0));
         };
         let head = node.head();
-        let data_bytes = match (&node.draft, &node.stored) {
+        let data_bytes = match (node.draft, node.stored) {
             (Some(draft), _) => draft.body.data_bytes,
             (None, stored) => {
-                let inline_bytes = stored.as_ref().map_or(0, |stored| stored.inline_bytes);
+                let inline_bytes = stored.map_or(0, |stored| stored.inline_bytes);
                 head.extents.iter().map(|extent| extent.len_bytes).chain([inline_bytes]).map(u64::from).sum()
             }
         };
@@ -125,18 +125,16 @@ impl Tree {
             change(meta);
             meta.ctime = now;
         };
-        if self.nodes.files.contains_key(&ino) {
+        if self.loaded(ino).is_some() {
             return self.change_file(ino, at_once, stamped);
         }
-        let node = self.directory(ino)?;
-        let old = node.record.meta.clone();
-        stamped(&mut node.record.meta);
+        let old = self.directory(ino)?.record.meta.clone();
+        let node = self.nodes.edit_directory(ino, |record| stamped(&mut record.meta));
         if !node.removed {
-            let record = node.record.clone();
             self.store.remove_directory(ino, &old);
-            self.store.add_directory(ino, &record);
+            self.store.add_directory(ino, &node.record);
         }
-        self.nodes.weigh(ino);
+        self.weigh(ino);
         Ok(())
     }
 

@@ -142,11 +142,9 @@ impl Tree {
             }
             return Ok(false);
         };
-        let drafts =
-            self.drafts.all.iter().filter_map(|ino| self.nodes.files.get(ino)).filter(|node| node.key.is_some());
-        let is_awaited = |path: &[u8]| {
-            drafts.clone().flat_map(|node| &node.head().meta.hints().depends).any(|dependency| dependency.id == path)
-        };
+        let drafts = self.drafts.inos().filter(|&ino| self.nodes.file(ino).is_some_and(|node| node.key.is_some()));
+        let depends = drafts.filter_map(|ino| self.drafts.get(ino)).flat_map(|draft| &draft.head.meta.hints().depends);
+        let is_awaited = |path: &[u8]| depends.clone().any(|dependency| dependency.id == path);
         Graph(&mut self.store).resolve_doubt(&path, is_awaited)?;
         self.invalidator.set_last_doubt(Some(path));
         Ok(true)

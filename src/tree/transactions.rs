@@ -11,7 +11,7 @@ impl Tree {
     /// Of a file that has a name, or is just losing it.
     pub(super) fn log_file(&mut self, operation: Operation, ino: Ino) {
         if self.events.transactions().wants(operation)
-            && let Some(head) = self.nodes.files.get(&ino).map(|node| node.head())
+            && let Some(head) = self.loaded(ino).map(|node| node.head())
         {
             let (parent, name, size_bytes) = (head.meta.parent, head.meta.name.clone(), head.size_bytes);
             let path = self.logged_path((parent, &name));

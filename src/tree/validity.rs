@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use super::Tree;
 use super::events::Loss;
+use super::life_cycle::FileState;
+use super::loading::File;
 use crate::cache::changes::{Effect, Tally, Target, Whereabouts};
 use crate::cache::space::Need;
 use crate::error::Result;
@@ -41,7 +43,7 @@ impl Tree {
 
     /// Applies to a file all that has happened since it was last checked. Returns whether it still has its name.
     pub(super) fn validate(&mut self, ino: Ino) -> Result<bool> {
-        let Some(node) = self.nodes.files.get(&ino).filter(|node| node.key.is_some()) else { return Ok(false) };
+        let Some(node) = self.loaded(ino).filter(|node| node.key.is_some()) else { return Ok(false) };
         if is_expired(node.head().meta.hints().expires, || self.now()) {
             self.drop_file(ino, Loss::Expired);
             return Ok(false);
@@ -57,18 +59,19 @@ impl Tree {
             }
             place => place?,
         };
-        let node = self.nodes.file(ino)?;
-        let checked = std::mem::replace(&mut node.checked, self.store.stamp());
+        let checked = self.file(ino)?.checked;
+        self.nodes.mark_checked(ino, self.store.stamp());
+        let node = self.file(ino)?;
         // The version in the store may depend on other things than the one being written.
         let is_hit = |old: &Meta| match self.invalidator.check(old, &place, checked) {
             Effect::None => false,
             Effect::Worn(..) => node.wears_apart(),
             Effect::Invalid(_) => true,
         };
-        if node.draft.is_some() && node.stored.as_ref().is_some_and(|old| is_hit(&old.head.meta)) {
+        if node.draft.is_some() && node.stored.is_some_and(|old| is_hit(&old.head.meta)) {
             self.drop_older_version(ino)?;
         }
-        let node = self.nodes.file(ino)?;
+        let node = self.file(ino)?;
         match self.invalidator.check(&node.head().meta, &place, checked) {
             Effect::None => Ok(true),
             Effect::Worn(wear, depends) => Ok(self.wear(ino, wear, depends)),
@@ -83,8 +86,8 @@ impl Tree {
 
     /// Records changes that leave a file valid. If they cannot be written, the file goes. Returns whether it stays.
     pub(super) fn wear(&mut self, ino: Ino, wear: Wear, depends: Vec<Dependency>) -> bool {
-        if self.draft(ino).is_ok_and(|draft| draft.is_unfinished())
-            && self.nodes.file(ino).is_ok_and(|node| node.wears_apart())
+        if self.drafts.get(ino).is_some_and(|draft| draft.is_unfinished())
+            && self.file(ino).is_ok_and(|node| node.wears_apart())
         {
             _ = self.drop_older_version(ino);
         }
@@ -120,22 +123,19 @@ impl Tree {
     /// Applies new changes to drafts, and takes the names that they hit from the kernel. Returns whether there were any.
     fn announce(&mut self) -> bool {
         let Some(since) = self.invalidator.take_unannounced(&self.store) else { return false };
-        for ino in self.drafts.all.clone() {
+        for ino in self.drafts.inos().collect::<Vec<_>>() {
             if self.validate(ino).is_err() {
                 self.drop_file(ino, Loss::Damaged);
             }
         }
         let is_broad = self.invalidator.log().has_broad_after(since);
-        let exposed = self.nodes.files.iter().filter(|(_, node)| {
-            node.lookups > 0
-                && node.key.is_some()
-                && node.draft.is_none()
-                && (is_broad || node.head().meta.hints.is_some())
-        });
-        let mut hit: Vec<Ino> = exposed.map(|(&ino, _)| ino).collect();
+        let is_exposed = |file: File<'_>| {
+            file.is_held() && file.state() == FileState::Stored && (is_broad || file.head().meta.hints.is_some())
+        };
+        let mut hit: Vec<Ino> = self.nodes.files().filter(|&ino| self.loaded(ino).is_some_and(is_exposed)).collect();
         hit.retain(|&ino| {
             let Ok(place) = self.whereabouts(ino) else { return true };
-            let node = &self.nodes.files[&ino];
+            let Some(node) = self.loaded(ino) else { return false };
             let effect = self.invalidator.check(&node.head().meta, &place, node.checked);
             matches!(effect, Effect::Invalid(_))
         });

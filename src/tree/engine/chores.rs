@@ -249,7 +249,7 @@ impl Engine {
 
     fn merge(&self) -> Result<bool> {
         self.back();
-        let promised_bytes = self.inspect(|tree| tree.drafts.promised_bytes());
+        let promised_bytes = self.inspect(|tree| tree.space().promised_bytes);
         let seen = self.progress.count();
         match self.writer.merge(self, |store, input_bytes| Space { store, promised_bytes }.can_merge(input_bytes)) {
             Err(error) if error.must_wait() => {

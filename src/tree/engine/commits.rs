@@ -5,7 +5,7 @@ use super::commands::KERNEL_PATIENCE;
 use crate::error::{Error, Result};
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
-use crate::tree::drafts::SEALED_AT_ONCE;
+use crate::tree::write_back::SEALED_AT_ONCE;
 use crate::tree::{Tree, store_full};
 
 impl Engine {
@@ -34,7 +34,7 @@ impl Engine {
 
     pub(super) fn commit_now(&self) -> Result<()> {
         // A few at a time, because each may need a whole set of the table in RAM.
-        let due_count = self.inspect(|tree| tree.drafts.due.len());
+        let due_count = self.inspect(|tree| tree.ready_count());
         (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.read(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
         let outcome = self.writer.commit(self);
         self.progress.made();
@@ -68,6 +68,6 @@ impl Engine {
         if !has_found_all {
             return Err(Error::damaged("the kernel has not said which files are closed; try again"));
         }
-        if self.inspect(|tree| tree.drafts.has_postponed) { Err(store_full()) } else { self.writer.check_writes() }
+        if self.inspect(|tree| tree.has_postponed()) { Err(store_full()) } else { self.writer.check_writes() }
     }
 }

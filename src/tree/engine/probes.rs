@@ -76,10 +76,7 @@ impl Engine {
                 match left.and_then(|left| self.ask(|answer| Notice::HasForgotten(held, answer), left)) {
                     Some(true) => since = Instant::now(),
                     Some(false) => {
-                        self.maintain(|tree| {
-                            let open = tree.still_held(inos);
-                            tree.nodes.open.extend(open);
-                        });
+                        self.maintain(|tree| tree.mark_open(inos));
                         // Ticks go on probing them while they take much of the store.
                         self.crew.ring(Chore::Tick);
                         return true;

@@ -12,7 +12,7 @@ use crate::policy::cleaning::{MAX_FRUITLESS_SEGMENTS, Mercy, Stall};
 use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
 use crate::tree::cleaning::Copies;
-use crate::tree::drafts::SEALED_AT_ONCE;
+use crate::tree::write_back::SEALED_AT_ONCE;
 use crate::tree::{Op, Tree, store_full};
 
 /// Copying a closed file by mistake costs little, so the waits for the kernel to forget one are short.
@@ -152,7 +152,7 @@ impl Engine {
     /// Seals due drafts until those that are left hold little of the log. Returns whether they still hold much.
     fn seal_while_much_is_held(&self) -> Result<bool> {
         let holds_much = |tree: &Tree| tree.holds_much() && !tree.store.is_overdrawn();
-        let due_count = self.inspect(|tree| tree.drafts.due.len());
+        let due_count = self.inspect(|tree| tree.ready_count());
         for _ in 0..due_count.div_ceil(SEALED_AT_ONCE) {
             if !self.inspect(holds_much) {
                 break;

@@ -22,8 +22,10 @@ impl Tree {
             Some(Priority::Low) => Standing { queue: Queue::Low, uses: 0 },
             _ => Standing { queue, uses: 0 },
         };
-        self.nodes.add_file(ino, None, None).lookups = 1;
-        self.attach_draft(ino, Draft::new(head, Body::default(), standing))
+        self.nodes.insert_new(ino, head.checked);
+        self.refs.acquire(ino);
+        self.attach_draft(Draft::new(head, Body::default(), standing));
+        Ok(())
     }
 
     pub(super) fn import_piece(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {

@@ -1,0 +1,281 @@
+//! Opening drafts, and writing them back.
+
+use super::Tree;
+use super::body::Body;
+use super::drafts::Draft;
+use super::events::{Event, Loss};
+use super::life_cycle::FileState;
+use crate::error::{Error, Result};
+use crate::policy::Queue;
+use crate::store::ids::{Ino, Key};
+use crate::store::index::MAX_USES;
+use crate::store::meta::{Meta, Pin, Priority};
+use crate::store::record::Head;
+use crate::store::{Place, Standing, Store};
+use crate::transactions::Operation;
+
+/// This many wait, so that a rename or a group's other members can catch up.
+const MAX_DUE: usize = 48;
+pub(super) const SEALED_AT_ONCE: usize = 4;
+/// The most heads that are read to find one that a new name may evict.
+const MAX_RIVALS: usize = 4;
+
+impl Tree {
+    /// Changes a draft's body, which may take room in the log or give some back.
+    pub(super) fn edit<T>(&mut self, ino: Ino, change: impl FnOnce(&mut Draft, &mut Store) -> Result<T>) -> Result<T> {
+        self.drafts.edit(ino, |draft| change(draft, &mut self.store))
+    }
+
+    pub(super) fn attach_draft(&mut self, draft: Draft) {
+        let ino = draft.head.ino;
+        self.drafts.open(draft);
+        self.weigh(ino);
+    }
+
+    /// Gives a file a draft that equals its stored version, unless it has one.
+    pub(super) fn open_draft(&mut self, ino: Ino) -> Result<()> {
+        if self.file(ino)?.draft.is_none() {
+            self.validate(ino)?;
+        }
+        if self.file(ino)?.damaged {
+            return Err(Error::plain(libc::EIO));
+        }
+        let (None, Some(stored)) = (self.drafts.get(ino), self.nodes.stored(ino)) else { return Ok(()) };
+        let inline = match self.store.read_inline(stored) {
+            Ok(inline) => inline,
+            Err(error) => return Err(self.read_failed(ino, error)),
+        };
+        let body = Body::new(&mut self.store, inline, &stored.head.extents);
+        let head = Head { ino, meta: stored.head.meta.clone(), extents: Vec::new(), cluster: None, ..stored.head };
+        let draft = Draft::new(head, body, self.store.standing(stored));
+        // No crash can bring an orphan back, so it needs no version but the draft.
+        if matches!(stored.place, Place::Loose(_)) {
+            self.remove_stored(ino);
+        }
+        self.attach_draft(draft);
+        Ok(())
+    }
+
+    /// Takes a file's stored version out of the store, if it has one.
+    pub(super) fn remove_stored(&mut self, ino: Ino) {
+        if let Some(stored) = self.nodes.replace_stored(ino, None) {
+            self.store.remove(&stored, false);
+        }
+    }
+
+    /// Lets the draft of a file with a name be written back.
+    pub(super) fn make_due(&mut self, ino: Ino) {
+        if self.can_seal(ino) {
+            self.drafts.mark_ready(ino);
+        }
+    }
+
+    /// A file that was being written has been closed.
+    pub(super) fn finish_draft(&mut self, ino: Ino) {
+        if self.is_overflowed(ino) {
+            self.drop_file(ino, Loss::Overflowed);
+        } else if !self.drop_if_cut(ino) {
+            self.make_due(ino);
+        }
+    }
+
+    pub(super) fn drop_if_cut(&mut self, ino: Ino) -> bool {
+        let is_cut = self.drafts.clear_failed(ino) && self.meta(ino).is_ok_and(|meta| !meta.is_pinned());
+        if is_cut {
+            self.drop_file(ino, Loss::Failed);
+        }
+        is_cut
+    }
+
+    /// Whether drafts keep a part of the log that matters from being cleaned.
+    pub(super) fn holds_much(&self) -> bool {
+        self.store.segments().held_bytes > self.store.layout().log_capacity_bytes() / 16
+    }
+
+    /// Brings drafts back within their RAM.
+    pub(super) fn relieve(&mut self) -> Result<()> {
+        let limit_bytes = self.store.budget().dirty_bytes;
+        // Until it is sealed a file cannot be evicted, so better ones would go in its place.
+        if self.drafts.ready().len() > MAX_DUE || self.holds_much() {
+            self.seal_due(SEALED_AT_ONCE)?;
+        }
+        while self.drafts.promised_bytes() > limit_bytes && !self.drafts.ready().is_empty() {
+            self.seal_due(SEALED_AT_ONCE)?;
+        }
+        if self.drafts.dirty_bytes() > limit_bytes {
+            let dirty_bytes = |ino: Ino| Some((self.drafts.get(ino)?.body.dirty_bytes, ino));
+            let mut by_size: Vec<_> = self.drafts.inos().filter_map(dirty_bytes).collect();
+            by_size.sort_unstable();
+            while self.drafts.dirty_bytes() > limit_bytes / 2
+                && let Some((_, ino)) = by_size.pop()
+            {
+                self.edit(ino, |draft, store| draft.spill(store, 0))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Evicts a file if that is the only way for the draft to get a slot.
+    pub(super) fn make_vacancy(&mut self, ino: Ino) -> Result<()> {
+        let node = self.file(ino)?;
+        let has_slot = node.stored.is_some_and(|old| matches!(old.place, Place::Log(_) | Place::Bin(_)));
+        let Some(key) = node.key.filter(|_| !has_slot && self.store.takes_slot(node.head())) else { return Ok(()) };
+        for slot in self.store.rivals(key)?.into_iter().take(MAX_RIVALS) {
+            let Some(rival) = self.store.occupant(slot)? else { break };
+            let may_be_open = self.loaded(rival.head.ino).is_some_and(|node| !node.is_idle());
+            if !may_be_open && self.pin_for(&rival.head.meta)? == Pin::No {
+                let ino = self.adopt(rival);
+                if self.validate(ino)? {
+                    self.drop_file(ino, Loss::Evicted);
+                }
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the draft of a file with a name its stored version.
+    pub(super) fn seal(&mut self, ino: Ino) -> Result<()> {
+        if self.can_seal(ino) {
+            self.reunite(ino)?;
+        }
+        self.seal_as_it_lies(ino)
+    }
+
+    /// A due draft that finds no room is left out of the commit. After a rename that would leave a pinned file with no
+    /// version at all, so it is sealed while it has the room that the rename was admitted with.
+    pub(super) fn seal_if_pinned(&mut self, ino: Ino) {
+        if self.drafts.get(ino).is_some_and(|draft| draft.head.meta.is_pinned()) {
+            // Its head must say that its own change has spared it, in case a cycle leads back here.
+            self.without_deferring(Self::follow_source_events);
+            // The rename has happened. If this fails, the draft stays due.
+            _ = self.seal_in_group(ino);
+        }
+    }
+
+    fn can_seal(&self, ino: Ino) -> bool {
+        self.loaded(ino).is_some_and(|file| matches!(file.state(), FileState::Writing | FileState::Ready))
+    }
+
+    /// The same, leaving in the log what is there.
+    pub(super) fn seal_as_it_lies(&mut self, ino: Ino) -> Result<()> {
+        if self.can_seal(ino) {
+            self.make_vacancy(ino)?;
+            self.choose_queue(ino)?;
+            let (now, has_space) = (self.moment(), self.space().is_roomy());
+            let draft = self.drafts.get_mut(ino)?;
+            if draft.written {
+                self.eviction.admit(&mut draft.head, &mut draft.standing.queue, has_space, now);
+            }
+            self.write_draft(ino, |_, _| {})?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn choose_queue(&mut self, ino: Ino) -> Result<()> {
+        let draft = self.drafts.get_mut(ino)?;
+        let key = self.store.key(draft.head.meta.parent, &draft.head.meta.name);
+        let priority = draft.head.meta.hints().priority;
+        if draft.head.meta.is_pinned() || priority == Some(Priority::High) {
+            draft.standing = Standing { queue: Queue::Main, uses: MAX_USES };
+        } else if priority == Some(Priority::Low) {
+            draft.standing.queue = Queue::Low;
+        } else if draft.standing.queue == Queue::Low {
+            draft.standing.queue = Queue::Probation;
+        } else if self.store.remembers(key) {
+            // What is in probation already gets out of it by being copied.
+            let uses = draft.standing.uses.max(draft.body.extents().next().is_some().into());
+            draft.standing = Standing { queue: Queue::Main, uses };
+        }
+        Ok(())
+    }
+
+    /// Writes the rest of the body, lets `finish` see the head last, and writes that.
+    pub(super) fn write_draft(&mut self, ino: Ino, finish: impl FnOnce(&mut Head, &Store)) -> Result<()> {
+        self.count_unrecognised(ino);
+        let inline_bytes = self.edit(ino, |draft, store| {
+            let inline_bytes = store.inline_bytes(&draft.head, draft.body.front().len(), draft.body.piece_count());
+            draft.spill(store, inline_bytes as u64).map(|()| inline_bytes)
+        })?;
+        let checked = self.file(ino)?.checked;
+        let draft = self.drafts.get_mut(ino)?;
+        let mut head = Head { extents: draft.body.extents().copied().collect(), checked, ..draft.head.clone() };
+        finish(&mut head, &self.store);
+        let stored =
+            self.store.put(head, &draft.body.front()[..inline_bytes], self.nodes.stored(ino), draft.standing)?;
+        self.nodes.replace_stored(ino, Some(stored));
+        if draft.written {
+            self.log_file(Operation::Store, ino);
+        }
+        self.drafts.close(ino, &mut self.store);
+        self.note_placed(ino)?;
+        self.release(ino);
+        Ok(())
+    }
+
+    /// Follows every `Store::put`.
+    pub(super) fn note_placed(&mut self, ino: Ino) -> Result<()> {
+        self.weigh(ino);
+        match self.file(ino)?.stored.map(|stored| (stored.place, stored.key)) {
+            Some((Place::Resident(_), Key { parent, .. })) => self.without_deferring(|tree| tree.note_resident(parent)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Of a file with a draft. A crash then leaves it absent, like any eviction. A pinned draft takes its place.
+    pub(super) fn drop_older_version(&mut self, ino: Ino) -> Result<()> {
+        if self.meta(ino)?.is_pinned() {
+            self.make_due(ino);
+        } else {
+            self.events.record(Event::LostOlderVersion(ino));
+        }
+        self.remove_stored(ino);
+        Ok(())
+    }
+
+    /// Changes a file's attributes. With `at_once`, they become durable even while new contents cannot.
+    pub(super) fn change_file(&mut self, ino: Ino, at_once: bool, change: impl FnOnce(&mut Meta)) -> Result<()> {
+        self.open_draft(ino)?;
+        let checked = self.file(ino)?.checked;
+        let (draft, stored) = (self.drafts.get_mut(ino)?, self.nodes.stored(ino));
+        let mut meta = draft.head.meta.clone();
+        change(&mut meta);
+        // Attributes that are meant for new contents must not prolong the life of the old. If they also shorten it in
+        // another way, neither set is safe for the old.
+        let old_hints = stored.filter(|_| at_once).map(|old| old.head.meta.hints());
+        let outlasts = old_hints.is_some_and(|old| meta.hints().outlast(old));
+        let conflicts = outlasts && old_hints.is_some_and(|old| old.outlast(meta.hints()));
+        let can_seal = !draft.is_unfinished() || outlasts && meta.is_pinned();
+        let Some(old) = stored.filter(|_| at_once && !can_seal && !conflicts) else {
+            draft.head.meta = meta;
+            self.weigh(ino);
+            if can_seal {
+                self.make_due(ino);
+            } else if conflicts {
+                self.drop_older_version(ino)?;
+            }
+            return Ok(());
+        };
+        let inline = match self.store.read_inline(old) {
+            Ok(inline) => inline,
+            Err(error) => return Err(self.read_failed(ino, error)),
+        };
+        let mut head = Head { meta: Meta { mtime: old.head.meta.mtime, ..meta.clone() }, checked, ..old.head.clone() };
+        if outlasts {
+            head.meta.edit_hints(|hints| hints.take_life_of(old.head.meta.hints()));
+        }
+        let stored = self.store.put(head, &inline, Some(old), draft.standing)?;
+        self.nodes.replace_stored(ino, Some(stored));
+        draft.head.meta = meta;
+        self.note_placed(ino)
+    }
+
+    pub(crate) fn ready_count(&self) -> usize {
+        self.drafts.ready().len()
+    }
+
+    /// Whether the last commit had to leave out a pinned file for lack of room.
+    pub(crate) fn has_postponed(&self) -> bool {
+        self.drafts.has_postponed()
+    }
+}
