@@ -11,8 +11,9 @@
 
 mod access_log;
 mod bell;
-mod cache;
 mod cli;
+mod control;
+mod engine;
 mod error;
 mod fleet;
 mod fuse;

@@ -7,11 +7,11 @@ use serde::Serialize;
 
 use super::arguments::StoreArgument;
 use super::{logging, output};
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::check::{Damage, Findings, Stage, check};
 use crate::store::geometry::Shape;
 use crate::store::volume::{StorePaths, Volume};
-use crate::tree::Engine;
 use crate::units::format_size;
 
 const COULD_NOT_CHECK: u8 = 8;

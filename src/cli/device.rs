@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use nix::unistd::geteuid;
 
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::fuse::session::{MountTable, Target};
 use crate::proxy::Proxy;
-use crate::tree::Engine;
 
 /// Other filesystems get the lowest free number, so these are rarely taken. Reaching one takes a descriptor for each
 /// number below it, and a process has 1,024.

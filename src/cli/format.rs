@@ -3,9 +3,9 @@
 use clap::Args;
 
 use super::arguments::{ShapeArguments, StoreArgument};
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::volume::{Existing, Volume};
-use crate::tree::Engine;
 
 /// Create an empty store without mounting it
 #[derive(Args)]

@@ -14,6 +14,7 @@ use super::fleet::NodeArguments;
 use super::logging;
 use super::mountpoint::NewDirectories;
 use super::transactions::TransactionArguments;
+use crate::engine::{Ending, Engine};
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
 use crate::fuse::session::{self, Health, MountTable, StopSignals, Target};
@@ -23,7 +24,7 @@ use crate::proxy::Proxy;
 use crate::store::overflow::OverflowSpace;
 use crate::store::volume::Volume;
 use crate::transactions::{Destination, Writer};
-use crate::tree::{Ending, Engine, Settings};
+use crate::tree::Settings;
 use crate::units::parse_size;
 
 /// Mount a cache, creating the store and the mount point if they are missing

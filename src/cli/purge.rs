@@ -12,8 +12,8 @@ use clap::{ArgGroup, Args};
 
 use super::fleet::{self, FleetArguments};
 use super::output;
-use crate::cache::command::{MAX_LINE_BYTES, line_too_long};
-use crate::cache::words;
+use crate::control::command::{MAX_LINE_BYTES, line_too_long};
+use crate::control::words;
 use crate::error::{Error, Result};
 use crate::fuse::session::{CONTROL_FILE, MountEntry, MountTable};
 use crate::paths::resolve;

@@ -9,12 +9,12 @@ use nix::sys::signal::{SigSet, Signal};
 
 use super::arguments::{StoreArgument, index_parser};
 use super::output;
+use crate::engine::{Pass, Resized, resize};
 use crate::error::{Error, Result};
 use crate::store::geometry::{IndexKind, Shape};
 use crate::store::index_option::IndexOption;
 use crate::store::volume::Volume;
 use crate::sys;
-use crate::tree::{Pass, Resized, resize};
 use crate::units::{format_size, parse_size};
 
 /// Grow or shrink a store that is not mounted, or change its index

@@ -13,13 +13,14 @@ use super::lanes::Lane;
 use super::listing::{self, Listing};
 use super::metrics;
 use super::requests::Requests;
-use crate::cache::changes::Tally;
-use crate::cache::command::{MAX_LINE_BYTES, line_too_long};
+use crate::control::Tally;
+use crate::control::command::{MAX_LINE_BYTES, line_too_long};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::fleet::stream::{FleetStats, Node, Script};
 use crate::store::ids::Ino;
 use crate::time::Time;
-use crate::tree::{Engine, Stat, Stats};
+use crate::tree::{Stat, Stats};
 
 pub(super) const DIRECTORY_NAME: &[u8] = b".hashcache";
 /// Inode numbers of stored files stay below this.

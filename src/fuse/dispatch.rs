@@ -8,10 +8,10 @@ use super::lanes::Lane;
 use super::overlap::Overlap;
 use super::replies::Answer;
 use super::{latency, pacing};
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::ids::Ino;
-
-use crate::tree::{Engine, Op, Tree};
+use crate::tree::{Op, Tree};
 
 /// A read or a write of this size is served while its caller does other work.
 pub(super) const LARGE_BYTES: usize = 128 << 10;

@@ -5,10 +5,11 @@
 
 use std::ffi::CStr;
 
-use crate::cache::words::{self, Words};
+use crate::control::words::{self, Words};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::store::record::encode;
-use crate::tree::{Engine, Inventory, Query};
+use crate::tree::{Inventory, Query};
 
 /// Its values are one stream of encoded items.
 pub(crate) const LISTING_ATTRIBUTE: &CStr = c"user.cache.listing";

@@ -15,8 +15,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::name_dropper::NameDropper;
 use super::notifications;
+use crate::engine::Engine;
 use crate::store::ids::Ino;
-use crate::tree::{Engine, Notice, Notices};
+use crate::tree::{Notice, Notices};
 
 /// The most files in one notification, and in one hold of the engine's lock.
 const FILES_AT_ONCE: usize = 512;

@@ -15,11 +15,12 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::latency;
 use super::replies::Answer;
 use crate::bell::Bell;
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::device::Buffer;
 use crate::store::reader::{Fetch, Loan};
 use crate::sys::{Destination, ReadQueue};
-use crate::tree::{Engine, Op, Tree};
+use crate::tree::{Op, Tree};
 
 const DEPTH: usize = 64;
 /// Larger reads are worth a thread, which also checks and copies them beside the others.

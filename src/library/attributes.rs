@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::Cache;
-use crate::cache::words;
+use crate::control::words;
 use crate::error::Result;
 pub use crate::store::meta::Priority;
 use crate::time::Time;

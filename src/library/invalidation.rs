@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use super::Cache;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
-use crate::cache::words;
+use crate::control::command::Command;
+use crate::control::{Tally, words};
 use crate::error::Result;
 
 /// Each of these holds for every later call once it returns, and is durable.

@@ -21,11 +21,12 @@ pub use options::Options;
 pub use reader::Reader;
 pub use writer::Writer;
 
+use crate::engine::{Ending, Engine};
 use crate::error::Result;
 use crate::store::device::Device;
 use crate::store::ids::Ino;
+use crate::tree::Caller;
 use crate::tree::objects::{Fetched, STEP_BYTES};
-use crate::tree::{Caller, Ending, Engine};
 
 /// Values by key, in a store that evicts instead of filling up.
 ///

@@ -8,13 +8,14 @@ use std::sync::Arc;
 use nix::unistd::{getegid, geteuid};
 
 use super::Cache;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::store::checksum::Secret;
 use crate::store::device::MemoryDevice;
 use crate::store::geometry::{Geometry, IndexKind, Shape};
 use crate::store::layout::Layout;
 use crate::store::volume::{StorePaths, Volume};
-use crate::tree::{Caller, Engine, Settings};
+use crate::tree::{Caller, Settings};
 
 /// How to open a [`Cache`]. Each option is a flag of `hashcachefs mount`, and errors call it by that name.
 ///

@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 use super::segments::{Piece, Segments};
 use super::slots::Slots;
 use super::{Id, Model};
-use crate::cache::space;
 use crate::error::Result;
 use crate::policy::cleaning::{Decision, FileFacts, LogFacts, Mercy, RetentionPolicy, Stall};
 use crate::policy::resource::{File, Keeper, Moment, Objective, Reaccess};
@@ -18,6 +17,7 @@ use crate::store::geometry::{Geometry, MIN_SIZE_BYTES, Shape};
 use crate::store::index::MAX_USES;
 use crate::store::layout::Layout;
 use crate::store::record::{MAX_INLINE_BYTES, chunk_record_bytes};
+use crate::store::reserves;
 
 /// A head with a name of 32 bytes.
 const HEAD_BYTES: u64 = 112;
@@ -88,11 +88,11 @@ impl StoreModel {
     }
 
     fn is_crowded(&self) -> bool {
-        space::is_crowded(&self.layout, self.objects.len() as u64, self.segments.stored_bytes)
+        reserves::is_crowded(&self.layout, self.objects.len() as u64, self.segments.stored_bytes)
     }
 
     fn is_roomy(&self) -> bool {
-        !self.is_crowded() && space::has_spare_bytes(&self.layout, self.segments.stored_bytes)
+        !self.is_crowded() && reserves::has_spare_bytes(&self.layout, self.segments.stored_bytes)
     }
 
     /// Notes that the kernel has taken a file up, and probes the one whose turn has come.
@@ -162,7 +162,7 @@ impl StoreModel {
         loop {
             let catalog = 2 * (self.objects.len() as u64 * ROW_BYTES).div_ceil(segment_bytes);
             let taken = self.segments.used.len() as u64 + catalog + size_bytes / segment_bytes;
-            let is_low = taken + space::usual_free_segments(&self.layout) as u64 > segment_count.into();
+            let is_low = taken + reserves::usual_free_segments(&self.layout) as u64 > segment_count.into();
             if !is_low && !self.is_crowded() {
                 return;
             }

@@ -7,10 +7,11 @@ use fastrand::Rng;
 
 use super::model::{Attributes, Body, File, IDS, Model, Moment, Name, PINNED_NAME};
 use super::plan::{CALLER, NEW_FILE};
+use crate::engine::Engine;
 use crate::store::commit::Host;
 use crate::store::ids::{Address, Ino, Key, SegmentId};
 use crate::store::{Found, Store};
-use crate::tree::{Engine, Stat};
+use crate::tree::Stat;
 
 /// How much of a larger file a quick audit reads.
 const SAMPLE_BYTES: usize = 16 << 10;

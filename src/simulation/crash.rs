@@ -7,6 +7,7 @@ use super::disk::{Machine, Platter};
 use super::model::File;
 use super::plan::Fault;
 use super::work::User;
+use crate::engine::{Chore, Engine};
 use crate::store::commit::Host;
 use crate::store::device::BLOCK_BYTES;
 use crate::store::ids::{Ino, Key, SegmentId};
@@ -14,7 +15,6 @@ use crate::store::layout::{DiskId, Spot};
 use crate::store::log::Role;
 use crate::store::superblock::{Roster, Seat, Superblock};
 use crate::store::volume::Volume;
-use crate::tree::{Chore, Engine};
 
 /// How many recoveries in a row may be cut.
 const MAX_DEPTH: u32 = 2;

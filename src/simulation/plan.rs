@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use fastrand::Rng;
 
 use super::disk::Machine;
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::policy::Retention;
 use crate::store::checksum::Secret;
@@ -13,7 +14,7 @@ use crate::store::geometry::{Geometry, IndexKind, Shape};
 use crate::store::layout::Layout;
 use crate::store::volume::Volume;
 use crate::time::{Clock, Time};
-use crate::tree::{Caller, Engine, NewFile, Settings};
+use crate::tree::{Caller, NewFile, Settings};
 
 pub(super) const CALLER: Caller = Caller { uid: 0, gid: 0, pid: 1 };
 pub(super) const NEW_FILE: NewFile<'static> = NewFile { mode: libc::S_IFREG | 0o644, rdev: 0, target: &[] };

@@ -12,13 +12,14 @@ use super::disk::{Machine, Platter};
 use super::model::{IDS, Model, Moment, PATH_ID};
 use super::plan::{Fault, Plan, Sabotage, TestClock};
 use super::work::User;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
+use crate::control::Tally;
+use crate::control::command::Command;
+use crate::engine::{Chore, Ending, Engine};
 use crate::store::checksum::TRUSTS_PIECES;
 use crate::store::ids::Ino;
 use crate::store::meta::Weight;
 use crate::time::Clock;
-use crate::tree::{Change, Chore, Ending, Engine};
+use crate::tree::Change;
 
 const TICK_MILLIS: i64 = 500;
 /// What was done before this many ticks is durable.

@@ -7,9 +7,10 @@ use fastrand::Rng;
 use super::disk::Machine;
 use super::model::{Attributes, File, IDS, Model, Name, PATH_ID, PINNED_NAME};
 use super::plan::{CALLER, NEW_FILE, Plan, TestClock};
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::ids::Ino;
-use crate::tree::{Allocation, Change, Engine, Replace, SetMode, Tree};
+use crate::tree::{Allocation, Change, Replace, SetMode, Tree};
 
 const MAX_HANDLES: usize = 6;
 const MAX_DIRECTORIES: usize = 4;

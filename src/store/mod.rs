@@ -31,6 +31,7 @@ pub(crate) mod reader;
 pub(crate) mod rebuild;
 pub(crate) mod record;
 mod recovery;
+pub(crate) mod reserves;
 pub(crate) mod settings;
 pub(crate) mod shelf;
 pub(crate) mod succession;

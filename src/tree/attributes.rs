@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde_bytes::{ByteBuf, Bytes};
 
+use super::eviction::space::Need;
 use super::hints::{self, Hint, Texts};
 use super::{Caller, Tree};
-use crate::cache::space::Need;
-use crate::cache::words::MAX_IDS_PER_FILE;
+use crate::control::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::store::layout::Spot;

@@ -1,9 +1,10 @@
 //! Emptying a segment: each file with a record in it is evicted or copied forward.
 
+use super::Tree;
 use super::events::{Event, Loss};
+use super::eviction;
+use super::eviction::victim::{self, Victim, spares_pins};
 use super::loading::File;
-use super::{Tree, eviction};
-use crate::cache::victim::{self, Victim, spares_pins};
 use crate::error::Result;
 use crate::policy::Queue;
 use crate::policy::cleaning::{Decision, FileFacts, Mercy};
@@ -21,7 +22,7 @@ const OPEN_TICKS: u64 = 2;
 
 /// What cleaning a segment has copied.
 #[derive(Default)]
-pub(super) struct Copies {
+pub(crate) struct Copies {
     /// The room that the copies took.
     pub spent_bytes: u64,
     /// The part of that room which went to files that could have been evicted.
@@ -65,7 +66,7 @@ fn has_extents_in(node: File<'_>, victim: &Victim) -> bool {
 
 impl Tree {
     /// Whether anything still needs the victim.
-    pub(super) fn is_needed(&self, victim: &Victim) -> bool {
+    pub(crate) fn is_needed(&self, victim: &Victim) -> bool {
         self.store
             .segments()
             .current(victim.start)
@@ -77,7 +78,7 @@ impl Tree {
     }
 
     /// Those of `inos` that the kernel holds, and that no recent probe has shown to be open.
-    pub(super) fn not_known_open(&self, mut inos: Vec<Ino>) -> Vec<Ino> {
+    pub(crate) fn not_known_open(&self, mut inos: Vec<Ino>) -> Vec<Ino> {
         inos.retain(|ino| self.loaded(*ino).is_some_and(|node| node.is_held() && !self.is_known_open(node)));
         inos
     }
@@ -92,7 +93,7 @@ impl Tree {
     }
 
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
-    pub(super) fn doubtful(&self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
+    pub(crate) fn doubtful(&self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
         let mut inos: Vec<Ino> = records.iter().map(Record::owner).collect();
         inos.dedup();
         inos.retain(|ino| {
@@ -108,7 +109,7 @@ impl Tree {
     }
 
     /// Of files that were probed, those that the kernel still holds. They are noted as open.
-    pub(super) fn still_held(&mut self, inos: &[Ino]) -> Vec<Ino> {
+    pub(crate) fn still_held(&mut self, inos: &[Ino]) -> Vec<Ino> {
         self.refs.still_held(inos, self.ticks)
     }
 
@@ -138,7 +139,7 @@ impl Tree {
     }
 
     /// Evicts the owner of `record`, or copies a portion of it. Returns whether that leaves more to copy.
-    pub(super) fn clean(&mut self, victim: &Victim, record: &Record, copies: &mut Copies) -> Result<bool> {
+    pub(crate) fn clean(&mut self, victim: &Victim, record: &Record, copies: &mut Copies) -> Result<bool> {
         let Some((ino, has_head)) = self.owner_of(record)? else { return Ok(false) };
         self.validate(ino)?;
         let Some(node) = self.loaded(ino) else { return Ok(false) };
@@ -254,7 +255,7 @@ impl Tree {
     }
 
     /// Every record that could be read has been dealt with, so what still claims the victim is damaged.
-    pub(super) fn abandon(&mut self, victim: &Victim) {
+    pub(crate) fn abandon(&mut self, victim: &Victim) {
         let filling = self.store.segments().get(victim.start.segment).filling;
         if self.is_needed(victim) && (filling.pinned_bytes == 0 || !spares_pins(&self.space())) {
             self.store.abandon(victim.start);

@@ -32,7 +32,7 @@ impl Tree {
     }
 
     /// Seals the `count` oldest due drafts, and the due drafts related to them.
-    pub(super) fn seal_due(&mut self, count: usize) -> Result<()> {
+    pub(crate) fn seal_due(&mut self, count: usize) -> Result<()> {
         let oldest: Vec<Ino> = self.drafts.ready().iter().copied().take(count).collect();
         gather(oldest, |ino| {
             if !self.drafts.get(ino).is_some_and(|draft| draft.is_due()) {

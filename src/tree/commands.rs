@@ -3,11 +3,12 @@
 use serde_bytes::ByteBuf;
 
 use super::Tree;
-use crate::cache::changes::{Tally, Target};
-use crate::cache::command::Command;
-use crate::cache::graph::{Graph, MAX_REACH};
-use crate::cache::space::Need;
-use crate::cache::tunables::Tunable;
+use super::eviction::space::Need;
+use super::invalidator::graph::{Graph, MAX_REACH};
+use super::invalidator::log::Target;
+use crate::control::Tally;
+use crate::control::command::Command;
+use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::graph::{Edge, EdgeOrigin, is_path};
 use crate::store::settings::Setting;

@@ -4,11 +4,10 @@ use std::ops::Range;
 
 use super::Tree;
 use super::drafts::Draft;
-
 use super::events::{Event, Loss};
+use super::eviction::space::Need;
 use super::overflowing::Room;
-use crate::cache::space::Need;
-use crate::cache::tunables::Tunable;
+use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::ids::Ino;
@@ -267,7 +266,7 @@ impl Tree {
     }
 
     /// Reads back a file's head and some of its bytes from `offset`. Returns where to go on, if there are more.
-    pub(super) fn verify(&mut self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+    pub(crate) fn verify(&mut self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         if self.loaded(ino).is_none() {
             return Ok(None);
         }

@@ -7,9 +7,7 @@ use serde::Serialize;
 
 use super::Tree;
 use super::life_cycle::FileState;
-
-use crate::cache::tunables::Tunable;
-
+use crate::control::tunables::Tunable;
 use crate::store::index;
 
 /// Counts are since the store was opened. docs/operating.md describes each.

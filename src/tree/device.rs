@@ -1,7 +1,7 @@
 //! The device number that the store was last mounted with.
 
 use super::Tree;
-use crate::cache::space::Need;
+use super::eviction::space::Need;
 use crate::error::Result;
 use crate::store::settings::Setting;
 

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use super::Tree;
 use super::events::Loss;
-use super::pins::Pins;
+use super::eviction::pins::Pins;
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::store::listings::Entry;

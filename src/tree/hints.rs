@@ -2,7 +2,7 @@
 
 use serde_bytes::ByteBuf;
 
-use crate::cache::words::{self, MAX_IDS_PER_FILE};
+use crate::control::words::{self, MAX_IDS_PER_FILE};
 use crate::error::{Error, Result};
 use crate::store::meta::{Hints, Meta, Origin, Pin, Priority, Wear};
 use crate::time::Time;

@@ -6,17 +6,16 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::Tree;
+use super::invalidator::log::{Effect, Whereabouts};
 use super::loading::MAX_DEPTH;
 use super::validity::is_expired;
-use crate::cache::changes::{Effect, Whereabouts};
 use crate::error::Result;
 use crate::proxy::whole_url;
-use crate::store::Found;
-use crate::store::Row;
 use crate::store::ids::{Ino, Key, Stamp};
 use crate::store::listings::{all_files_row, dependents_row, url_row};
 use crate::store::meta::Meta;
 use crate::store::reader::gather;
+use crate::store::{Found, Row};
 use crate::time::Time;
 
 /// The heads read in one hold of the lock.
@@ -65,7 +64,7 @@ pub(crate) struct Inventory {
 
 /// A directory and those above it.
 #[derive(Default)]
-pub(super) struct Lineage {
+pub(crate) struct Lineage {
     inos: Vec<Ino>,
     /// With a slash before each name.
     path: Vec<u8>,
@@ -73,7 +72,7 @@ pub(super) struct Lineage {
 }
 
 impl Lineage {
-    pub(super) fn path_of(&self, name: &[u8]) -> Vec<u8> {
+    pub(crate) fn path_of(&self, name: &[u8]) -> Vec<u8> {
         [&self.path, &b"/"[..], name].concat()
     }
 }
@@ -148,7 +147,7 @@ impl Tree {
     }
 
     /// `None` if the directory cannot be reached from the root, or lies too deep. It loads no node.
-    pub(super) fn lineage(&mut self, mut ino: Ino) -> Result<Option<Lineage>> {
+    pub(crate) fn lineage(&mut self, mut ino: Ino) -> Result<Option<Lineage>> {
         let (mut lineage, mut names) = (Lineage::default(), Vec::new());
         for _ in 0..MAX_DEPTH {
             let loaded = self.nodes.directory(ino).map(|node| Ok(Some(node.record.clone())));
@@ -166,7 +165,7 @@ impl Tree {
     }
 
     /// Whether a pending change hits a file in that directory.
-    pub(super) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
+    pub(crate) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
         let has_pinned_name = self.invalidator.log().needs_pins()
             && self.eviction.pins().matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
         let place = Whereabouts { above: lineage.inos.clone(), has_pinned_name };

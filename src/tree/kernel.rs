@@ -47,7 +47,7 @@ impl Tree {
     }
 
     /// The files that are stored or dropped once they are closed.
-    pub(super) fn unfinished(&self) -> Vec<Ino> {
+    pub(crate) fn unfinished(&self) -> Vec<Ino> {
         self.drafts
             .awaiting_close()
             .into_iter()
@@ -65,7 +65,7 @@ impl Tree {
     }
 
     /// The periodic work. Returns whether there will be more without another request.
-    pub(super) fn tick(&mut self) -> bool {
+    pub(crate) fn tick(&mut self) -> bool {
         self.ticks += 1;
         self.begin_passes();
         self.prefetcher.tick(&mut self.store, self.config.clock.now());
@@ -94,7 +94,7 @@ impl Tree {
 
     /// Hands the store what is saved only from time to time: pinned files as they are now, and directories' times.
     /// Returns whether it has saved some times and left others.
-    pub(super) fn catch_up(&mut self, all: bool) -> bool {
+    pub(crate) fn catch_up(&mut self, all: bool) -> bool {
         self.drafts.end_postponement();
         for ino in self.unfinished() {
             if self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::Tree;
-use crate::cache::space::Need;
+use super::eviction::space::Need;
 use crate::error::Result;
 use crate::store::settings::Setting;
 

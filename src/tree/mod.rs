@@ -4,19 +4,18 @@
 //! so that the engine can run them again when they have to wait: `admit`, then all reading, then the change.
 
 mod attributes;
-mod body;
-mod cleaning;
+pub(crate) mod cleaning;
 mod clusters;
 mod commands;
 mod contents;
 mod counters;
 mod device;
 mod drafts;
-mod engine;
 mod events;
-mod eviction;
+pub(crate) mod eviction;
 mod hiding;
 mod hints;
+mod import;
 mod inode_refs;
 mod invalidator;
 mod inventory;
@@ -33,30 +32,27 @@ pub(crate) mod objects;
 mod op;
 mod overflow;
 mod overflowing;
-mod pins;
 mod prefetcher;
 mod rebuild;
 mod recognition;
 mod rename;
-mod resize;
 mod settings;
 mod shortcuts;
 mod sources;
 mod stat;
 mod sweeps;
 mod transactions;
-mod validity;
-mod write_back;
+pub(crate) mod validity;
+pub(crate) mod write_back;
 
 use std::sync::Arc;
 
 #[cfg(test)]
-pub(crate) use {engine::Chore, events::Loss};
+pub(crate) use events::Loss;
 
 pub(crate) use attributes::SetMode;
 pub(crate) use contents::{Allocation, Reading};
 pub(crate) use counters::Stats;
-pub(crate) use engine::{Ending, Engine};
 pub(crate) use hints::{Hint, Texts};
 pub(crate) use inventory::{Inventory, Item, Query};
 pub(crate) use kernel_cache::{Notice, Notices};
@@ -65,18 +61,17 @@ pub(crate) use membership::{EntryId, Epoch, Membership, Position};
 pub(crate) use names::{MAX_NAME_BYTES, NewFile};
 pub(crate) use op::Op;
 pub(crate) use rename::Replace;
-pub(crate) use resize::{Pass, Resized, resize};
 pub(crate) use settings::Settings;
 pub(crate) use stat::{Change, Stat};
 
-use crate::cache::space::{Need, Space};
-use crate::cache::tunables::Tunables;
+use crate::control::tunables::Tunables;
 use crate::error::{Error, Result};
 use crate::proxy::Proxy;
 use crate::store::Store;
 use crate::store::ids::Key;
 use crate::store::settings::Setting;
 use crate::time::Clock;
+use crate::tree::eviction::space::{Need, Space};
 
 /// Who asks.
 #[derive(Debug, Clone, Copy)]
@@ -122,7 +117,7 @@ pub(crate) struct Tree {
 }
 
 impl Tree {
-    fn new(mut store: Store, settings: &Settings) -> Result<Self> {
+    pub(crate) fn new(mut store: Store, settings: &Settings) -> Result<Self> {
         Ok(Self {
             eviction: eviction::Eviction::new(&store, settings)?,
             config: Config {
@@ -150,7 +145,7 @@ impl Tree {
         })
     }
 
-    fn space(&self) -> Space<'_> {
+    pub(crate) fn space(&self) -> Space<'_> {
         Space { store: &self.store, promised_bytes: self.drafts.promised_bytes() }
     }
 
@@ -168,7 +163,7 @@ impl Tree {
     }
 
     /// Like `admit`, for the engine's own changes, which go on while it closes.
-    fn find_room(&mut self, need: Need) -> Result<()> {
+    pub(crate) fn find_room(&mut self, need: Need) -> Result<()> {
         self.relieve()?;
         let space = self.space();
         let (has_room, is_behind) = (space.has_room(need), space.is_behind());
@@ -208,7 +203,7 @@ impl Tree {
     }
 
     /// Runs one round of an operation for the request that owns `op`.
-    fn run_round<T>(&mut self, op: &mut Op, operation: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    pub(crate) fn run_round<T>(&mut self, op: &mut Op, operation: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.store.begin_round(std::mem::take(&mut op.reads));
         self.op = std::mem::take(op);
         self.op.begin_round();
@@ -250,7 +245,7 @@ impl Tree {
     }
 
     /// Ends a hold of the lock that belongs to no request.
-    fn end_maintenance(&mut self) {
+    pub(crate) fn end_maintenance(&mut self) {
         self.conclude();
         self.store.reset_reads(Vec::new());
         self.op = Op::default();
@@ -268,6 +263,6 @@ impl Tree {
     }
 }
 
-fn store_full() -> Error {
+pub(crate) fn store_full() -> Error {
     Error::new(libc::ENOSPC, "directories, pinned files and open files fill the store; remove some, or resize it")
 }

@@ -1,11 +1,11 @@
 //! Looking up, creating and removing names.
 
-use super::body::Body;
 use super::drafts::Draft;
+use super::drafts::body::Body;
 use super::events::{Event, Loss};
+use super::eviction::space::Need;
 use super::nodes::DirectoryNode;
 use super::{Caller, Stat, Tree};
-use crate::cache::space::Need;
 use crate::error::{Error, Result};
 use crate::store::Standing;
 use crate::store::directories::Directory;
@@ -60,7 +60,7 @@ impl Tree {
         Err(Error::plain(libc::ENOENT))
     }
 
-    pub(super) fn hold(&mut self, ino: Ino) -> Result<Stat> {
+    pub(crate) fn hold(&mut self, ino: Ino) -> Result<Stat> {
         let stat = self.stat(ino)?;
         self.op.note_change();
         self.refs.acquire(ino);

@@ -6,10 +6,10 @@
 use std::ops::Range;
 
 use super::events::Event;
+use super::eviction::space::Need;
 use super::{Caller, Hint, NewFile, Stat, Texts, Tree};
-use crate::cache::changes::Tally;
-use crate::cache::space::Need;
-use crate::cache::tunables::Tunable;
+use crate::control::Tally;
+use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::checksum::{CHECKSUM_BYTES, Seal};
 use crate::store::device::Bytes;
@@ -81,7 +81,7 @@ impl Tree {
     }
 
     /// Without `is_use`, the use has been counted already.
-    pub(super) fn fetch_object(&mut self, name: &[u8], is_use: bool) -> Result<Option<Fetched>> {
+    pub(crate) fn fetch_object(&mut self, name: &[u8], is_use: bool) -> Result<Option<Fetched>> {
         self.read_object(name, |tree, ino| {
             if !is_use {
                 tree.refs.mark_authored(ino);

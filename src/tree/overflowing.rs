@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::Tree;
 use super::events::Event;
-use crate::cache::space::Need;
-use crate::cache::tunables::Tunable;
+use super::eviction::space::Need;
+use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::store::meta::Pin;
@@ -159,7 +159,7 @@ impl Tree {
     }
 
     /// Whether the store is full, and less of it is safe from eviction than at the last call.
-    pub(super) fn has_regained_room(&mut self) -> bool {
+    pub(crate) fn has_regained_room(&mut self) -> bool {
         self.overflow.has_regained_room(self.kept_bytes())
     }
 }

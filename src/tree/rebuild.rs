@@ -8,6 +8,7 @@ use serde_bytes::ByteBuf;
 
 use super::Tree;
 use super::events::Loss;
+use super::eviction::space::Need;
 use crate::error::Result;
 use crate::store::directories::Directory;
 use crate::store::graph::{Edge, is_path};
@@ -43,7 +44,7 @@ fn list(nth: usize) -> Rebuild {
 
 impl Tree {
     /// The root has no listing to be found in.
-    pub(super) fn restore_root(&mut self) -> Result<()> {
+    pub(crate) fn restore_root(&mut self) -> Result<()> {
         if self.store.directory(Ino::ROOT)?.is_none() {
             self.store.save_directory(Ino::ROOT, &Directory { has_residents: true, ..Directory::root(self.now()) });
         }
@@ -175,5 +176,20 @@ impl Tree {
         self.store.add_edge(edge)?;
         [&edge.from, &edge.to].into_iter().filter(|id| is_path(id)).for_each(|path| self.want_source(path));
         Ok(())
+    }
+}
+
+const READ_BYTES: usize = 1 << 20;
+
+impl Tree {
+    /// A read that fails drops the file.
+    pub(crate) fn drop_if_damaged(&mut self, key: Key) -> Result<()> {
+        self.admit(Need::Removal)?;
+        let Some(ino) = self.load(key)?.filter(|&ino| !self.is_directory(ino)) else { return Ok(()) };
+        self.begin_mutation();
+        let mut offsets = (0..self.stat(ino)?.size_bytes).step_by(READ_BYTES);
+        let outcome = offsets.try_for_each(|offset| self.peek(ino, offset, READ_BYTES).map(drop));
+        self.release_if_idle(ino);
+        outcome.or_else(|error| if error.errno() == libc::EIO { Ok(()) } else { Err(error) })
     }
 }

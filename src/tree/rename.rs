@@ -2,7 +2,7 @@
 
 use super::Tree;
 use super::events::{Event, Loss};
-use crate::cache::space::Need;
+use super::eviction::space::Need;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::store::meta::{Meta, Pin};

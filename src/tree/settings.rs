@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::pins::Pins;
+use super::eviction::pins::Pins;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;

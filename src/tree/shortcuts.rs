@@ -20,7 +20,7 @@ impl Tree {
         self.nodes.by_key(key).is_none() && !self.has_pending_changes() && !self.events.transactions().wants(operation)
     }
 
-    pub(super) fn lead(&mut self, key: Key) -> Option<Lead> {
+    pub(crate) fn lead(&mut self, key: Key) -> Option<Lead> {
         self.is_plain(key, Operation::Hit).then(|| self.store.lead(key, self.eviction.retention().counts_uses()))?
     }
 

@@ -6,9 +6,10 @@
 
 use super::Tree;
 use super::invalidator::SourceEvent;
-use crate::cache::changes::{Tally, Target};
-use crate::cache::graph::{Graph, Reach};
-use crate::cache::words::MAX_ID_BYTES;
+use super::invalidator::graph::{Graph, Reach};
+use super::invalidator::log::Target;
+use crate::control::Tally;
+use crate::control::words::MAX_ID_BYTES;
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::store::meta::Meta;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Tree;
-use crate::cache::space::Need;
+use super::eviction::space::Need;
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::store::meta::Meta;
@@ -30,7 +30,7 @@ pub(crate) struct Stat {
 }
 
 impl Stat {
-    fn new(ino: Ino, meta: &Meta, links: u32, size_bytes: u64, data_bytes: u64) -> Self {
+    pub(crate) fn new(ino: Ino, meta: &Meta, links: u32, size_bytes: u64, data_bytes: u64) -> Self {
         let Meta { mode, uid, gid, rdev, atime, mtime, ctime, .. } = *meta;
         Self { ino, mode, links, uid, gid, rdev, size_bytes, data_bytes, atime, mtime, ctime, name_lifetime: None }
     }

@@ -5,10 +5,10 @@
 use std::time::Duration;
 
 use super::Tree;
+use super::eviction::space::Need;
 use super::invalidator::Progress;
-use crate::cache::graph::Graph;
-use crate::cache::space::Need;
-use crate::cache::tunables::Tunable;
+use super::invalidator::graph::Graph;
+use crate::control::tunables::Tunable;
 use crate::error::Result;
 use crate::store::Row;
 use crate::store::ids::{Ino, Key, Stamp};
@@ -23,7 +23,7 @@ impl Tree {
         self.invalidator.log().pending() > 0
     }
 
-    pub(super) fn has_sweeping(&self) -> bool {
+    pub(crate) fn has_sweeping(&self) -> bool {
         self.has_pending_changes()
             || self.store.is_rebuilding()
             || self.store.is_suspect()
@@ -34,7 +34,7 @@ impl Tree {
     }
 
     /// Takes one step, and returns whether there was one to take.
-    pub(super) fn sweep(&mut self) -> Result<bool> {
+    pub(crate) fn sweep(&mut self) -> Result<bool> {
         if self.move_to_overflow()? {
             return Ok(true);
         }
@@ -50,7 +50,7 @@ impl Tree {
     }
 
     /// The same for someone who would otherwise evict valid files: no expired file is left for a later pass.
-    pub(super) fn sweep_for_room(&mut self) -> Result<bool> {
+    pub(crate) fn sweep_for_room(&mut self) -> Result<bool> {
         self.relieve()?;
         let has_room = self.space().has_room(Need::Removal) && !self.store.is_rebuilding();
         Ok(has_room && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0 || self.sweep_change()?))
@@ -101,7 +101,7 @@ impl Tree {
     }
 
     /// How long until a group may be due, if any file has an expiry.
-    pub(super) fn time_to_expiry(&self) -> Option<Duration> {
+    pub(crate) fn time_to_expiry(&self) -> Option<Duration> {
         let end_secs =
             self.store.earliest_expiry_secs()?.checked_next_multiple_of(self.tunable(Tunable::ExpiryGroupWidth))?;
         Some(Time { secs: end_secs.try_into().ok()?, nanos: 0 }.since(self.now()))

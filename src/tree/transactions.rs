@@ -1,9 +1,8 @@
 //! What the tree tells the transaction log. No path is worked out for a record that is not wanted.
 
 use super::Tree;
-
 use super::rename::Name;
-use crate::cache::command::Command;
+use crate::control::command::Command;
 use crate::store::ids::Ino;
 use crate::transactions::{Operation, Record};
 

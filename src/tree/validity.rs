@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use super::Tree;
 use super::events::Loss;
+use super::eviction::space::Need;
+use super::invalidator::log::{Effect, Target, Whereabouts};
 use super::life_cycle::FileState;
 use super::loading::File;
-use crate::cache::changes::{Effect, Tally, Target, Whereabouts};
-use crate::cache::space::Need;
+use crate::control::Tally;
 use crate::error::Result;
 use crate::store::ids::Ino;
 use crate::store::meta::{Dependency, Meta, Pin, Wear};
@@ -18,7 +19,7 @@ use crate::time::Time;
 /// The kernel counts a name's lifetime in its ticks, from when it gets the reply.
 const LIFETIME_MARGIN: Duration = Duration::from_millis(25);
 
-pub(super) fn is_expired(expires: Option<Time>, now: impl FnOnce() -> Time) -> bool {
+pub(crate) fn is_expired(expires: Option<Time>, now: impl FnOnce() -> Time) -> bool {
     expires.is_some_and(|expires| expires <= now())
 }
 

@@ -1,8 +1,8 @@
 //! Opening drafts, and writing them back.
 
 use super::Tree;
-use super::body::Body;
 use super::drafts::Draft;
+use super::drafts::body::Body;
 use super::events::{Event, Loss};
 use super::life_cycle::FileState;
 use crate::error::{Error, Result};
@@ -16,7 +16,7 @@ use crate::transactions::Operation;
 
 /// This many wait, so that a rename or a group's other members can catch up.
 const MAX_DUE: usize = 48;
-pub(super) const SEALED_AT_ONCE: usize = 4;
+pub(crate) const SEALED_AT_ONCE: usize = 4;
 /// The most heads that are read to find one that a new name may evict.
 const MAX_RIVALS: usize = 4;
 
@@ -71,7 +71,7 @@ impl Tree {
     }
 
     /// A file that was being written has been closed.
-    pub(super) fn finish_draft(&mut self, ino: Ino) {
+    pub(crate) fn finish_draft(&mut self, ino: Ino) {
         if self.is_overflowed(ino) {
             self.drop_file(ino, Loss::Overflowed);
         } else if !self.drop_if_cut(ino) {
@@ -88,12 +88,12 @@ impl Tree {
     }
 
     /// Whether drafts keep a part of the log that matters from being cleaned.
-    pub(super) fn holds_much(&self) -> bool {
+    pub(crate) fn holds_much(&self) -> bool {
         self.store.segments().held_bytes > self.store.layout().log_capacity_bytes() / 16
     }
 
     /// Brings drafts back within their RAM.
-    pub(super) fn relieve(&mut self) -> Result<()> {
+    pub(crate) fn relieve(&mut self) -> Result<()> {
         let limit_bytes = self.store.budget().dirty_bytes;
         // Until it is sealed a file cannot be evicted, so better ones would go in its place.
         if self.drafts.ready().len() > MAX_DUE || self.holds_much() {

@@ -12,8 +12,8 @@ use clap::Args;
 
 use super::arguments::MountpointArgument;
 use super::purge::not_empty;
-use crate::cache::command::{MAX_LINE_BYTES, line_too_long};
-use crate::cache::words;
+use crate::control::command::{MAX_LINE_BYTES, line_too_long};
+use crate::control::words;
 use crate::error::{Error, Result};
 use crate::fuse::listing::{LISTING_ATTRIBUTE, query_line};
 use crate::fuse::session::{CONTROL_FILE, MountTable};

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use super::entries::{Content, Entry};
 use super::script;
 use super::status::Status;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
+use crate::control::Tally;
+use crate::control::command::Command;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::store::graph::is_path;
-use crate::tree::{Engine, Membership, Position, Tree};
+use crate::tree::{Membership, Position, Tree};
 
 pub(super) struct Applier {
     engine: Arc<Engine>,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use redis::{Cmd, FromRedisValue, RedisResult, Value, cmd};
 
 use super::connection::{Connection, is_out_of_memory};
-use crate::cache::command::MAX_LINE_BYTES;
+use crate::control::command::MAX_LINE_BYTES;
 use crate::error::{Error, Result};
 use crate::tree::{EntryId, Epoch, Position};
 

@@ -9,8 +9,9 @@ use super::continuity::Gap;
 use super::roll::Presence;
 use super::server::Server;
 use super::status::Status;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::tree::{Engine, EntryId, Position};
+use crate::tree::{EntryId, Position};
 
 /// The longest wait for an entry, and the longest pause between attempts to connect. So within about this time a node
 /// notices that its stream has gone, or that Redis is back.

@@ -9,8 +9,8 @@ use super::follower::Follower;
 use super::roll::Presence;
 use super::server::Server;
 use super::status::{FleetStats, Status};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::tree::Engine;
 
 /// How long a control command waits to come back through the stream.
 const ECHO_PATIENCE: Duration = Duration::from_secs(30);

@@ -3,12 +3,11 @@
 use std::time::Instant;
 
 use super::node::Node;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
-use crate::cache::words;
+use crate::control::command::Command;
+use crate::control::{Tally, words};
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::store::layout::Layout;
-use crate::tree::Engine;
 
 enum Step {
     Local(Vec<Command>),

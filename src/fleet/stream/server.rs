@@ -7,7 +7,7 @@ use std::path::Path;
 
 use redis::{Client, IntoConnectionInfo, TlsCertificates};
 
-use crate::cache::words;
+use crate::control::words;
 use crate::error::{Error, Result};
 
 const MAX_NAME_BYTES: usize = 200;

@@ -17,11 +17,12 @@ use super::overlap::Overlap;
 use super::pacing::{self, Pacer};
 use super::replies::{Answer, Listed, file_type};
 use super::requests::Operation;
+use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
 use crate::store::ids::{Ino, Key};
 use crate::store::listings::Entry;
-use crate::tree::{Caller, Engine, NewFile, SetMode, Stat, Tree};
+use crate::tree::{Caller, NewFile, SetMode, Stat, Tree};
 
 /// The least that an entry takes of a listing's reply.
 const DIRENT_BYTES: usize = 32;

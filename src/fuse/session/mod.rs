@@ -28,9 +28,9 @@ pub(crate) use signals::StopSignals;
 pub(crate) use table::{MountEntry, MountTable};
 
 use super::Adapter;
+use crate::engine::{Ending, Engine};
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
-use crate::tree::{Ending, Engine};
 
 /// How long programs that still use a detached mount are served. With the close, it fits the next mount's wait.
 const BUSY_GRACE: Duration = Duration::from_secs(2);

@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use super::Bench;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
+use crate::control::Tally;
+use crate::control::command::Command;
+use crate::engine::Ending;
 use crate::error::Error;
 use crate::policy::Queue;
 use crate::simulation::disk::Machine;
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
 use crate::store::log::Stream;
-use crate::tree::{Ending, Notice, Replace, Tree};
+use crate::tree::{Notice, Replace, Tree};
 
 #[test]
 fn recovery_after_a_kill_overwrites_nothing_that_a_power_cut_needs() {

@@ -3,8 +3,9 @@
 use fastrand::Rng;
 
 use super::Bench;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
+use crate::control::Tally;
+use crate::control::command::Command;
+use crate::engine::{Chore, Ending};
 use crate::simulation::disk::Machine;
 use crate::simulation::plan::{CALLER, NEW_FILE};
 use crate::store::checksum::CHECKSUM_BYTES;
@@ -16,7 +17,7 @@ use crate::store::layout::Spot;
 use crate::store::superblock::{Roster, Seat, Superblock};
 use crate::store::testing::List;
 use crate::store::{Found, Store, Stored};
-use crate::tree::{Change, Chore, Ending, Replace, Tree};
+use crate::tree::{Change, Replace, Tree};
 
 fn stored(store: &mut Store, parent: Ino, name: &[u8]) -> Box<Stored> {
     let Some(Found::File(stored)) = store.find(store.key(parent, name), true).unwrap() else { panic!("it is stored") };

@@ -1,13 +1,14 @@
 //! What expiry and commands must remove, and what they must not.
 
 use super::Bench;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
+use crate::control::Tally;
+use crate::control::command::Command;
+use crate::engine::Chore;
 use crate::simulation::plan::{CALLER, NEW_FILE};
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
 use crate::store::meta::Weight;
-use crate::tree::{Chore, Notice, Replace};
+use crate::tree::{Notice, Replace};
 
 #[test]
 fn a_directory_that_moves_during_a_clear_hides_no_file() {

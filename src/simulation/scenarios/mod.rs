@@ -13,9 +13,10 @@ use fastrand::Rng;
 
 use super::disk::{Machine, Platter};
 use super::plan::{CALLER, NEW_FILE, Plan, TestClock};
+use crate::engine::Engine;
 use crate::store::geometry::IndexKind;
 use crate::store::ids::Ino;
-use crate::tree::{Engine, SetMode, Tree};
+use crate::tree::{SetMode, Tree};
 
 pub(super) struct Bench {
     pub plan: Plan,

@@ -1,12 +1,13 @@
 //! What is read ahead of a sequential reader.
 
 use super::Bench;
+use crate::engine::Chore;
 use crate::simulation::plan::Plan;
 use crate::store::checksum::Secret;
 use crate::store::geometry::{Geometry, Shape};
 use crate::store::ids::Ino;
 use crate::store::layout::Layout;
-use crate::tree::{Chore, Reading};
+use crate::tree::Reading;
 
 const MIB: usize = 1 << 20;
 

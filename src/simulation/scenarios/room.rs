@@ -1,15 +1,16 @@
 //! Bursts of work in a full store, which must leave its commits their room.
 
 use super::Bench;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
+use crate::control::Tally;
+use crate::control::command::Command;
+use crate::engine::{Chore, Ending};
 use crate::policy::Queue;
 use crate::simulation::plan::{CALLER, NEW_FILE, Plan};
 use crate::store::commit::Host;
 use crate::store::ids::{Ino, Key};
 use crate::store::log::Stream;
 use crate::store::meta::Weight;
-use crate::tree::{Caller, Chore, Ending};
+use crate::tree::Caller;
 
 impl Bench {
     fn fill(&self) {

@@ -47,7 +47,7 @@ impl Piece {
 }
 
 #[derive(Default)]
-pub(super) struct Body {
+pub(crate) struct Body {
     /// By offset. They do not overlap, and what they leave out is a hole.
     pieces: BTreeMap<u64, Piece>,
     pub dirty_bytes: usize,
@@ -58,23 +58,23 @@ pub(super) struct Body {
 }
 
 impl Body {
-    pub(super) fn new(store: &mut Store, inline: Vec<u8>, extents: &[Extent]) -> Self {
+    pub(crate) fn new(store: &mut Store, inline: Vec<u8>, extents: &[Extent]) -> Self {
         let mut body = Self::default();
         body.insert(store, 0, Piece::Dirty(inline));
         extents.iter().for_each(|&extent| body.insert(store, extent.offset, Piece::Logged(extent)));
         body
     }
 
-    pub(super) fn piece_count(&self) -> usize {
+    pub(crate) fn piece_count(&self) -> usize {
         self.pieces.len()
     }
 
-    pub(super) fn extents(&self) -> impl Iterator<Item = &Extent> {
+    pub(crate) fn extents(&self) -> impl Iterator<Item = &Extent> {
         self.pieces.values().filter_map(Piece::extent)
     }
 
     /// The start of the file, as far as it is in RAM in one piece.
-    pub(super) fn front(&self) -> &[u8] {
+    pub(crate) fn front(&self) -> &[u8] {
         match self.pieces.get(&0) {
             Some(Piece::Dirty(bytes)) => bytes,
             _ => &[],
@@ -105,7 +105,7 @@ impl Body {
     }
 
     /// How many pieces `range` has, and the part of it from the first to the last.
-    pub(super) fn fragments(&self, range: Range<u64>) -> (usize, Range<u64>) {
+    pub(crate) fn fragments(&self, range: Range<u64>) -> (usize, Range<u64>) {
         let start = self.overlapping(range.clone()).next().map_or(range.end, |(offset, _)| offset.max(range.start));
         let last = self.overlapping(range.clone()).next_back();
         let end = last.map_or(range.end, |(offset, piece)| range.end.min(offset + piece.len_bytes()));
@@ -113,7 +113,7 @@ impl Body {
     }
 
     /// Makes `range` a hole.
-    pub(super) fn punch(&mut self, store: &mut Store, range: Range<u64>) {
+    pub(crate) fn punch(&mut self, store: &mut Store, range: Range<u64>) {
         if range.is_empty() {
             return;
         }
@@ -143,7 +143,7 @@ impl Body {
     }
 
     /// Puts `data` in RAM, and returns the range of the piece that holds it.
-    pub(super) fn write(&mut self, store: &mut Store, offset: u64, data: &[u8]) -> Range<u64> {
+    pub(crate) fn write(&mut self, store: &mut Store, offset: u64, data: &[u8]) -> Range<u64> {
         let end = offset + data.len() as u64;
         if let Some((&start, Piece::Dirty(bytes))) = self.pieces.range_mut(..=offset).next_back()
             && let Some(inside) = bytes.get_mut((offset - start) as usize..(end - start) as usize)
@@ -165,7 +165,7 @@ impl Body {
     }
 
     /// Puts `data` straight in the log.
-    pub(super) fn write_through(
+    pub(crate) fn write_through(
         &mut self,
         store: &mut Store,
         to: (&Head, Queue),
@@ -179,7 +179,7 @@ impl Body {
     }
 
     /// Puts `data` in the overflow file, which the body must have.
-    pub(super) fn write_to_overflow(&mut self, store: &mut Store, offset: u64, data: &[u8]) -> Result<()> {
+    pub(crate) fn write_to_overflow(&mut self, store: &mut Store, offset: u64, data: &[u8]) -> Result<()> {
         let position = self.overflow.as_mut().expect("the body has overflowed").append(data)?;
         let len_bytes = data.len() as u64;
         self.punch(store, offset..offset + len_bytes);
@@ -195,19 +195,19 @@ impl Body {
     }
 
     /// The ranges of the file that take room in the store, or are promised some.
-    pub(super) fn ranges_in_store(&self) -> impl Iterator<Item = Range<u64>> {
+    pub(crate) fn ranges_in_store(&self) -> impl Iterator<Item = Range<u64>> {
         let pieces = self.pieces.iter().filter(|(_, piece)| !matches!(piece, Piece::Overflowed(_)));
         pieces.map(|(&offset, piece)| offset..offset + piece.len_bytes())
     }
 
     /// Makes `extents` the contents of `range`.
-    pub(super) fn adopt(&mut self, store: &mut Store, range: Range<u64>, extents: impl Iterator<Item = Extent>) {
+    pub(crate) fn adopt(&mut self, store: &mut Store, range: Range<u64>, extents: impl Iterator<Item = Extent>) {
         self.punch(store, range);
         extents.for_each(|extent| self.insert(store, extent.offset, Piece::Logged(extent)));
     }
 
     /// Moves what `range` has in RAM to the log.
-    pub(super) fn spill(&mut self, store: &mut Store, (head, queue): (&Head, Queue), range: Range<u64>) -> Result<()> {
+    pub(crate) fn spill(&mut self, store: &mut Store, (head, queue): (&Head, Queue), range: Range<u64>) -> Result<()> {
         let dirty = self.overlapping(range.clone()).filter(|(_, piece)| matches!(piece, Piece::Dirty(_)));
         for offset in dirty.map(|(offset, _)| offset).collect::<Vec<_>>() {
             let Some(Piece::Dirty(bytes)) = self.pieces.get(&offset) else { continue };
@@ -220,7 +220,7 @@ impl Body {
     }
 
     /// Fills `out`, which stands for the file from `offset` on and holds zeros.
-    pub(super) fn read(&self, store: &mut Store, offset: u64, out: &mut [u8]) -> Result<()> {
+    pub(crate) fn read(&self, store: &mut Store, offset: u64, out: &mut [u8]) -> Result<()> {
         let range = offset..offset + out.len() as u64;
         gather(self.overlapping(range.clone()), |(start, piece)| {
             let out = &mut out[start.saturating_sub(offset) as usize..];

@@ -3,7 +3,6 @@
 //! Unless all will clearly fit, a first pass adds up what the files of each rank would take. The second copies those
 //! that have room, oldest first, so that they are evicted in the order that they would have been.
 
-mod import;
 mod plan;
 mod source;
 
@@ -53,7 +52,7 @@ pub(crate) fn resize(old: &Volume, new: &Volume, progress: Progress<'_>) -> Resu
     copied.map_err(|error| if error.errno() == libc::ENOSPC { too_small(fixed_bytes) } else { error })?;
     source.check_sound(copier.pinned_files)?;
     engine.close(super::Ending::Unmounted)?;
-    let after = engine.maintain(|tree| *tree.store.totals());
+    let after = engine.maintain(|tree| *tree.store().totals());
     Ok(Resized {
         size_bytes: new.layout.geometry.total_bytes(),
         directories: after.directories,
@@ -84,18 +83,18 @@ impl Copier<'_> {
             let (ino, directory) = parse_directory(row, value)?;
             (self.progress)(Pass::Copy, 0, files)?;
             self.engine.import(0, |tree| {
-                tree.store.add_directory(ino, &directory);
+                tree.store_mut().add_directory(ino, &directory);
                 Ok(())
             })
         })?;
         let copy = |row: &Row, value: &[u8]| {
             self.engine.import(0, |tree| {
-                tree.store.inherit_row(row, value);
+                tree.store_mut().inherit_row(row, value);
                 Ok(())
             })
         };
         inherited_lists().try_for_each(|list| source.each_row(&list, copy))?;
-        self.engine.maintain(|tree| tree.store.inherit_totals(source.store().totals()));
+        self.engine.maintain(|tree| tree.store_mut().inherit_totals(source.store().totals()));
         Ok(())
     }
 
@@ -103,7 +102,7 @@ impl Copier<'_> {
         let meta = &file.head.meta;
         if meta.is_pinned() {
             self.pinned_files += 1;
-            self.engine.maintain(|tree| tree.store.discount_pin(meta));
+            self.engine.maintain(|tree| tree.store_mut().discount_pin(meta));
         }
         let layout = self.engine.layout();
         let is_kept = match source.judge(file)? {

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Engine;
-use crate::cache::changes::Tally;
-use crate::cache::command::Command;
+use crate::control::Tally;
+use crate::control::command::Command;
 use crate::error::{Error, Result};
 use crate::tree::Notices;
 

@@ -1,12 +1,13 @@
 //! Choosing the segment to clean next.
 
-use super::space::{Space, has_spare_bytes};
+use super::space::Space;
 use crate::policy::Queue;
 use crate::policy::cleaning::{LogFacts, Mercy, RetentionPolicy};
 use crate::store::Store;
 use crate::store::ids::{Address, SegmentId};
 use crate::store::layout::DiskId;
 use crate::store::log::{Role, Segment};
+use crate::store::reserves::has_spare_bytes;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Victim {

@@ -9,10 +9,10 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::Engine;
 use crate::bell::Bell;
-use crate::cache::space::Space;
 use crate::error::{Error, Result};
 use crate::store::layout::DiskId;
 use crate::tree::Tree;
+use crate::tree::eviction::space::Space;
 
 /// Closed files are found within one tick and committed within `TICKS_PER_COMMIT` more, which leaves two of the
 /// promised five seconds to the disk.
@@ -121,12 +121,12 @@ impl Engine {
 
     /// Rings for the chores that the state calls for.
     pub(super) fn ring_and_unlock(&self, tree: MutexGuard<'_, Tree>) {
-        let (space, io) = (tree.space(), tree.store.pending_io());
+        let (space, io) = (tree.space(), tree.store().pending_io());
         let wanted = [
             (Chore::Tick, tree.needs_tick()),
             (Chore::Commit, space.wants_commit()),
             (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
-            (Chore::Reclaim, tree.store.is_auditing_pins() && space.can_copy()),
+            (Chore::Reclaim, tree.store().is_auditing_pins() && space.can_copy()),
             (Chore::Merge, io.wants_merge),
             (Chore::Sweep, tree.has_sweeping()),
         ];
@@ -206,7 +206,7 @@ impl Engine {
 
     fn prefetch(&self) -> bool {
         let mut tree = self.lock();
-        if let Some(errand) = tree.store.start_read_ahead() {
+        if let Some(errand) = tree.store_mut().start_read_ahead() {
             drop(tree);
             errand.run(&self.disks);
             return true;

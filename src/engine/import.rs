@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::chores::Chore;
-use crate::cache::space::Need;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::budget::Budget;
@@ -13,13 +12,14 @@ use crate::store::commit::Writer;
 use crate::store::directories::Directory;
 use crate::store::disks::Disks;
 use crate::store::volume::Volume;
+use crate::tree::eviction::space::Need;
 use crate::tree::{Settings, Tree, store_full};
 
 /// Rounds of committing, merging and reclaiming, after which there is no room to be had.
 const MAX_ROUNDS: usize = 16;
 
 impl Engine {
-    pub(in crate::tree) fn for_import(volume: &Volume) -> Result<Self> {
+    pub(crate) fn for_import(volume: &Volume) -> Result<Self> {
         let (disks, settings) = (Disks::new(volume), Settings::default());
         let root = Directory::root(settings.clock.now());
         let (store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), &root)?;
@@ -30,7 +30,7 @@ impl Engine {
     }
 
     /// Runs `change` once there is room for it and for `len_bytes` of data.
-    pub(in crate::tree) fn import(&self, len_bytes: usize, change: impl FnOnce(&mut Tree) -> Result<()>) -> Result<()> {
+    pub(crate) fn import(&self, len_bytes: usize, change: impl FnOnce(&mut Tree) -> Result<()>) -> Result<()> {
         self.await_room(Need::Data(len_bytes))?;
         self.maintain(change)?;
         (0..self.disks.devices.len()).for_each(|disk| while self.step(Chore::Flush(disk)) {});
@@ -66,7 +66,7 @@ impl Engine {
     }
 
     /// A mount goes on without the files that a failing disk costs it. Here the old store still has them.
-    pub(in crate::tree) fn check_import(&self) -> Result<()> {
+    pub(crate) fn check_import(&self) -> Result<()> {
         match self.disks.traffic.errors.load(Relaxed) {
             0 => Ok(()),
             _ => Err(Error::damaged("the disk failed while the new store was written; check it, then resize again")),

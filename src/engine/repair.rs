@@ -2,21 +2,17 @@
 
 use super::chores::Chore;
 use super::{Ending, Engine};
-use crate::cache::space::Need;
 use crate::error::Result;
 use crate::store::check::Findings;
-use crate::store::ids::Key;
 use crate::store::volume::Volume;
-use crate::tree::{Settings, Tree};
-
-const READ_BYTES: usize = 1 << 20;
+use crate::tree::Settings;
 
 impl Engine {
     pub(crate) fn repair(volume: Volume, findings: &Findings) -> Result<()> {
         let engine = Self::open(volume, Settings { threads: false, ..Settings::default() })?;
         engine.maintain(|tree| {
             tree.keep_all_pins();
-            tree.store.begin_repair(&findings.damage);
+            tree.store_mut().begin_repair(&findings.damage);
         });
         engine.finish_repairs();
         for &key in &findings.damaged_bodies {
@@ -29,23 +25,10 @@ impl Engine {
     /// Ends early if no chore can take a step. The check that follows says what is left.
     fn finish_repairs(&self) {
         let chores = || Chore::all(self.disks.devices.len()).filter(|&chore| chore != Chore::Tick);
-        while self.maintain(|tree| tree.store.is_repairing() || tree.has_pending_changes()) {
+        while self.maintain(|tree| tree.store().is_repairing() || tree.has_pending_changes()) {
             if chores().filter(|&chore| self.step(chore)).count() == 0 {
                 return;
             }
         }
-    }
-}
-
-impl Tree {
-    /// A read that fails drops the file.
-    fn drop_if_damaged(&mut self, key: Key) -> Result<()> {
-        self.admit(Need::Removal)?;
-        let Some(ino) = self.load(key)?.filter(|&ino| !self.is_directory(ino)) else { return Ok(()) };
-        self.begin_mutation();
-        let mut offsets = (0..self.stat(ino)?.size_bytes).step_by(READ_BYTES);
-        let outcome = offsets.try_for_each(|offset| self.peek(ino, offset, READ_BYTES).map(drop));
-        self.release_if_idle(ino);
-        outcome.or_else(|error| if error.errno() == libc::EIO { Ok(()) } else { Err(error) })
     }
 }

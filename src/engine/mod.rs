@@ -8,6 +8,7 @@ mod objects;
 mod probes;
 mod reclaimer;
 mod repair;
+mod resize;
 mod rounds;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -20,10 +21,9 @@ use chores::Crew;
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use reclaimer::Reclaimer;
+pub(crate) use resize::{Pass, Resized, resize};
 
-use super::{Notice, Settings, Tree, store_full};
 use crate::bell::Progress;
-use crate::cache::space::Need;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::budget::Budget;
@@ -33,6 +33,8 @@ use crate::store::disks::Disks;
 use crate::store::ids::Ino;
 use crate::store::layout::Layout;
 use crate::store::volume::Volume;
+use crate::tree::eviction::space::Need;
+use crate::tree::{Notice, Settings, Tree, store_full};
 
 /// How a mount ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -157,7 +159,7 @@ impl Engine {
         // The times of many directories may take several commits.
         let save_more = |tree: &mut Tree| tree.find_room(Need::Removal).map(|()| tree.catch_up(true));
         while self.inspect(Tree::has_dirty_directories) && self.mutate(save_more)? {}
-        self.maintain(|tree| tree.store.mark_closed());
+        self.maintain(|tree| tree.store_mut().mark_closed());
         // The second records that the disk table is up to date.
         self.commit()?;
         self.commit()?;

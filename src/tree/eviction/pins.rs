@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 /// Squid's index and ccache's settings: neither program can do without its own.
 const DEFAULT_PATTERNS: [&str; 2] = ["swap.state*", "ccache.conf"];
 
-pub(super) struct Pins {
+pub(crate) struct Pins {
     /// Patterns without a slash, which match a name in any directory.
     names: GlobSet,
     /// Patterns of paths from the root.
@@ -18,7 +18,7 @@ pub(super) struct Pins {
 }
 
 impl Pins {
-    pub(super) fn new(patterns: &[String]) -> Result<Self> {
+    pub(crate) fn new(patterns: &[String]) -> Result<Self> {
         let bad = |error: globset::Error| {
             let glob = error.glob().unwrap_or_default();
             Error::invalid(format!("--pin {glob:?} is not a glob: {}; use one like '*.idx' or 'dir/**'", error.kind()))
@@ -33,12 +33,12 @@ impl Pins {
         Ok(Self { names: names.build().map_err(bad)?, paths: paths.build().map_err(bad)? })
     }
 
-    pub(super) fn matches(&self, name: &[u8], path: &[u8]) -> bool {
+    pub(crate) fn matches(&self, name: &[u8], path: &[u8]) -> bool {
         self.names.is_match(OsStr::from_bytes(name))
             || !self.paths.is_empty() && self.paths.is_match(OsStr::from_bytes(path))
     }
 
-    pub(super) fn has_paths(&self) -> bool {
+    pub(crate) fn has_paths(&self) -> bool {
         !self.paths.is_empty()
     }
 }

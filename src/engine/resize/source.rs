@@ -4,12 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::plan::Rank;
-
-use crate::cache::words::shown;
+use crate::control::words::shown;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 use crate::store::budget::Budget;
-
 use crate::store::disks::Disks;
 use crate::store::ids::{Address, Ino, Key, SegmentId};
 use crate::store::log::Role;
@@ -48,14 +46,14 @@ impl Source {
         let disks = Disks::new(volume);
         let (store, _) = Store::recover(&disks, Budget::new(MEMORY_BYTES, &disks.layout), &[])?;
         let tree = Tree::new(store, &Settings::default())?;
-        if tree.store.is_rebuilding() {
+        if tree.store().is_rebuilding() {
             return Err(damaged("the catalog"));
         }
-        Ok(Self { now: tree.now(), pinned_files: tree.store.totals().pinned_files, tree })
+        Ok(Self { now: tree.now(), pinned_files: tree.store().totals().pinned_files, tree })
     }
 
     pub(super) fn store(&mut self) -> &mut Store {
-        &mut self.tree.store
+        self.tree.store_mut()
     }
 
     pub(super) fn fixed_bytes(&self) -> u64 {
@@ -64,7 +62,7 @@ impl Source {
 
     /// Refuses to let damage cost what can never be evicted.
     pub(super) fn check_sound(&self, pinned_files: u64) -> Result<()> {
-        if self.tree.store.is_rebuilding() {
+        if self.tree.store().is_rebuilding() {
             return Err(damaged("the catalog"));
         }
         if pinned_files < self.pinned_files { Err(damaged("a pinned file")) } else { Ok(()) }
@@ -86,7 +84,7 @@ impl Source {
         progress: &dyn Fn(u64, u64) -> Result<()>,
         mut each: impl FnMut(&mut Self, &Stored) -> Result<()>,
     ) -> Result<()> {
-        let (mut done, all) = (0, self.tree.store.totals().files);
+        let (mut done, all) = (0, self.tree.store().totals().files);
         let counting = |source: &mut Self, file: &Stored| {
             progress(done, all)?;
             done += 1;
@@ -96,7 +94,7 @@ impl Source {
     }
 
     fn has_table(&self) -> bool {
-        self.tree.store.layout().geometry.index.kind.has_table()
+        self.tree.store().layout().geometry.index.kind.has_table()
     }
 
     fn each_listed(&mut self, mut each: impl FnMut(&mut Self, &Stored) -> Result<()>) -> Result<()> {
@@ -116,7 +114,7 @@ impl Source {
 
     /// From the oldest segment to the newest, with large reads.
     fn each_in_log(&mut self, mut each: impl FnMut(&mut Self, &Stored) -> Result<()>) -> Result<()> {
-        let store = &self.tree.store;
+        let store = self.tree.store();
         let (disks, window_bytes) = (Arc::clone(store.disks()), store.budget().window_bytes);
         let ids = (0..disks.layout.segment_count()).map(SegmentId);
         let mut ids: Vec<_> = ids.filter(|&id| store.segments().get(id).role == Role::Closed).collect();
@@ -147,11 +145,12 @@ impl Source {
         if tree.has_pending_changes() {
             let Some(lineage) = tree.lineage(meta.parent)? else { return Ok(Verdict::Gone) };
             if tree.is_purged(meta, &lineage, file.head.checked) {
-                let is_source = tree.store.source(&lineage.path_of(&meta.name))?.is_some();
+                let is_source = tree.store_mut().source(&lineage.path_of(&meta.name))?.is_some();
                 return Ok(if is_source { Verdict::Wanted(Rank::Awaited) } else { Verdict::Gone });
             }
         }
-        let rank = Rank::evictable(meta.hints().priority, tree.store.standing(file).queue, self.now.since(meta.ctime));
+        let rank =
+            Rank::evictable(meta.hints().priority, tree.store().standing(file).queue, self.now.since(meta.ctime));
         Ok(Verdict::Wanted(if meta.is_pinned() { Rank::Pinned } else { rank }))
     }
 
@@ -161,7 +160,7 @@ impl Source {
         let cluster = file.head.cluster.filter(|_| !self.has_table());
         // An estimate counts in the laps of its own log.
         let head = Head { meta: file.head.meta.clone(), extents: Vec::new(), cluster, reaccess: None, ..file.head };
-        (head, self.tree.store.standing(file).queue)
+        (head, self.tree.store().standing(file).queue)
     }
 
     /// Gives all of the file but its holes, verified, in pieces of up to `step_bytes`.

@@ -4,14 +4,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::Engine;
-use crate::cache::space::Need;
-use crate::cache::victim::Victim;
 use crate::error::Result;
 use crate::policy::cleaning::{MAX_FRUITLESS_SEGMENTS, Mercy, Stall};
-
 use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
 use crate::tree::cleaning::Copies;
+use crate::tree::eviction::space::Need;
+use crate::tree::eviction::victim::Victim;
 use crate::tree::write_back::SEALED_AT_ONCE;
 use crate::tree::{Op, Tree, store_full};
 
@@ -43,9 +42,9 @@ enum Plan {
 
 impl Reclaimer {
     fn plan(&mut self, tree: &Tree) -> Plan {
-        let (space, segments) = (tree.space(), tree.store.segments());
+        let (space, segments) = (tree.space(), tree.store().segments());
         self.in_round |= space.is_low();
-        let is_overdrawn = tree.store.is_overdrawn();
+        let is_overdrawn = tree.store().is_overdrawn();
         if segments.has_lacked_room && !is_overdrawn {
             return Plan::Commit;
         }
@@ -58,10 +57,10 @@ impl Reclaimer {
             return Plan::Rest;
         }
         // Heads that settle in the table leave their room in the log.
-        let has_staged = tree.store.staged_heads().1 >= tree.store.layout().segment_bytes().into();
-        let is_futile = self.stall.is_futile(tree.store.layout().segment_count());
+        let has_staged = tree.store().staged_heads().1 >= tree.store().layout().segment_bytes().into();
+        let is_futile = self.stall.is_futile(tree.store().layout().segment_count());
         // An overdrawn commit frees nothing, so copies would use up the last free segments.
-        let is_forced = self.stall.overrules_policy(tree.store.layout().segment_count()) || is_overdrawn;
+        let is_forced = self.stall.overrules_policy(tree.store().layout().segment_count()) || is_overdrawn;
         match tree.pick_victim(is_forced).filter(|_| !is_futile) {
             Some(_) if has_staged && space.is_roomy() && !is_overdrawn => Plan::Commit,
             Some(victim) => Plan::Clean(victim),
@@ -98,13 +97,17 @@ impl Engine {
         if matches!(plan, Plan::Rest | Plan::GiveUp)
             && let Some(victim) = self.maintain(Tree::doubted_segment)
         {
-            return self.clean(&victim).map(|_| true).inspect_err(|_| self.maintain(|tree| tree.store.end_pin_audit()));
+            return self
+                .clean(&victim)
+                .map(|_| true)
+                .inspect_err(|_| self.maintain(|tree| tree.store_mut().end_pin_audit()));
         }
         match plan {
             Plan::Rest => return Ok(false),
             Plan::Commit => {
-                let staged = self.inspect(|tree| tree.store.staged_heads());
-                if self.commit_if_room()? && staged.0 > 0 && staged == self.inspect(|tree| tree.store.staged_heads()) {
+                let staged = self.inspect(|tree| tree.store().staged_heads());
+                if self.commit_if_room()? && staged.0 > 0 && staged == self.inspect(|tree| tree.store().staged_heads())
+                {
                     return Ok(false);
                 }
             }
@@ -130,7 +133,7 @@ impl Engine {
     /// writers, such files fill the log, and better ones would be evicted in their place. So the reclaimer catches up
     /// before it cleans `victim`. Returns whether that has given it more to choose from.
     fn seal_closed_files(&self, victim: &Victim, reclaimer: &mut Reclaimer) -> Result<bool> {
-        let held_bytes = || self.inspect(|tree| tree.store.segments().held_bytes);
+        let held_bytes = || self.inspect(|tree| tree.store().segments().held_bytes);
         let before_bytes = held_bytes();
         if self.seal_while_much_is_held()? {
             let mut doubtful = self.inspect(|tree| tree.unfinished());
@@ -151,7 +154,7 @@ impl Engine {
 
     /// Seals due drafts until those that are left hold little of the log. Returns whether they still hold much.
     fn seal_while_much_is_held(&self) -> Result<bool> {
-        let holds_much = |tree: &Tree| tree.holds_much() && !tree.store.is_overdrawn();
+        let holds_much = |tree: &Tree| tree.holds_much() && !tree.store().is_overdrawn();
         let due_count = self.inspect(|tree| tree.ready_count());
         for _ in 0..due_count.div_ceil(SEALED_AT_ONCE) {
             if !self.inspect(holds_much) {
@@ -164,12 +167,12 @@ impl Engine {
 
     /// Returns whether files that have been closed meanwhile make it worth going on after all.
     fn give_up(&self, reclaimer: &mut Reclaimer) -> Result<bool> {
-        let held_bytes = self.inspect(|tree| tree.store.segments().held_bytes);
+        let held_bytes = self.inspect(|tree| tree.store().segments().held_bytes);
         self.find_closed(LAST_PATIENCE);
         *reclaimer = Reclaimer::default();
         self.commit_now()?;
         let tree = self.lock();
-        let segments = tree.store.segments();
+        let segments = tree.store().segments();
         if segments.held_bytes < held_bytes || segments.dead_count() > 0 {
             return Ok(true);
         }
@@ -182,12 +185,12 @@ impl Engine {
 
     fn clean(&self, victim: &Victim) -> Result<Copies> {
         let is_unwritten = |tree: &Tree| {
-            tree.store.segments().current(victim.start).is_some_and(|segment| segment.written_bytes < victim.end)
+            tree.store().segments().current(victim.start).is_some_and(|segment| segment.written_bytes < victim.end)
         };
         while self.inspect(is_unwritten) {
             self.writer.flush(self, self.layout().disk_of(victim.start.segment), u64::MAX);
         }
-        let (window_bytes, mut copies) = (self.inspect(|tree| tree.store.budget().window_bytes), Copies::default());
+        let (window_bytes, mut copies) = (self.inspect(|tree| tree.store().budget().window_bytes), Copies::default());
         for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mercy != Mercy::All {
                 let doubtful = self.inspect(|tree| tree.doubtful(victim, &records));
@@ -218,7 +221,7 @@ impl Engine {
                 }
                 // Orphans that were copied are in RAM now.
                 tree.relieve()?;
-                Ok(tree.store.is_write_queue_full())
+                Ok(tree.store().is_write_queue_full())
             })?;
             if is_behind {
                 (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, u64::MAX) {});

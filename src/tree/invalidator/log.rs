@@ -6,12 +6,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use crate::control::Tally;
 use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::store::Store;
@@ -74,20 +73,6 @@ pub(crate) struct Whereabouts {
     pub above: Vec<Ino>,
     /// Whether a pattern of this mount matches it. Its head may be from another.
     pub has_pinned_name: bool,
-}
-
-/// Counts the files that some commands remove.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Tally(Arc<AtomicU64>);
-
-impl Tally {
-    pub(crate) fn add_one(&self) {
-        self.0.fetch_add(1, Relaxed);
-    }
-
-    pub(crate) fn count(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
 }
 
 pub(crate) struct Change {

@@ -5,10 +5,12 @@
 //! The draft is then *ready*. Ready drafts wait a little, so that a create, writes, a chmod and a rename cost one head,
 //! but they are always written back before a commit and before their contents change again.
 
+pub(super) mod body;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::body::Body;
+use self::body::Body;
 use super::life_cycle::FileState;
 use crate::error::{Error, Result};
 use crate::proxy::MAX_HEAD_BYTES;

@@ -3,10 +3,14 @@
 //! `pins` says which files stay whatever happens, `space` how many segments must be free, and `victim` which segments
 //! could be cleaned. The choices themselves are made by `policy::cleaning`, from the facts that are gathered here.
 
-use super::pins::Pins;
+pub(super) mod pins;
+pub(crate) mod space;
+pub(crate) mod victim;
+
+use self::pins::Pins;
+use self::space::Space;
+use self::victim::Victim;
 use super::settings::Settings;
-use crate::cache::space::Space;
-use crate::cache::victim::{self, Victim};
 use crate::error::Result;
 use crate::policy::cleaning::{Decision, FileFacts, RetentionPolicy};
 use crate::policy::resource::{File, Keeper, Moment};

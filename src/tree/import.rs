@@ -1,5 +1,8 @@
 //! Adding files to the new store as they were. Each is a draft without a name until it is whole.
 
+use super::Tree;
+use super::drafts::Draft;
+use super::drafts::body::Body;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 use crate::store::ids::Ino;
@@ -7,13 +10,10 @@ use crate::store::index::MAX_USES;
 use crate::store::meta::{Meta, Priority};
 use crate::store::record::{HEADER_BYTES, Head, encoded_bytes};
 use crate::store::{Place, Standing};
-use crate::tree::Tree;
-use crate::tree::body::Body;
-use crate::tree::drafts::Draft;
 
 impl Tree {
     /// Takes a reference to the file.
-    pub(super) fn begin_import(&mut self, head: Head, queue: Queue) -> Result<()> {
+    pub(crate) fn begin_import(&mut self, head: Head, queue: Queue) -> Result<()> {
         let (ino, priority) = (head.ino, head.meta.hints().priority);
         // A file in a bin had no queue.
         let standing = match priority {
@@ -28,7 +28,7 @@ impl Tree {
         Ok(())
     }
 
-    pub(super) fn import_piece(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+    pub(crate) fn import_piece(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         self.edit(ino, |draft, store| {
             draft.body.write(store, offset, data);
             let is_large =
@@ -38,7 +38,7 @@ impl Tree {
     }
 
     /// A head that finds no free slot evicts nothing: it is found through the catalog.
-    pub(super) fn end_import(&mut self, ino: Ino) -> Result<()> {
+    pub(crate) fn end_import(&mut self, ino: Ino) -> Result<()> {
         let stored = self.edit(ino, |draft, store| {
             let inline_bytes = store.inline_bytes(&draft.head, draft.body.front().len(), draft.body.piece_count());
             draft.spill(store, inline_bytes as u64)?;
@@ -59,7 +59,7 @@ impl Tree {
     }
 
     /// Leaves the next mount the work that follows from a file's going.
-    pub(super) fn forgo(&mut self, meta: &Meta, parent_is_disposable: bool) {
+    pub(crate) fn forgo(&mut self, meta: &Meta, parent_is_disposable: bool) {
         meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.store.doubt(path));
         if parent_is_disposable {
             self.store.note_vacancy(meta.parent);

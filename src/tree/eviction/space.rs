@@ -5,10 +5,9 @@
 
 use super::victim;
 use crate::store::Store;
-use crate::store::layout::{DiskId, Layout};
+use crate::store::layout::DiskId;
+use crate::store::reserves::{CLEANING_SEGMENTS, MERGE_SEGMENTS, has_spare_bytes, is_crowded, round, segments_for};
 
-const CLEANING_SEGMENTS: usize = 3;
-const MERGE_SEGMENTS: usize = 2;
 /// A lookup reads up to a page of each run.
 const MAX_RUNS: usize = 40;
 /// A row that cannot be evicted is stored twice, may have an old version beside it, and is copied by a merge.
@@ -152,29 +151,4 @@ impl Space<'_> {
     pub(crate) fn is_roomy(&self) -> bool {
         !self.is_crowded() && has_spare_bytes(self.store.layout(), self.store.segments().stored_bytes)
     }
-}
-
-fn segments_for(layout: &Layout, bytes: usize) -> usize {
-    // A head does not cross into the next segment, which can waste a quarter of the smallest.
-    (bytes + bytes / 3).div_ceil(layout.segment_bytes() as usize)
-}
-
-/// The segments that one round of reclaiming frees. Each round costs a commit.
-fn round(layout: &Layout) -> usize {
-    (layout.segment_count() as usize / 128).min((32 << 20) / layout.segment_bytes() as usize).max(2)
-}
-
-pub(crate) fn is_crowded(layout: &Layout, occupied_slots: u64, stored_bytes: u64) -> bool {
-    occupied_slots > layout.slots() / 32 * 31 && stored_bytes > 32 * u64::from(layout.segment_bytes())
-}
-
-/// Two thirds of the log are over half of the store.
-pub(crate) fn has_spare_bytes(layout: &Layout, stored_bytes: u64) -> bool {
-    stored_bytes < layout.log_capacity_bytes() / 3 * 2
-}
-
-/// The segments that are free in a full store, midway between the marks and with nothing promised.
-pub(crate) fn usual_free_segments(layout: &Layout) -> usize {
-    let for_commits = 2 + layout.disks.len();
-    for_commits + CLEANING_SEGMENTS + MERGE_SEGMENTS + segments_for(layout, layout.max_write_bytes()) + round(layout)
 }

@@ -4,10 +4,14 @@
 //! when it is loaded. The rest is tidying up, in three steps: the tree *announces* the invalidation to drafts and the
 //! kernel, follows it through the files that others depend on, and *sweeps* the files that it hits out of the store.
 
+pub(super) mod graph;
+pub(super) mod log;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::cache::changes::{Changes, Effect, Tally, Target, Whereabouts};
+use self::log::{Changes, Effect, Target, Whereabouts};
+use crate::control::Tally;
 use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::store::checksum::Secret;

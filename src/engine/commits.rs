@@ -11,7 +11,7 @@ use crate::tree::{Tree, store_full};
 impl Engine {
     /// Makes every change durable that does not wait for a file to be closed.
     pub(crate) fn commit(&self) -> Result<()> {
-        let await_room = |tree: &mut Tree| if tree.store.is_overdrawn() { Err(Error::MUST_WAIT) } else { Ok(()) };
+        let await_room = |tree: &mut Tree| if tree.store().is_overdrawn() { Err(Error::MUST_WAIT) } else { Ok(()) };
         while !self.commit_if_room()? {
             // Its estimate of the room may be too high, so the commit is tried even if cleaning gives up.
             if self.mutate(await_room).is_err() {
