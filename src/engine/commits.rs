@@ -55,7 +55,7 @@ impl Engine {
         // Somebody else may have been told of a lost write that held a part of this file.
         let mut unverified = self.writer.has_ever_lost_writes().then_some(0);
         while let Some(offset) = unverified {
-            unverified = self.read(|tree| tree.verify(ino, offset))?;
+            unverified = self.read(|tree| tree.read_back(ino, offset))?;
         }
         Ok(())
     }

@@ -42,6 +42,7 @@ fn check_size(meta: &Meta) -> Result<()> {
 
 impl Tree {
     pub(crate) fn attribute(&mut self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        self.load_node(ino)?;
         let now = self.now();
         let value = match Hint::named(name) {
             Some(Hint::Location) if self.loaded(ino).is_some() => Some(self.location(ino)?),
@@ -81,6 +82,7 @@ impl Tree {
 
     /// The names, each ended by a zero byte.
     pub(crate) fn attribute_names(&mut self, ino: Ino) -> Result<Vec<u8>> {
+        self.load_node(ino)?;
         let now = self.now();
         let meta = self.meta(ino)?;
         let listed = Hint::ALL.into_iter().filter(|(_, hint)| hint.is_listed(meta) && hint.get(meta, now).is_some());
@@ -98,6 +100,7 @@ impl Tree {
         mode: SetMode,
         caller: Caller,
     ) -> Result<()> {
+        self.load_node(ino)?;
         self.admit(if value.is_some() { Need::Name } else { Need::Removal })?;
         self.validate(ino)?;
         let (old, hint, now) = (self.meta(ino)?.clone(), Hint::named(name), self.now());

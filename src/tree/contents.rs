@@ -48,6 +48,7 @@ impl Reading {
 impl Tree {
     /// A client's read, which prefetch and streams learn from.
     pub(crate) fn serve(&mut self, reading: &mut Reading) -> Result<Vec<u8>> {
+        self.load_node(reading.ino)?;
         self.note_reading(reading);
         let outcome = self.read(reading.ino, reading.offset, reading.len_bytes);
         if outcome.as_ref().is_err_and(Error::needs_read) && !std::mem::replace(&mut reading.has_waited, true) {
@@ -58,13 +59,14 @@ impl Tree {
 
     /// Up to `len_bytes` from `offset`.
     pub(crate) fn read(&mut self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
-        let bytes = self.peek(ino, offset, len_bytes)?;
-        self.note_read(ino)?;
+        self.load_node(ino)?;
+        let bytes = self.read_verified(ino, offset, len_bytes)?;
+        self.account_read(ino)?;
         Ok(bytes)
     }
 
-    /// The same, without counting as a use.
-    pub(super) fn peek(&mut self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
+    /// Locates the bytes in the draft or the store, and verifies those from the disk. It does not count as a use.
+    pub(super) fn read_verified(&mut self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
         let file = self.file(ino)?;
         if file.damaged {
             return Err(Error::plain(libc::EIO));
@@ -93,7 +95,7 @@ impl Tree {
     }
 
     /// The first read since the kernel took a file up is a hit. Later ones may never come here.
-    pub(super) fn note_read(&mut self, ino: Ino) -> Result<()> {
+    pub(super) fn account_read(&mut self, ino: Ino) -> Result<()> {
         if self.file(ino)?.draft.is_some_and(Draft::is_unfinished) || !self.refs.mark_read(ino) {
             return Ok(());
         }
@@ -118,6 +120,7 @@ impl Tree {
     }
 
     pub(crate) fn write(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.load_node(ino)?;
         let room = self.admit_write(ino, offset..offset.saturating_add(data.len() as u64))?;
         self.write_admitted(ino, offset, data, room)
     }
@@ -126,6 +129,7 @@ impl Tree {
     /// nothing to report, so `acknowledge` is called before the bytes are copied and checksummed. If it fails even so,
     /// the file is lost like a damaged one.
     pub(crate) fn append(&mut self, ino: Ino, offset: u64, data: &[u8], acknowledge: impl FnOnce()) -> Result<bool> {
+        self.load_node(ino)?;
         self.admit(Need::Data(data.len()))?;
         let fits = offset.saturating_add(data.len() as u64) <= self.tunable(Tunable::MaxObjectSize);
         let (version, node) = (self.invalidator.dependents_version(), self.file(ino)?);
@@ -208,6 +212,7 @@ impl Tree {
     }
 
     pub(crate) fn allocate(&mut self, ino: Ino, range: Range<u64>, how: Allocation) -> Result<()> {
+        self.load_node(ino)?;
         self.admit(Need::Name)?;
         let size_bytes = self.file(ino)?.head().size_bytes;
         let new_bytes = if how.extends { size_bytes.max(range.end) } else { size_bytes };
@@ -266,19 +271,20 @@ impl Tree {
     }
 
     /// Reads back a file's head and some of its bytes from `offset`. Returns where to go on, if there are more.
-    pub(crate) fn verify(&mut self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+    pub(crate) fn read_back(&mut self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         if self.loaded(ino).is_none() {
             return Ok(None);
         }
         if let Some(Err(error)) = self.nodes.stored(ino).map(|stored| self.store.head_record(stored)) {
             return Err(self.read_failed(ino, error));
         }
-        let len_bytes = self.peek(ino, offset, SMALL_FILE_BYTES as usize)?.len() as u64;
+        let len_bytes = self.read_verified(ino, offset, SMALL_FILE_BYTES as usize)?.len() as u64;
         Ok((len_bytes == SMALL_FILE_BYTES).then_some(offset + len_bytes))
     }
 
     /// Hands a file's present contents to the store. A commit makes them durable.
     pub(crate) fn flush(&mut self, ino: Ino) -> Result<()> {
+        self.load_node(ino)?;
         self.admit(Need::Name)?;
         if self.loaded(ino).is_none() {
             self.save_times(ino);

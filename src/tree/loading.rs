@@ -59,6 +59,16 @@ impl<'a> File<'a> {
 }
 
 impl Tree {
+    /// Loads the node of an inode that a request names by its number. Every such request starts here.
+    ///
+    /// A file that is held always has its node. A directory's may have been trimmed.
+    pub(super) fn load_node(&mut self, ino: Ino) -> Result<()> {
+        if self.nodes.file(ino).is_none() {
+            self.directory(ino)?;
+        }
+        Ok(())
+    }
+
     /// The file with this number, if it is loaded.
     pub(super) fn loaded(&self, ino: Ino) -> Option<File<'_>> {
         let node = self.nodes.file(ino)?;
@@ -132,13 +142,14 @@ impl Tree {
 
     /// The node of whatever has the name `key`. A file that is no longer valid is dropped instead.
     pub(super) fn load(&mut self, key: Key) -> Result<Option<Ino>> {
-        match self.load_unchecked(key)? {
+        match self.locate(key)? {
             Some(ino) if !self.is_directory(ino) && !self.validate(ino)? => Ok(None),
             found => Ok(found),
         }
     }
 
-    fn load_unchecked(&mut self, key: Key) -> Result<Option<Ino>> {
+    /// Finds what has the name `key` among the nodes, or else in the store. It may have expired or been invalidated.
+    fn locate(&mut self, key: Key) -> Result<Option<Ino>> {
         if let Some(ino) = self.nodes.by_key(key) {
             return Ok(Some(ino));
         }

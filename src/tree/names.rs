@@ -49,15 +49,20 @@ impl Tree {
 
     /// Takes a reference to what has this name, which `forget` gives back.
     pub(crate) fn lookup(&mut self, parent: Ino, name: &[u8]) -> Result<Stat> {
+        // This locates the file, and verifies that it is still valid. What follows only accounts for the outcome.
         if let Some(ino) = self.resolve(parent, name)? {
             if !self.is_hidden(ino)? {
                 return self.hold(ino);
             }
             self.release_if_idle(ino);
         }
+        self.account_miss(parent, name);
+        Err(Error::plain(libc::ENOENT))
+    }
+
+    pub(super) fn account_miss(&mut self, parent: Ino, name: &[u8]) {
         self.events.record(Event::Miss(self.store.key(parent, name)));
         self.log_miss((parent, name));
-        Err(Error::plain(libc::ENOENT))
     }
 
     pub(crate) fn hold(&mut self, ino: Ino) -> Result<Stat> {

@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use super::events::Event;
 use super::eviction::space::Need;
 use super::{Caller, Hint, NewFile, Stat, Texts, Tree};
 use crate::control::Tally;
@@ -65,8 +64,7 @@ impl Tree {
             outcome => outcome.map(Some),
         })?;
         if !matches!(found, Some(Some(_))) {
-            self.events.record(Event::Miss(self.store.key(Ino::ROOT, name)));
-            self.log_miss((Ino::ROOT, name));
+            self.account_miss(Ino::ROOT, name);
         }
         Ok(found.flatten())
     }
@@ -92,12 +90,12 @@ impl Tree {
             let (bytes, range) = match tree.inline_value(ino)? {
                 Some(value) => value,
                 None => {
-                    let bytes = tree.peek(ino, 0, STEP_BYTES)?;
+                    let bytes = tree.read_verified(ino, 0, STEP_BYTES)?;
                     let range = 0..bytes.len();
                     (Bytes::Copied(bytes), range)
                 }
             };
-            tree.note_read(ino).map(|()| Fetched::Whole(bytes, range))
+            tree.account_read(ino).map(|()| Fetched::Whole(bytes, range))
         })
     }
 
@@ -205,7 +203,7 @@ impl Tree {
                 tree.forget(ino, 1);
                 tree.op.note_restart_point();
             })?;
-            tree.note_read(ino)?;
+            tree.account_read(ino)?;
             let mut is_written = true;
             for part in &parts {
                 is_written &= tree.store.anchor(part.address, part.len_bytes);

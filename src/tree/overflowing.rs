@@ -120,7 +120,7 @@ impl Tree {
         let Some(ino) = self.overflow.next_to_move() else { return Ok(false) };
         let next = self.drafts.get(ino).and_then(|draft| draft.body.ranges_in_store().next());
         let outcome = match next.filter(|range| self.overflow.has_room(range.end - range.start)) {
-            Some(range) => self.peek(ino, range.start, (range.end - range.start) as usize).and_then(|bytes| {
+            Some(range) => self.read_verified(ino, range.start, (range.end - range.start) as usize).and_then(|bytes| {
                 self.edit(ino, |draft, store| draft.body.write_to_overflow(store, range.start, &bytes))
             }),
             None => Err(Error::plain(libc::ENOENT)),

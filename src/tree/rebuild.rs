@@ -188,7 +188,7 @@ impl Tree {
         let Some(ino) = self.load(key)?.filter(|&ino| !self.is_directory(ino)) else { return Ok(()) };
         self.begin_mutation();
         let mut offsets = (0..self.stat(ino)?.size_bytes).step_by(READ_BYTES);
-        let outcome = offsets.try_for_each(|offset| self.peek(ino, offset, READ_BYTES).map(drop));
+        let outcome = offsets.try_for_each(|offset| self.read_verified(ino, offset, READ_BYTES).map(drop));
         self.release_if_idle(ino);
         outcome.or_else(|error| if error.errno() == libc::EIO { Ok(()) } else { Err(error) })
     }

@@ -50,7 +50,7 @@ impl Tree {
         let front = draft.body.front();
         let is_enough = front.len() as u64 >= draft.head.size_bytes.min(MAX_HEAD_BYTES as u64);
         let found = match proxy.recognise(&front[..front.len().min(MAX_HEAD_BYTES)]) {
-            Recognition::Incomplete if !is_enough => proxy.recognise(&self.peek(ino, 0, MAX_HEAD_BYTES)?),
+            Recognition::Incomplete if !is_enough => proxy.recognise(&self.read_verified(ino, 0, MAX_HEAD_BYTES)?),
             found => found,
         };
         match found {

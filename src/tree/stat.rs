@@ -75,6 +75,7 @@ impl Tree {
     }
 
     pub(crate) fn stat(&mut self, ino: Ino) -> Result<Stat> {
+        self.load_node(ino)?;
         let Some(node) = self.loaded(ino) else {
             let node = self.directory(ino)?;
             let links = if node.removed { 0 } else { node.record.subdirectories.saturating_add(2) };
@@ -110,6 +111,7 @@ impl Tree {
 
     /// What a write by someone without the privilege to keep them does to the set-id bits.
     pub(crate) fn drop_privilege(&mut self, ino: Ino) -> Result<()> {
+        self.load_node(ino)?;
         let (change, mode) = (Change { drops_privilege: true, ..Change::default() }, self.meta(ino)?.mode);
         if change.mode(mode) != mode {
             self.change(ino, change)?;
