@@ -5,8 +5,7 @@ use super::commands::KERNEL_PATIENCE;
 use crate::error::{Error, Result};
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
-use crate::tree::write_back::SEALED_AT_ONCE;
-use crate::tree::{Tree, store_full};
+use crate::tree::{SEALED_AT_ONCE, Tree, store_full};
 
 impl Engine {
     /// Makes every change durable that does not wait for a file to be closed.

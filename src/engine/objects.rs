@@ -4,9 +4,7 @@ use super::Engine;
 use super::chores::Chore;
 use crate::error::Result;
 use crate::store::ids::{Ino, Key};
-use crate::tree::objects::Fetched;
-use crate::tree::validity::is_expired;
-use crate::tree::{Op, Tree};
+use crate::tree::{Fetched, Op, Tree, is_expired};
 
 impl Engine {
     pub(crate) fn fetch_object(&self, name: &[u8]) -> Result<Option<Fetched>> {

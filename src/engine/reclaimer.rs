@@ -8,11 +8,9 @@ use crate::error::Result;
 use crate::policy::cleaning::{MAX_FRUITLESS_SEGMENTS, Mercy, Stall};
 use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Loan;
-use crate::tree::cleaning::Copies;
 use crate::tree::eviction::space::Need;
 use crate::tree::eviction::victim::Victim;
-use crate::tree::write_back::SEALED_AT_ONCE;
-use crate::tree::{Op, Tree, store_full};
+use crate::tree::{Copies, Op, SEALED_AT_ONCE, Tree, store_full};
 
 /// Copying a closed file by mistake costs little, so the waits for the kernel to forget one are short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);

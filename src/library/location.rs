@@ -8,7 +8,7 @@ use nix::sys::uio::pread;
 
 use super::{Cache, Held};
 use crate::error::{Error, Result};
-use crate::tree::objects::{Anchored, Part};
+use crate::tree::{Anchored, Part};
 
 /// The place of a verified value, from [`Cache::locate`].
 ///

@@ -25,8 +25,7 @@ use crate::engine::{Ending, Engine};
 use crate::error::Result;
 use crate::store::device::Device;
 use crate::store::ids::Ino;
-use crate::tree::Caller;
-use crate::tree::objects::{Fetched, STEP_BYTES};
+use crate::tree::{Caller, Fetched, STEP_BYTES};
 
 /// Values by key, in a store that evicts instead of filling up.
 ///

@@ -6,8 +6,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use super::{Cache, Held};
 use crate::error::{Error, Result};
 use crate::store::record::PIECE_BYTES;
-use crate::tree::objects::STEP_BYTES;
-use crate::tree::{Reading, Stat};
+use crate::tree::{Reading, STEP_BYTES, Stat};
 
 /// An open value, from [`Cache::reader`]. It stays readable through replacement, removal and eviction, and keeps its
 /// room in the store until it is dropped.

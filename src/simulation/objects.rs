@@ -7,7 +7,7 @@ use super::plan::CALLER;
 use super::work::User;
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
-use crate::tree::objects::Fetched;
+use crate::tree::Fetched;
 
 impl User {
     pub(super) fn put_object(&mut self) -> Option<()> {

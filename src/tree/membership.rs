@@ -5,11 +5,6 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Tree;
-use super::eviction::space::Need;
-use crate::error::Result;
-use crate::store::settings::Setting;
-
 /// The id of an entry in a Redis stream. Ids rise.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct EntryId {
@@ -56,25 +51,5 @@ impl FromStr for EntryId {
     fn from_str(text: &str) -> std::result::Result<Self, ()> {
         let (unix_millis, sequence) = text.split_once('-').ok_or(())?;
         Ok(Self { unix_millis: unix_millis.parse().map_err(drop)?, sequence: sequence.parse().map_err(drop)? })
-    }
-}
-
-impl Tree {
-    /// Nothing only if the store has certainly never been in a fleet.
-    pub(crate) fn membership(&mut self) -> Result<Option<Membership>> {
-        let found = self.store.setting(Setting::Fleet)?;
-        Ok(found.or_else(|| self.store.is_rebuilding().then(Membership::default)))
-    }
-
-    /// A commit makes it durable.
-    pub(crate) fn set_membership(&mut self, membership: &Membership) -> Result<()> {
-        self.admit(Need::Removal)?;
-        self.store.save_setting(Setting::Fleet, membership);
-        Ok(())
-    }
-
-    /// After damage that may have taken the row, the store must not pass for one that has never been in a fleet.
-    pub(super) fn doubt_membership(&mut self) {
-        self.store.save_setting(Setting::Fleet, &Membership::default());
     }
 }

@@ -17,8 +17,7 @@ use crate::store::record::Head;
 use crate::store::volume::Volume;
 use crate::store::{Found, Row, Store, Stored};
 use crate::time::Time;
-use crate::tree::validity::is_expired;
-use crate::tree::{Settings, Tree};
+use crate::tree::{Settings, Tree, is_expired};
 
 const MEMORY_BYTES: u64 = 32 << 20;
 const ROWS_AT_ONCE: usize = 256;

@@ -1,10 +1,6 @@
 //! Emptying a segment: each file with a record in it is evicted or copied forward.
 
-use super::Tree;
-use super::events::{Event, Loss};
-use super::eviction;
-use super::eviction::victim::{self, Victim, spares_pins};
-use super::loading::File;
+use super::lookup::File;
 use crate::error::Result;
 use crate::policy::Queue;
 use crate::policy::cleaning::{Decision, FileFacts, Mercy};
@@ -16,6 +12,10 @@ use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::reader::{Reuse, gather};
 use crate::store::record::{self, Extent, Head};
 use crate::store::{Place, Standing, Store, Stored};
+use crate::tree::Tree;
+use crate::tree::events::{Event, Loss};
+use crate::tree::eviction;
+use crate::tree::eviction::victim::{self, Victim, spares_pins};
 
 /// A file that a probe showed to be open is taken to be so for this many ticks.
 const OPEN_TICKS: u64 = 2;
@@ -296,35 +296,6 @@ impl Tree {
             ends_here: head.extents.last().is_none_or(|last| victim.holds(last.chunk)),
             resource: self.eviction.describe(head, stored, self.moment()),
         }
-    }
-}
-
-impl Tree {
-    /// The pin of a file that is about to be written. Its head may be from before a pattern came to match it.
-    pub(super) fn present_pin(&mut self, ino: Ino) -> Result<Pin> {
-        let node = self.file(ino)?;
-        let (meta, is_written) = (&node.head().meta, node.draft.is_some_and(|draft| draft.written));
-        if meta.is_pinned() || is_written || node.key.is_none() {
-            return Ok(meta.pin);
-        }
-        let meta = meta.clone();
-        self.pin_for(&meta)
-    }
-
-    /// The same, if a pinned file has the room to reach as far as `end`. With zero, it does not grow.
-    pub(super) fn admit_pin(&mut self, ino: Ino, end: u64) -> Result<Pin> {
-        let (pin, node) = (self.present_pin(ino)?, self.file(ino)?);
-        if pin == Pin::No || node.key.is_none() || end == 0 {
-            return Ok(pin);
-        }
-        let stored = node.stored.map(|stored| &stored.head);
-        let counted_bytes = stored.filter(|head| head.meta.is_pinned()).map_or(0, |head| head.size_bytes);
-        // A file that only now becomes pinned brings all its bytes.
-        let fixed_bytes = if node.head().meta.is_pinned() { end } else { end.max(node.head().size_bytes) };
-        if fixed_bytes > counted_bytes {
-            self.admit_fixed(fixed_bytes - counted_bytes)?;
-        }
-        Ok(pin)
     }
 
     /// The pin that a file with this name and these attributes has on this mount.

@@ -6,24 +6,31 @@
 
 use serde_bytes::ByteBuf;
 
-use super::Tree;
-use super::events::Loss;
-use super::eviction::space::Need;
-use crate::error::Result;
+use super::report::FILES_AT_ONCE;
+use crate::error::{Error, Result};
+use crate::policy::Queue;
 use crate::store::directories::Directory;
 use crate::store::graph::{Edge, is_path};
 use crate::store::ids::{Ino, Key};
+use crate::store::index::MAX_USES;
 use crate::store::listings::Entry;
-use crate::store::meta::Meta;
+use crate::store::meta::{Meta, Priority};
 use crate::store::reader::gather;
 use crate::store::rebuild::{REBUILD_LIST_COUNT, Survivor};
+use crate::store::record::{HEADER_BYTES, Head, encoded_bytes};
 use crate::store::settings::Setting;
-use crate::store::{Found, Row, Stored};
+use crate::store::{Found, Place, Row, Standing, Stored};
+use crate::tree::Tree;
+use crate::tree::drafts::Draft;
+use crate::tree::drafts::body::Body;
+use crate::tree::events::Loss;
+use crate::tree::eviction::space::Need;
 
 const ROWS_AT_ONCE: usize = 32;
+const READ_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Default)]
-pub(super) enum Rebuild {
+pub(in crate::tree) enum Rebuild {
     #[default]
     Start,
     List {
@@ -43,6 +50,25 @@ fn list(nth: usize) -> Rebuild {
 }
 
 impl Tree {
+    /// After damage, looks through all listings for names that have lost their files.
+    pub(super) fn sweep_listings(&mut self) -> Result<bool> {
+        if !self.store.is_suspect() {
+            return Ok(false);
+        }
+        let (from, at_start) = self.scrub.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, self.store.lost_heads()));
+        let entries = self.store.all_entries(from, FILES_AT_ONCE)?;
+        let next = entries.last().map(|&(key, _)| Key { hash: key.hash + 1, ..key });
+        for (key, entry) in self.existing(entries)?.into_iter().filter(|(_, entry)| entry.is_directory()) {
+            self.store.drop_entry_if_orphaned(key, entry.ino)?;
+        }
+        self.scrub = next.map(|next| (next, at_start));
+        // A head that was lost meanwhile may be of a name that had been passed.
+        if next.is_none() && self.store.lost_heads() == at_start {
+            self.store.end_suspicion();
+        }
+        Ok(true)
+    }
+
     /// The root has no listing to be found in.
     pub(crate) fn restore_root(&mut self) -> Result<()> {
         if self.store.directory(Ino::ROOT)?.is_none() {
@@ -177,11 +203,7 @@ impl Tree {
         [&edge.from, &edge.to].into_iter().filter(|id| is_path(id)).for_each(|path| self.want_source(path));
         Ok(())
     }
-}
 
-const READ_BYTES: usize = 1 << 20;
-
-impl Tree {
     /// A read that fails drops the file.
     pub(crate) fn drop_if_damaged(&mut self, key: Key) -> Result<()> {
         self.admit(Need::Removal)?;
@@ -191,5 +213,59 @@ impl Tree {
         let outcome = offsets.try_for_each(|offset| self.read_verified(ino, offset, READ_BYTES).map(drop));
         self.release_if_idle(ino);
         outcome.or_else(|error| if error.errno() == libc::EIO { Ok(()) } else { Err(error) })
+    }
+
+    /// Takes a reference to the file.
+    pub(crate) fn begin_import(&mut self, head: Head, queue: Queue) -> Result<()> {
+        let (ino, priority) = (head.ino, head.meta.hints().priority);
+        // A file in a bin had no queue.
+        let standing = match priority {
+            _ if head.meta.is_pinned() => Standing { queue: Queue::Main, uses: MAX_USES },
+            Some(Priority::High) => Standing { queue: Queue::Main, uses: MAX_USES },
+            Some(Priority::Low) => Standing { queue: Queue::Low, uses: 0 },
+            _ => Standing { queue, uses: 0 },
+        };
+        self.nodes.insert_new(ino, head.checked);
+        self.refs.acquire(ino);
+        self.attach_draft(Draft::new(head, Body::default(), standing));
+        Ok(())
+    }
+
+    pub(crate) fn import_piece(&mut self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.edit(ino, |draft, store| {
+            draft.body.write(store, offset, data);
+            let is_large =
+                draft.body.data_bytes >= store.layout().max_write_bytes().min(store.layout().chunk_bytes()) as u64;
+            if is_large { draft.spill(store, 0) } else { Ok(()) }
+        })
+    }
+
+    /// A head that finds no free slot evicts nothing: it is found through the catalog.
+    pub(crate) fn end_import(&mut self, ino: Ino) -> Result<()> {
+        let stored = self.edit(ino, |draft, store| {
+            let inline_bytes = store.inline_bytes(&draft.head, draft.body.front().len(), draft.body.piece_count());
+            draft.spill(store, inline_bytes as u64)?;
+            let head = Head { extents: draft.body.extents().copied().collect(), ..draft.head.clone() };
+            if head.extents.len() > store.layout().max_extents() {
+                return Err(Error::plain(libc::EFBIG));
+            }
+            let has_bin = store.has_free_bin(&head, HEADER_BYTES + encoded_bytes(&head) + inline_bytes)?;
+            // Heads that only pass through the log go apart from what stays, so that their segments empty by themselves.
+            let queue = if has_bin { Queue::Low } else { draft.standing.queue };
+            store.put(head, &draft.body.front()[..inline_bytes], None, Standing { queue, ..draft.standing })
+        })?;
+        if matches!(stored.place, Place::Resident(_)) {
+            self.note_resident(stored.key.parent)?;
+            self.drop_directory_node(stored.key.parent);
+        }
+        Ok(())
+    }
+
+    /// Leaves the next mount the work that follows from a file's going.
+    pub(crate) fn forgo(&mut self, meta: &Meta, parent_is_disposable: bool) {
+        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.store.doubt(path));
+        if parent_is_disposable {
+            self.store.note_vacancy(meta.parent);
+        }
     }
 }

@@ -4,16 +4,16 @@ use std::collections::BTreeSet;
 
 use serde_bytes::ByteBuf;
 
-use super::Tree;
-use super::attributes::MAX_HINT_BYTES;
-use super::drafts::Watch;
-use super::events::{Event, Loss};
+use super::xattr::MAX_HINT_BYTES;
 use crate::control::Tally;
 use crate::control::words::{self, MAX_IDS_PER_FILE};
 use crate::error::Result;
 use crate::proxy::{MAX_HEAD_BYTES, Object, Recognition};
 use crate::store::ids::Ino;
 use crate::store::meta::{Dependency, Hints, Meta, Origin, Weight};
+use crate::tree::Tree;
+use crate::tree::drafts::Watch;
+use crate::tree::events::{Event, Loss};
 
 fn forget_head(hints: &mut Hints) {
     hints.declare(Origin::Proxy, Vec::new());

@@ -1,19 +1,19 @@
-//! Looking up, creating and removing names.
+//! Creating, renaming and removing names. Each happens in one hold of the lock, so it falls within one commit.
 
-use super::drafts::Draft;
-use super::drafts::body::Body;
-use super::events::{Event, Loss};
-use super::eviction::space::Need;
-use super::nodes::DirectoryNode;
-use super::{Caller, Stat, Tree};
+use super::lookup::Stat;
+use super::store_full;
 use crate::error::{Error, Result};
 use crate::store::Standing;
 use crate::store::directories::Directory;
 use crate::store::ids::{Ino, Key};
-use crate::store::meta::Meta;
+use crate::store::meta::{Meta, Pin};
 use crate::store::record::Head;
-
-pub(crate) const MAX_NAME_BYTES: usize = 255;
+use crate::tree::drafts::Draft;
+use crate::tree::drafts::body::Body;
+use crate::tree::events::{Event, Loss};
+use crate::tree::eviction::space::Need;
+use crate::tree::nodes::DirectoryNode;
+use crate::tree::{Caller, Tree};
 
 /// Anything but a directory.
 #[derive(Debug, Clone, Copy)]
@@ -25,67 +25,18 @@ pub(crate) struct NewFile<'a> {
     pub target: &'a [u8],
 }
 
+/// What a rename does about something that has the new name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Replace {
+    Yes,
+    No,
+    Exchange,
+}
+
+/// A directory and a name in it.
+pub(crate) type Name<'a> = (Ino, &'a [u8]);
+
 impl Tree {
-    pub(super) fn key(&self, parent: Ino, name: &[u8]) -> Result<Key> {
-        if name.len() > MAX_NAME_BYTES {
-            Err(Error::plain(libc::ENAMETOOLONG))
-        } else {
-            Ok(self.store.key(parent, name))
-        }
-    }
-
-    /// The node of what has this name.
-    pub(super) fn resolve(&mut self, parent: Ino, name: &[u8]) -> Result<Option<Ino>> {
-        let Some(ino) = self.load(self.key(parent, name)?)? else { return Ok(None) };
-        if *self.meta(ino)?.name != *name {
-            return Err(Error::new(libc::EIO, "two names in one directory have the same 63-bit hash"));
-        }
-        Ok(Some(ino))
-    }
-
-    pub(super) fn require(&mut self, parent: Ino, name: &[u8]) -> Result<Ino> {
-        self.resolve(parent, name)?.ok_or(Error::plain(libc::ENOENT))
-    }
-
-    /// Takes a reference to what has this name, which `forget` gives back.
-    pub(crate) fn lookup(&mut self, parent: Ino, name: &[u8]) -> Result<Stat> {
-        // This locates the file, and verifies that it is still valid. What follows only accounts for the outcome.
-        if let Some(ino) = self.resolve(parent, name)? {
-            if !self.is_hidden(ino)? {
-                return self.hold(ino);
-            }
-            self.release_if_idle(ino);
-        }
-        self.account_miss(parent, name);
-        Err(Error::plain(libc::ENOENT))
-    }
-
-    pub(super) fn account_miss(&mut self, parent: Ino, name: &[u8]) {
-        self.events.record(Event::Miss(self.store.key(parent, name)));
-        self.log_miss((parent, name));
-    }
-
-    pub(crate) fn hold(&mut self, ino: Ino) -> Result<Stat> {
-        let stat = self.stat(ino)?;
-        self.op.note_change();
-        self.refs.acquire(ino);
-        self.trim_nodes();
-        Ok(stat)
-    }
-
-    /// Gives back references. A file with none left is closed.
-    pub(crate) fn forget(&mut self, ino: Ino, count: u64) {
-        self.refs.forget(ino, count);
-        match self.nodes.directory(ino) {
-            Some(node) if !self.refs.is_held(ino) && (node.removed || self.has_too_many_nodes()) => {
-                self.drop_directory_node(ino)
-            }
-            // After an abort the kernel lets go of files whose writers had not finished, so those must not be stored.
-            None if !self.closed => self.release(ino),
-            _ => {}
-        }
-    }
-
     /// A directory that can take a new name.
     pub(super) fn live_directory(&mut self, ino: Ino) -> Result<&DirectoryNode> {
         Some(self.directory(ino)?).filter(|node| !node.removed).ok_or(Error::plain(libc::ENOENT))
@@ -97,12 +48,6 @@ impl Tree {
             return Err(Error::plain(libc::EEXIST));
         }
         self.key(parent, name)
-    }
-
-    pub(super) fn release_if_idle(&mut self, ino: Ino) {
-        if self.loaded(ino).is_some_and(|node| node.is_idle()) {
-            self.release(ino);
-        }
     }
 
     pub(super) fn new_meta(&mut self, parent: Ino, name: &[u8], mut mode: u32, caller: Caller) -> Result<Meta> {
@@ -245,15 +190,6 @@ impl Tree {
         self.release(ino);
     }
 
-    /// Passes on the error of reading a file. If it shows damage, the file is dropped and its descriptors get `EIO`.
-    pub(super) fn read_failed(&mut self, ino: Ino, error: Error) -> Error {
-        if error.errno() == libc::EIO && self.loaded(ino).is_some() {
-            self.nodes.mark_damaged(ino);
-            self.drop_file(ino, Loss::Damaged);
-        }
-        error
-    }
-
     /// A name in the directory has changed. The new times are saved later, in a batch.
     pub(super) fn touch_directory(&mut self, ino: Ino) -> Result<()> {
         let now = self.now();
@@ -295,5 +231,115 @@ impl Tree {
             self.save_directory(parent, |record| record.has_residents = true);
         }
         Ok(())
+    }
+
+    pub(crate) fn rename(&mut self, from: Name<'_>, to: Name<'_>, replace: Replace) -> Result<()> {
+        self.admit(Need::Name)?;
+        let source = self.require(from.0, from.1)?;
+        let target = self.resolve_for_reuse(to.0, to.1)?;
+        match (replace, target) {
+            (Replace::No, Some(_)) => return Err(Error::plain(libc::EEXIST)),
+            (Replace::Exchange, None) => return Err(Error::plain(libc::ENOENT)),
+            (_, Some(target)) if target == source => return Ok(()),
+            (Replace::Exchange, Some(other)) => {
+                let pins = [self.prepare_move(source, to)?, self.prepare_move(other, from)?];
+                self.begin_mutation();
+                self.take_name(source)?;
+                self.take_name(other)?;
+                self.give_name(source, to, pins[0])?;
+                self.give_name(other, from, pins[1])?;
+                self.log_rename(from, to);
+                self.log_rename(to, from);
+                self.seal_if_pinned(source);
+                self.seal_if_pinned(other);
+                return Ok(());
+            }
+            _ => {}
+        }
+        self.directory(from.0)?;
+        self.note_move(source, from, to.0)?;
+        self.move_over(source, to, target)?;
+        self.log_rename(from, to);
+        self.seal_if_pinned(source);
+        Ok(())
+    }
+
+    /// Gives `source` the name `to`, in place of `target`, which has it.
+    pub(super) fn move_over(&mut self, source: Ino, to: Name<'_>, target: Option<Ino>) -> Result<()> {
+        match target {
+            Some(target) if self.is_directory(source) => self.require_empty(target)?,
+            Some(target) => self.prepare_removal(target)?,
+            None => self.events.record(Event::Named(self.store.key(to.0, to.1))),
+        }
+        let pin = self.prepare_move(source, to)?;
+        self.begin_mutation();
+        match target {
+            Some(target) if self.is_directory(target) => self.drop_directory(target)?,
+            Some(target) => self.drop_file(target, Loss::Removed),
+            None => {}
+        }
+        self.take_name(source)?;
+        self.give_name(source, to, pin)
+    }
+
+    /// Does all that can fail, and returns the pin that goes with the new name.
+    fn prepare_move(&mut self, ino: Ino, (parent, name): Name<'_>) -> Result<Pin> {
+        self.live_directory(parent)?;
+        let old = self.meta(ino)?.clone();
+        if self.is_directory(ino) {
+            // A purge of a directory goes by where its files are.
+            if self.invalidator.log().holds_directories() {
+                return Err(Error::MUST_WAIT);
+            }
+            let mut is_inside = false;
+            self.ascend(parent, |above, _| is_inside |= above == ino)?;
+            return if is_inside { Err(Error::plain(libc::EINVAL)) } else { Ok(old.pin) };
+        }
+        let was_pinned = old.is_pinned();
+        let pin = self.pin_for(&Meta { parent, name: name.into(), ..old })?;
+        if pin != Pin::No && self.is_overflowed(ino) {
+            return Err(store_full());
+        }
+        if pin != Pin::No && !was_pinned {
+            let size_bytes = self.file(ino)?.head().size_bytes;
+            self.admit_fixed(size_bytes)?;
+        }
+        self.open_draft(ino).map(|()| pin)
+    }
+
+    fn take_name(&mut self, ino: Ino) -> Result<()> {
+        self.note_changed(ino);
+        if self.is_directory(ino) {
+            let meta = self.meta(ino)?.clone();
+            self.store.remove_directory(ino, &meta);
+            self.nodes.take_name(ino);
+            return self.count_subdirectory(meta.parent, -1);
+        }
+        let Some(key) = self.nodes.take_name(ino) else { return Ok(()) };
+        self.remove_stored(ino);
+        self.touch_directory(key.parent)
+    }
+
+    fn give_name(&mut self, ino: Ino, (parent, name): Name<'_>, pin: Pin) -> Result<()> {
+        let (key, now) = (self.store.key(parent, name), self.config.clock.now());
+        let rename = |meta: &mut Meta| (meta.parent, meta.name, meta.pin, meta.ctime) = (parent, name.into(), pin, now);
+        self.nodes.give_name(ino, key);
+        if self.is_directory(ino) {
+            let node = self.nodes.edit_directory(ino, |record| rename(&mut record.meta));
+            self.store.add_directory(ino, &node.record);
+            self.note_changed(ino);
+            return self.count_subdirectory(parent, 1);
+        }
+        rename(&mut self.drafts.get_mut(ino)?.head.meta);
+        if self.refs.get(ino).has_lasting_name {
+            self.kernel.drop_entry(parent, name);
+        }
+        let expires = self.meta(ino)?.hints().expires;
+        self.invalidator.note_expiry(expires, self.config.clock.now());
+        self.op.reply_wait.commit |= self.expires_at_once(expires);
+        self.note_rewritten(ino)?;
+        self.make_due(ino);
+        self.probe_soon(ino);
+        self.touch_directory(parent)
     }
 }

@@ -1,24 +1,48 @@
-//! Extended attributes.
+//! Changing attributes: owners, modes and times, and extended attributes.
 
 use std::fmt::Write;
 use std::time::Duration;
 
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::eviction::space::Need;
-use super::hints::{self, Hint, Texts};
-use super::{Caller, Tree};
+use super::lookup::Stat;
+
+use super::store_full;
 use crate::control::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::store::layout::Spot;
 use crate::store::meta::Meta;
 use crate::time::Time;
+use crate::tree::eviction::space::Need;
+use crate::tree::hints::{self, Hint, Texts};
+use crate::tree::{Caller, Tree};
 
 /// All the attributes of one file, which its head must have room for.
 pub(super) const MAX_HINT_BYTES: usize = 32 << 10;
 /// An expiry that is nearer than this is committed before the caller is answered, as the next tick may be too late.
 const EXPIRES_AT_ONCE: Duration = Duration::from_millis(900);
+
+/// What `setattr` asks for.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Change {
+    pub permissions: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size_bytes: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// Clears the set-user-id bit, and the set-group-id bit of what its group can execute.
+    pub drops_privilege: bool,
+}
+
+impl Change {
+    fn mode(&self, old: u32) -> u32 {
+        let mode = self.permissions.map_or(old, |permissions| old & libc::S_IFMT | permissions & 0o7777);
+        let privilege = libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
+        if self.drops_privilege { mode & !privilege } else { mode }
+    }
+}
 
 /// The flags of `setxattr`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,6 +65,53 @@ fn check_size(meta: &Meta) -> Result<()> {
 }
 
 impl Tree {
+    pub(crate) fn change(&mut self, ino: Ino, change: Change) -> Result<Stat> {
+        let old = self.stat(ino)?;
+        let shrinks = change.size_bytes.is_some_and(|size_bytes| size_bytes < old.size_bytes);
+        self.admit(if shrinks { Need::Removal } else { Need::Name })?;
+        if let Some(size_bytes) = change.size_bytes {
+            self.truncate(ino, size_bytes)?;
+        }
+        let access = (change.mode(old.mode), change.uid.unwrap_or(old.uid), change.gid.unwrap_or(old.gid));
+        self.change_meta(ino, access != (old.mode, old.uid, old.gid), |meta| {
+            (meta.mode, meta.uid, meta.gid) = access;
+            meta.atime = change.atime.unwrap_or(meta.atime);
+            meta.mtime = change.mtime.unwrap_or(meta.mtime);
+        })?;
+        self.stat(ino)
+    }
+
+    /// What a write by someone without the privilege to keep them does to the set-id bits.
+    pub(crate) fn drop_privilege(&mut self, ino: Ino) -> Result<()> {
+        self.load_node(ino)?;
+        let (change, mode) = (Change { drops_privilege: true, ..Change::default() }, self.meta(ino)?.mode);
+        if change.mode(mode) != mode {
+            self.change(ino, change)?;
+            self.kernel.drop_attributes(ino);
+        }
+        Ok(())
+    }
+
+    /// Changes the attributes of a file or a directory. See `change_file` for `at_once`.
+    pub(super) fn change_meta(&mut self, ino: Ino, at_once: bool, change: impl FnOnce(&mut Meta)) -> Result<()> {
+        let now = self.config.clock.now();
+        let stamped = |meta: &mut Meta| {
+            change(meta);
+            meta.ctime = now;
+        };
+        if self.loaded(ino).is_some() {
+            return self.change_file(ino, at_once, stamped);
+        }
+        let old = self.directory(ino)?.record.meta.clone();
+        let node = self.nodes.edit_directory(ino, |record| stamped(&mut record.meta));
+        if !node.removed {
+            self.store.remove_directory(ino, &old);
+            self.store.add_directory(ino, &node.record);
+        }
+        self.weigh(ino);
+        Ok(())
+    }
+
     pub(crate) fn attribute(&mut self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         self.load_node(ino)?;
         let now = self.now();
@@ -144,7 +215,7 @@ impl Tree {
         if is_file {
             new.pin = self.pin_for(&new)?;
             if new.is_pinned() && self.is_overflowed(ino) {
-                return Err(super::store_full());
+                return Err(store_full());
             }
             if !old.is_pinned() {
                 fixed_bytes = if new.is_pinned() { self.stat(ino)?.data_bytes + 1 } else { 0 };

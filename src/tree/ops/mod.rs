@@ -1,0 +1,351 @@
+//! The operations: everything that takes more than one component of the tree.
+//!
+//! An operation runs under the engine's lock in three steps, so that the engine can run it again when it has to wait:
+//! it is *admitted* if there is room, then it does all its reading, and only then does it change anything. This file
+//! has those steps, and the periodic work.
+
+pub(super) mod clean;
+pub(super) mod invalidate;
+pub(super) mod lookup;
+pub(super) mod namespace;
+pub(super) mod objects;
+pub(super) mod proxy;
+pub(super) mod read;
+pub(super) mod repair;
+pub(super) mod report;
+pub(super) mod write;
+pub(super) mod write_back;
+pub(super) mod xattr;
+
+use std::sync::Arc;
+
+use self::repair::Rebuild;
+use super::eviction::space::{Need, Space};
+use super::kernel_cache::{self, KernelCache};
+use super::{
+    Config, Membership, Op, Settings, Tree, drafts, events, eviction, inode_refs, invalidator, nodes, overflow,
+    prefetcher,
+};
+use crate::control::tunables::Tunable;
+use crate::error::{Error, Result};
+use crate::store::Store;
+use crate::store::ids::Ino;
+use crate::store::settings::Setting;
+use crate::time::Time;
+
+/// Files are probed in bunches of this many.
+const PROBE_BUNCH: usize = 32;
+/// The most directories whose times are saved by one periodic commit.
+const SAVED_PER_COMMIT: usize = 256;
+
+pub(crate) fn store_full() -> Error {
+    Error::new(libc::ENOSPC, "directories, pinned files and open files fill the store; remove some, or resize it")
+}
+
+impl Tree {
+    pub(crate) fn new(mut store: Store, settings: &Settings) -> Result<Self> {
+        Ok(Self {
+            eviction: eviction::Eviction::new(&store, settings)?,
+            config: Config {
+                clock: Arc::clone(&settings.clock),
+                proxy: settings.proxy,
+                tunables: store.setting(Setting::Tunables)?.unwrap_or_default(),
+                owner_uid: nix::unistd::geteuid().as_raw(),
+            },
+            invalidator: invalidator::Invalidator::load(&mut store)?,
+            rebuild: Rebuild::default(),
+            scrub: None,
+            prefetcher: prefetcher::Prefetcher::new(&store),
+            overflow: overflow::Overflow::new(settings.overflow.clone()),
+            store,
+            nodes: nodes::Nodes::default(),
+            drafts: drafts::Drafts::default(),
+            refs: inode_refs::InodeRefs::default(),
+            kernel: kernel_cache::KernelCache::default(),
+            ticks: 0,
+
+            events: events::Events::new(settings.transactions.clone()),
+
+            op: Op::default(),
+            closed: false,
+        })
+    }
+
+    pub(crate) fn space(&self) -> Space<'_> {
+        Space { store: &self.store, promised_bytes: self.drafts.promised_bytes() }
+    }
+
+    /// The first step of every change. It may seal drafts and drop idle nodes.
+    fn admit(&mut self, need: Need) -> Result<()> {
+        self.require_unclosed()?;
+        if self.invalidator.log().is_overfull() && !self.op.may_overcommit {
+            return Err(Error::MUST_WAIT);
+        }
+        self.find_room(need)
+    }
+
+    fn require_unclosed(&self) -> Result<()> {
+        if self.closed { Err(Error::plain(libc::EROFS)) } else { Ok(()) }
+    }
+
+    /// Like `admit`, for the engine's own changes, which go on while it closes.
+    pub(crate) fn find_room(&mut self, need: Need) -> Result<()> {
+        self.relieve()?;
+        let space = self.space();
+        let (has_room, is_behind) = (space.has_room(need), space.is_behind());
+        if has_room && matches!(need, Need::Data(_)) {
+            self.overflow.note_room_in_store();
+        }
+        let may_go = match need {
+            _ if has_room && !is_behind => true,
+            Need::Removal => self.op.may_overcommit,
+            Need::Name => {
+                let cannot_wait = self.kernel.awaits_directory_locks() || !has_room && self.is_store_full();
+                cannot_wait && self.space().has_reserve(0)
+            }
+            Need::Data(_) => false,
+        };
+        if may_go { Ok(()) } else { Err(Error::MUST_WAIT) }
+    }
+
+    /// Whether the changed rows are as many as a commit has room for. A larger one could never succeed.
+    fn has_full_commit(&self) -> bool {
+        let space = self.space();
+        !space.has_room(Need::Removal) || space.commit_backlog_percent() > 100
+    }
+
+    /// Goes before each file that an operation on many may remove. Run again, it finds the earlier ones gone.
+    fn pace_removals(&self) -> Result<()> {
+        if self.has_full_commit() && !self.op.may_overcommit { Err(Error::MUST_WAIT) } else { Ok(()) }
+    }
+
+    /// For what adds to the bytes that can never be evicted.
+    fn admit_fixed(&self, bytes: u64) -> Result<()> {
+        if self.space().can_fix(bytes) { Ok(()) } else { Err(store_full()) }
+    }
+
+    fn is_privileged(&self, uid: u32) -> bool {
+        uid == 0 || uid == self.config.owner_uid
+    }
+
+    /// Runs one round of an operation for the request that owns `op`.
+    pub(crate) fn run_round<T>(&mut self, op: &mut Op, operation: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.store.begin_round(std::mem::take(&mut op.reads));
+        self.op = std::mem::take(op);
+        self.op.begin_round();
+        let outcome = operation(self);
+        let needs_read = outcome.as_ref().is_err_and(Error::needs_read);
+        debug_assert!(
+            !(needs_read && self.op.has_changed()),
+            "an operation deferred a read after it had changed things"
+        );
+        self.without_deferring(Self::conclude);
+        *op = std::mem::take(&mut self.op);
+        op.reads = self.store.end_round();
+        outcome
+    }
+
+    /// Ends an operation's reading. It is about to change things, so from here on it cannot be run again.
+    fn begin_mutation(&mut self) {
+        self.store.set_defers(false);
+        self.op.note_change();
+    }
+
+    /// Runs a change that is complete in itself, within an operation that may still be run again.
+    fn without_deferring<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let (defers, had_changed) = (self.store.set_defers(false), self.op.has_changed());
+        let outcome = change(self);
+        self.store.set_defers(defers);
+        if !had_changed {
+            self.op.note_restart_point();
+        }
+        outcome
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn store_mut(&mut self) -> &mut Store {
+        &mut self.store
+    }
+
+    /// Ends a hold of the lock that belongs to no request.
+    pub(crate) fn end_maintenance(&mut self) {
+        self.conclude();
+        self.store.reset_reads(Vec::new());
+        self.op = Op::default();
+    }
+
+    /// Debug builds call this before each commit.
+    fn check_invariants(&self) {
+        self.nodes.check_invariants();
+        self.drafts.check_invariants();
+        self.invalidator.check_invariants(&self.store);
+        self.refs.check_invariants(|ino| self.nodes.file(ino).is_some() || self.nodes.directory(ino).is_some());
+        assert!(self.drafts.inos().all(|ino| self.nodes.file(ino).is_some()), "a draft has no node");
+        let has_version = |ino| self.nodes.stored(ino).is_some() || self.drafts.get(ino).is_some();
+        assert!(self.nodes.files().all(has_version), "a file has neither a stored version nor a draft");
+    }
+
+    pub(super) fn probe_soon(&mut self, ino: Ino) {
+        // A file that is not yet known to be closed cannot be evicted, so better ones would go in its place. And one that
+        // is spilled for lack of RAM is written twice. In both cases files are probed sooner.
+        let bunch = if self.holds_much() {
+            1
+        } else if self.drafts.dirty_bytes() > self.store.budget().dirty_bytes / 2 {
+            PROBE_BUNCH / 8
+        } else {
+            PROBE_BUNCH
+        };
+        let oldest = self.kernel.probe_later(ino, bunch);
+        self.probe_authored(oldest);
+    }
+
+    fn probe_authored(&self, mut inos: Vec<Ino>) {
+        inos.retain(|ino| self.loaded(*ino).is_some_and(|node| node.refs.authored && node.key.is_some()));
+        if !self.kernel.is_behind() {
+            self.kernel.probe(inos);
+        }
+    }
+
+    /// The files that are stored or dropped once they are closed.
+    pub(crate) fn unfinished(&self) -> Vec<Ino> {
+        self.drafts
+            .awaiting_close()
+            .into_iter()
+            .filter(|&ino| self.loaded(ino).is_some_and(|file| file.key.is_some()))
+            .collect()
+    }
+
+    /// The periodic work. Returns whether there will be more without another request.
+    pub(crate) fn tick(&mut self) -> bool {
+        self.ticks += 1;
+        self.begin_passes();
+        self.prefetcher.tick(&mut self.store, self.config.clock.now());
+        self.store.review_buffers();
+        let fresh = self.kernel.take_fresh();
+        self.probe_authored(fresh);
+        self.review_overflow();
+        let mut unfinished = self.unfinished();
+        if self.open_bytes() > 0 {
+            unfinished.extend(self.refs.open_files());
+        }
+        let is_busy = !unfinished.is_empty()
+            || self.has_sweeping()
+            || self.has_changes()
+            || self.prefetcher.needs_tick()
+            || self.store.holds_buffers();
+        if !self.kernel.is_behind() {
+            self.kernel.probe(unfinished);
+        }
+        is_busy
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        self.store.has_changes() || !self.drafts.ready().is_empty() || self.nodes.has_dirty_directories()
+    }
+
+    /// Hands the store what is saved only from time to time: pinned files as they are now, and directories' times.
+    /// Returns whether it has saved some times and left others.
+    pub(crate) fn catch_up(&mut self, all: bool) -> bool {
+        self.drafts.end_postponement();
+        for ino in self.unfinished() {
+            if self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
+                self.make_due(ino);
+            }
+        }
+        self.nodes.review_dirty_directories();
+        let (mut count, most) = (0, if all { usize::MAX } else { SAVED_PER_COMMIT });
+        while count < most
+            && !self.has_full_commit()
+            && let Some(ino) = self.nodes.next_dirty_directory()
+        {
+            self.save_times(ino);
+            count += 1;
+        }
+        self.store.offer_cached_pages();
+        count > 0 && self.nodes.has_dirty_directories()
+    }
+
+    /// Makes every later change fail. Returns false if that has been done before.
+    pub(crate) fn begin_close(&mut self) -> bool {
+        self.kernel.disconnect();
+        !std::mem::replace(&mut self.closed, true)
+    }
+
+    pub(crate) fn has_dirty_directories(&self) -> bool {
+        self.nodes.has_dirty_directories()
+    }
+
+    /// Hands the store every change that has been acknowledged, so that the commit which follows includes it.
+    pub(crate) fn prepare_commit(&mut self) {
+        self.invalidator.note_commit();
+        while !self.drafts.ready().is_empty() {
+            self.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
+            self.conclude();
+        }
+        self.end_maintenance();
+        if cfg!(debug_assertions) {
+            self.check_invariants();
+        }
+    }
+
+    pub(crate) fn kernel(&self) -> &KernelCache {
+        &self.kernel
+    }
+
+    pub(crate) fn kernel_mut(&mut self) -> &mut KernelCache {
+        &mut self.kernel
+    }
+
+    pub(crate) fn ticks(&self) -> u64 {
+        self.ticks
+    }
+
+    /// Whether a tick has anything to do, without counting the expiry of files.
+    pub(crate) fn needs_tick(&self) -> bool {
+        self.has_changes() || self.drafts.inos().len() > 0 || self.store.holds_buffers() || self.prefetcher.needs_tick()
+    }
+
+    pub(crate) fn expires_soon(&self) -> bool {
+        self.invalidator.expires_soon()
+    }
+
+    pub(crate) fn device_minor(&mut self) -> Result<Option<u32>> {
+        self.store.setting(Setting::Device)
+    }
+
+    /// A commit makes it durable.
+    pub(crate) fn set_device_minor(&mut self, minor: u32) -> Result<()> {
+        self.admit(Need::Removal)?;
+        self.store.save_setting(Setting::Device, &minor);
+        Ok(())
+    }
+
+    /// Nothing only if the store has certainly never been in a fleet.
+    pub(crate) fn membership(&mut self) -> Result<Option<Membership>> {
+        let found = self.store.setting(Setting::Fleet)?;
+        Ok(found.or_else(|| self.store.is_rebuilding().then(Membership::default)))
+    }
+
+    /// A commit makes it durable.
+    pub(crate) fn set_membership(&mut self, membership: &Membership) -> Result<()> {
+        self.admit(Need::Removal)?;
+        self.store.save_setting(Setting::Fleet, membership);
+        Ok(())
+    }
+
+    /// After damage that may have taken the row, the store must not pass for one that has never been in a fleet.
+    pub(super) fn doubt_membership(&mut self) {
+        self.store.save_setting(Setting::Fleet, &Membership::default());
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.config.clock.now()
+    }
+
+    pub(super) fn tunable(&self, tunable: Tunable) -> u64 {
+        self.config.tunables.get(tunable, self.store.layout())
+    }
+}
