@@ -10,7 +10,6 @@
 //! ```
 
 mod access_log;
-mod bell;
 mod cli;
 mod control;
 mod engine;
@@ -31,6 +30,7 @@ mod transactions;
 mod tree;
 mod units;
 mod waiting;
+mod wakeup;
 
 #[doc(hidden)]
 pub use cli::run as run_command_line;

@@ -7,7 +7,7 @@ use super::Engine;
 use crate::control::Tally;
 use crate::control::command::Command;
 use crate::error::{Error, Result};
-use crate::tree::Notices;
+use crate::tree::Awaited;
 
 /// The most commands carried out in one hold of the lock.
 const COMMANDS_AT_ONCE: usize = 64;
@@ -15,7 +15,7 @@ const COMMANDS_AT_ONCE: usize = 64;
 pub(super) const KERNEL_PATIENCE: Duration = Duration::from_secs(60);
 
 /// A wait for the sweep fails once background work has failed this often without the sweep taking a step.
-const MAX_VERDICTS: u64 = 32;
+const MAX_RECLAIM_FAILURES: u64 = 32;
 
 impl Engine {
     /// Returns when the commands hold for every later open and are durable. Those before a failure hold as well.
@@ -37,7 +37,7 @@ impl Engine {
         let must_sweep = commands.iter().any(is_broad) && self.inspect(|tree| tree.store().totals().sources > 0);
         let swept = if must_sweep { self.await_sweep(Duration::MAX) } else { Ok(()) };
         let durable = if commands.contains(&Command::Sync) { self.sync() } else { self.commit() };
-        if !self.await_kernel(Notices::All, KERNEL_PATIENCE) {
+        if !self.await_kernel(Awaited::All, KERNEL_PATIENCE) {
             return Err(Error::damaged("the kernel has not dropped the names of purged files"));
         }
         outcome.and(swept).and(durable)
@@ -46,7 +46,7 @@ impl Engine {
     /// Waits until the files that the changes so far have hit are out of the store, for at most `limit`.
     pub(crate) fn await_sweep(&self, limit: Duration) -> Result<()> {
         let (start, mut through) = (Instant::now(), self.inspect(|tree| tree.store().stamp()));
-        let (mut is_extended, mut verdicts) = (false, self.verdicts.load(SeqCst));
+        let (mut is_extended, mut reclaim_failures) = (false, self.reclaim_failures.load(SeqCst));
         loop {
             let seen = self.progress.count();
             if self.inspect(|tree| tree.is_swept_through(through))? {
@@ -61,9 +61,9 @@ impl Engine {
             if start.elapsed() >= limit {
                 return Ok(());
             }
-            verdicts = verdicts.max(self.swept_at_verdict.load(SeqCst));
-            if self.verdicts.load(SeqCst) >= verdicts + MAX_VERDICTS {
-                return Err(self.verdict.lock().clone());
+            reclaim_failures = reclaim_failures.max(self.failures_at_last_sweep.load(SeqCst));
+            if self.reclaim_failures.load(SeqCst) >= reclaim_failures + MAX_RECLAIM_FAILURES {
+                return Err(self.reclaim_error.lock().clone());
             }
             self.await_sweeper(seen)?;
         }

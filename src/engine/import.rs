@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
-use super::chores::Chore;
+use super::tasks::Task;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::budget::Budget;
@@ -33,7 +33,7 @@ impl Engine {
     pub(crate) fn import(&self, len_bytes: usize, change: impl FnOnce(&mut Tree) -> Result<()>) -> Result<()> {
         self.await_room(Need::Data(len_bytes))?;
         self.maintain(change)?;
-        (0..self.disks.devices.len()).for_each(|disk| while self.step(Chore::Flush(disk)) {});
+        (0..self.disks.devices.len()).for_each(|disk| while self.step(Task::Flush(disk)) {});
         if self.inspect(|tree| tree.space().wants_commit()) {
             self.commit_and_merge()?;
         }
@@ -61,7 +61,7 @@ impl Engine {
 
     fn commit_and_merge(&self) -> Result<()> {
         self.commit().and_then(|()| self.check_import())?;
-        while self.step(Chore::Merge) {}
+        while self.step(Task::Merge) {}
         Ok(())
     }
 

@@ -1,6 +1,5 @@
 //! The tree under its lock, with the threads that work behind it.
 
-mod chores;
 mod commands;
 mod commits;
 mod import;
@@ -10,20 +9,20 @@ mod reclaimer;
 mod repair;
 mod resize;
 mod rounds;
+mod tasks;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 #[cfg(test)]
-pub(crate) use chores::Chore;
-use chores::Crew;
+pub(crate) use tasks::Task;
+use tasks::Workers;
 
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use reclaimer::Reclaimer;
 pub(crate) use resize::{Pass, Resized, resize};
 
-use crate::bell::Progress;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::budget::Budget;
@@ -34,7 +33,8 @@ use crate::store::ids::Ino;
 use crate::store::layout::Layout;
 use crate::store::volume::Volume;
 use crate::tree::eviction::space::Need;
-use crate::tree::{Notice, Settings, Tree, store_full};
+use crate::tree::{Notification, Settings, Tree, store_full};
+use crate::wakeup::Progress;
 
 /// How a mount ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,13 +53,13 @@ pub(crate) struct Engine {
     disks: Arc<Disks>,
     writer: Writer,
     reclaimer: Mutex<Reclaimer>,
-    crew: Crew,
+    workers: Workers,
     progress: Progress,
     /// How often background work has found that it cannot make room, and why it last did.
-    verdicts: AtomicU64,
-    verdict: Mutex<Error>,
+    reclaim_failures: AtomicU64,
+    reclaim_error: Mutex<Error>,
     /// That count when the sweep last took a step.
-    swept_at_verdict: AtomicU64,
+    failures_at_last_sweep: AtomicU64,
     /// Reclaiming is futile, so it is tried again only for someone who waits.
     is_stuck: AtomicBool,
     disk_waiter: OnceLock<DiskWaiter>,
@@ -95,14 +95,14 @@ impl Engine {
     fn new(tree: Tree, writer: Writer, disks: Arc<Disks>) -> Self {
         Self {
             tree: Mutex::new(tree),
-            crew: Crew::new(disks.devices.len()),
+            workers: Workers::new(disks.devices.len()),
             disks,
             writer,
             reclaimer: Mutex::default(),
             progress: Progress::default(),
-            verdicts: AtomicU64::new(0),
-            verdict: Mutex::new(store_full()),
-            swept_at_verdict: AtomicU64::new(0),
+            reclaim_failures: AtomicU64::new(0),
+            reclaim_error: Mutex::new(store_full()),
+            failures_at_last_sweep: AtomicU64::new(0),
             is_stuck: AtomicBool::new(false),
             disk_waiter: OnceLock::new(),
         }
@@ -121,9 +121,9 @@ impl Engine {
         self.tree.is_locked()
     }
 
-    /// Sends what the kernel must be told to `notices`.
-    pub(crate) fn connect(&self, notices: Sender<Notice>) {
-        self.maintain(|tree| tree.kernel_mut().connect(notices));
+    /// Sends what the kernel must be told to `notifications`.
+    pub(crate) fn connect(&self, notifications: Sender<Notification>) {
+        self.maintain(|tree| tree.kernel_mut().connect(notifications));
     }
 
     /// Lets the caller's threads know when they wait for a disk.
@@ -131,9 +131,9 @@ impl Engine {
         _ = self.disk_waiter.set(waiter);
     }
 
-    fn pass_verdict(&self, error: Error) {
-        *self.verdict.lock() = error;
-        self.verdicts.fetch_add(1, SeqCst);
+    fn note_reclaim_failure(&self, error: Error) {
+        *self.reclaim_error.lock() = error;
+        self.reclaim_failures.fetch_add(1, SeqCst);
         self.progress.made();
     }
 
@@ -150,7 +150,7 @@ impl Engine {
         if !self.maintain(Tree::begin_close) {
             return Ok(());
         }
-        self.crew.stop();
+        self.workers.stop();
         let unfinished = if ending == Ending::Unmounted { self.inspect(Tree::unfinished) } else { Vec::new() };
         for ino in unfinished {
             self.mutate(|tree| tree.find_room(Need::Removal).map(|()| tree.finish_draft(ino)))?;

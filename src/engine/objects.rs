@@ -1,7 +1,7 @@
 //! The library's get, which reads and verifies a small value outside the lock.
 
 use super::Engine;
-use super::chores::Chore;
+use super::tasks::Task;
 use crate::error::Result;
 use crate::store::ids::{Ino, Key};
 use crate::tree::{Fetched, Op, Tree, is_expired};
@@ -35,7 +35,7 @@ impl Engine {
         let holds_buffers = tree.store().holds_buffers();
         drop(tree);
         if holds_buffers {
-            self.crew.ring(Chore::Tick);
+            self.workers.wake(Task::Tick);
         }
         outcome
     }

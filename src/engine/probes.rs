@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use super::Engine;
-use super::chores::Chore;
+use super::tasks::Task;
 use crate::store::ids::Ino;
-use crate::tree::{Notice, Notices};
+use crate::tree::{Awaited, Notification};
 
 /// Time for a passing use of a closed file to end, such as the kernel's writing of its mapped pages.
 const SYNC_GRACE: Duration = Duration::from_millis(100);
@@ -15,15 +15,15 @@ const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
 
 impl Engine {
     /// Without a kernel the answer is the default. `None` if it does not come within `limit`.
-    fn ask<T: Default>(&self, question: impl FnOnce(Sender<T>) -> Notice, limit: Duration) -> Option<T> {
-        let Some(notices) = self.inspect(|tree| tree.kernel().sender()) else { return Some(T::default()) };
+    fn ask<T: Default>(&self, question: impl FnOnce(Sender<T>) -> Notification, limit: Duration) -> Option<T> {
+        let Some(notifications) = self.inspect(|tree| tree.kernel().sender()) else { return Some(T::default()) };
         let (sender, answer) = crossbeam_channel::bounded(1);
-        notices.send(question(sender)).map_or(Some(T::default()), |()| answer.recv_timeout(limit).ok())
+        notifications.send(question(sender)).map_or(Some(T::default()), |()| answer.recv_timeout(limit).ok())
     }
 
     /// Returns whether the kernel has acted on the notices so far.
-    pub(crate) fn await_kernel(&self, which: Notices, limit: Duration) -> bool {
-        self.ask(|done| Notice::Barrier(which, done), limit).is_some()
+    pub(crate) fn await_kernel(&self, which: Awaited, limit: Duration) -> bool {
+        self.ask(|done| Notification::Barrier(which, done), limit).is_some()
     }
 
     /// Runs a probe that has to lock directories.
@@ -39,10 +39,10 @@ impl Engine {
 
     /// Has the kernel forget those files that are closed. Returns whether it has acted on them all, or false once
     /// `patience` has passed without one being forgotten.
-    fn send_probe(&self, notices: &Sender<Notice>, inos: &[Ino], patience: Duration) -> bool {
+    fn send_probe(&self, notifications: &Sender<Notification>, inos: &[Ino], patience: Duration) -> bool {
         let (done, answer) = crossbeam_channel::bounded(1);
         // The receiver goes only when the mount has.
-        _ = notices.send(Notice::ProbeNow(inos.to_vec(), done));
+        _ = notifications.send(Notification::ProbeNow(inos.to_vec(), done));
         let mut count = inos.len();
         while answer.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {
             let held_count = self.maintain(|tree| tree.still_held(inos)).len();
@@ -57,9 +57,9 @@ impl Engine {
     /// Probes files, and waits until they are forgotten, or are in use when `grace` has passed without one more being
     /// so. Returns whether that was found out before the kernel had been silent for `patience`.
     pub(super) fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
-        let notices = self.inspect(|tree| tree.kernel().sender());
-        let Some(notices) = notices.filter(|_| !inos.is_empty()) else { return true };
-        let was_asked = self.send_probe(&notices, inos, patience);
+        let notifications = self.inspect(|tree| tree.kernel().sender());
+        let Some(notifications) = notifications.filter(|_| !inos.is_empty()) else { return true };
+        let was_asked = self.send_probe(&notifications, inos, patience);
         let start = Instant::now();
         let (mut count, mut since) = (inos.len(), Instant::now());
         loop {
@@ -73,12 +73,12 @@ impl Engine {
             if since.elapsed() >= grace {
                 // Silence does not show that they are open: the thread that has read a FORGET may be stalled.
                 let left = patience.checked_sub(start.elapsed()).filter(|_| was_asked);
-                match left.and_then(|left| self.ask(|answer| Notice::HasForgotten(held, answer), left)) {
+                match left.and_then(|left| self.ask(|answer| Notification::HasForgotten(held, answer), left)) {
                     Some(true) => since = Instant::now(),
                     Some(false) => {
                         self.maintain(|tree| tree.mark_open(inos));
                         // Ticks go on probing them while they take much of the store.
-                        self.crew.ring(Chore::Tick);
+                        self.workers.wake(Task::Tick);
                         return true;
                     }
                     None => return false,

@@ -176,7 +176,7 @@ impl Engine {
         }
         self.is_stuck.store(true, SeqCst);
         if !tree.space().has_room(Need::Data(self.layout().max_write_bytes())) || !tree.space().has_few_runs() {
-            self.pass_verdict(store_full());
+            self.note_reclaim_failure(store_full());
         }
         Ok(false)
     }

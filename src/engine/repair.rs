@@ -1,6 +1,6 @@
 //! Mending what a check has found, with the work that a mount would do in the background.
 
-use super::chores::Chore;
+use super::tasks::Task;
 use super::{Ending, Engine};
 use crate::error::Result;
 use crate::store::check::Findings;
@@ -24,9 +24,9 @@ impl Engine {
 
     /// Ends early if no chore can take a step. The check that follows says what is left.
     fn finish_repairs(&self) {
-        let chores = || Chore::all(self.disks.devices.len()).filter(|&chore| chore != Chore::Tick);
+        let tasks = || Task::all(self.disks.devices.len()).filter(|&task| task != Task::Tick);
         while self.maintain(|tree| tree.store().is_repairing() || tree.has_pending_changes()) {
-            if chores().filter(|&chore| self.step(chore)).count() == 0 {
+            if tasks().filter(|&task| self.step(task)).count() == 0 {
                 return;
             }
         }

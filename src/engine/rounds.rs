@@ -17,7 +17,7 @@ use parking_lot::MutexGuard;
 use super::Engine;
 use crate::error::{Error, Result};
 use crate::store::reader::Reads;
-use crate::tree::{Notices, Op, Tree};
+use crate::tree::{Awaited, Op, Tree};
 
 /// About 200 µs in all.
 const LOCK_TRIES: u32 = 32;
@@ -50,7 +50,7 @@ impl Engine {
         let mut tree = self.lock();
         let outcome = operation(&mut tree);
         tree.end_maintenance();
-        self.ring_and_unlock(tree);
+        self.wake_and_unlock(tree);
         outcome
     }
 
@@ -73,7 +73,7 @@ impl Engine {
     pub(crate) fn run_round<T>(&self, op: &mut Op, operation: impl FnOnce(&mut Tree) -> Result<T>) -> Result<T> {
         let mut tree = self.lock();
         let outcome = tree.run_round(op, operation);
-        self.ring_and_unlock(tree);
+        self.wake_and_unlock(tree);
         outcome
     }
 
@@ -100,7 +100,7 @@ impl Engine {
 
     /// Runs rounds, and waits whenever the operation lacks room, until background work gives up making any.
     pub(crate) fn run_with_room<T>(&self, op: &mut Op, mut operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
-        let (verdicts, errors) = (self.verdicts.load(SeqCst), self.disks.traffic.errors.load(Relaxed));
+        let (reclaim_failures, errors) = (self.reclaim_failures.load(SeqCst), self.disks.traffic.errors.load(Relaxed));
         let refusal = loop {
             let seen = self.progress.count();
             match self.run_rounds(op, &mut operation) {
@@ -108,8 +108,8 @@ impl Engine {
                 outcome => return outcome,
             }
             // The first failure may be that of a search for room that began before this wait.
-            if self.verdicts.load(SeqCst) >= verdicts + 2 {
-                break self.verdict.lock().clone();
+            if self.reclaim_failures.load(SeqCst) >= reclaim_failures + 2 {
+                break self.reclaim_error.lock().clone();
             }
             if self.disks.traffic.errors.load(Relaxed) > errors + MAX_DISK_ERRORS {
                 break Error::damaged("the disk keeps failing, so no room can be made");
@@ -127,7 +127,7 @@ impl Engine {
             self.commit()?;
         }
         if op.reply_wait.kernel {
-            self.await_kernel(Notices::Probes, REPLY_PATIENCE);
+            self.await_kernel(Awaited::Probes, REPLY_PATIENCE);
         }
         Ok(())
     }

@@ -18,8 +18,8 @@ use std::time::Duration;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::{Pid, gettid};
 
-use crate::bell::Bell;
 use crate::sys;
+use crate::wakeup::Wakeup;
 
 const TICK: Duration = Duration::from_millis(2);
 /// The watcher is woken after each so many requests in a row.
@@ -75,7 +75,7 @@ pub(super) struct Escort {
     pair: AtomicU64,
     /// The requests that it has had in a row.
     streak: AtomicU64,
-    watcher: Bell,
+    watcher: Wakeup,
 }
 
 impl Escort {
@@ -91,7 +91,7 @@ impl Escort {
         if self.pair.swap(pair, Relaxed) != pair {
             self.streak.store(0, Relaxed);
         } else if self.streak.fetch_add(1, Relaxed) % STREAK == STREAK - 1 {
-            self.watcher.ring();
+            self.watcher.wake();
         }
     }
 

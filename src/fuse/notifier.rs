@@ -14,10 +14,9 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::name_dropper::NameDropper;
-use super::notifications;
 use crate::engine::Engine;
 use crate::store::ids::Ino;
-use crate::tree::{Notice, Notices};
+use crate::tree::{Awaited, Notification};
 
 /// The most files in one notification, and in one hold of the engine's lock.
 const FILES_AT_ONCE: usize = 512;
@@ -35,58 +34,67 @@ struct Notifier {
 pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: OwnedFd) {
     let notifier = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device });
     let (ordinary, urgent) = (notifier.start_dropping("notify"), notifier.start_dropping("notify-now"));
-    let (sender, notices) = crossbeam_channel::unbounded();
-    let work = move || notifier.prune_or_pass(&notices, &ordinary, &urgent);
+    let (sender, notifications) = crossbeam_channel::unbounded();
+    let work = move || notifier.prune_or_pass(&notifications, &ordinary, &urgent);
     std::thread::Builder::new().name("prune".into()).spawn(work).expect("a thread starts");
     engine.connect(sender);
 }
 
 impl Notifier {
     /// Starts a thread for notices that may wait for the lock of a directory.
-    fn start_dropping(self: &Arc<Self>, name: &str) -> Sender<Notice> {
+    fn start_dropping(self: &Arc<Self>, name: &str) -> Sender<Notification> {
         let dropper = self.device.try_clone().and_then(NameDropper::start).expect("a thread starts");
-        let (notifier, (sender, notices)) = (Arc::clone(self), crossbeam_channel::unbounded());
-        let work = move || notices.into_iter().for_each(|notice| notifier.deliver(notice, &dropper));
+        let (notifier, (sender, notifications)) = (Arc::clone(self), crossbeam_channel::unbounded());
+        let work = move || notifications.into_iter().for_each(|notification| notifier.deliver(notification, &dropper));
         std::thread::Builder::new().name(name.into()).spawn(work).expect("a thread starts");
         sender
     }
 
-    fn prune_or_pass(&self, notices: &Receiver<Notice>, ordinary: &Sender<Notice>, urgent: &Sender<Notice>) {
+    fn prune_or_pass(
+        &self,
+        notifications: &Receiver<Notification>,
+        ordinary: &Sender<Notification>,
+        urgent: &Sender<Notification>,
+    ) {
         // The variable lets tests take the paths of kernels before 6.18.
         let mut can_prune = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_none();
-        for notice in notices {
-            if let Notice::Probe(inos) | Notice::ProbeNow(inos, _) | Notice::AllGone(inos) = &notice {
+        for notification in notifications {
+            if let Notification::Probe(inos) | Notification::ProbeNow(inos, _) | Notification::AllGone(inos) =
+                &notification
+            {
                 can_prune = can_prune && self.prune(inos);
             }
             // A send fails only once the mount has gone.
-            match notice {
-                Notice::Probe(_) if can_prune || ordinary.len() > MAX_WAITING_PROBES => {}
-                Notice::ProbeNow(_, done) | Notice::Barrier(Notices::Probes, done) if can_prune => self.answer(&done),
-                Notice::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
-                Notice::ProbeNow(..) => _ = urgent.send(notice),
-                _ => _ = ordinary.send(notice),
+            match notification {
+                Notification::Probe(_) if can_prune || ordinary.len() > MAX_WAITING_PROBES => {}
+                Notification::ProbeNow(_, done) | Notification::Barrier(Awaited::Probes, done) if can_prune => {
+                    self.answer(&done)
+                }
+                Notification::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
+                Notification::ProbeNow(..) => _ = urgent.send(notification),
+                _ => _ = ordinary.send(notification),
             }
         }
     }
 
     /// Returns whether the kernel knows how to prune.
     fn prune(&self, inos: &[Ino]) -> bool {
-        inos.chunks(FILES_AT_ONCE).all(|some| notifications::prune(&self.device, some) != Err(Errno::EINVAL))
+        inos.chunks(FILES_AT_ONCE).all(|some| super::notifications::prune(&self.device, some) != Err(Errno::EINVAL))
     }
 
     /// A notification fails only if the kernel has nothing to drop, or the mount has gone.
-    fn deliver(&self, notice: Notice, dropper: &NameDropper) {
-        match notice {
-            Notice::Probe(inos) | Notice::AllGone(inos) => self.drop_names_of(&inos, dropper),
-            Notice::ProbeNow(inos, done) => {
+    fn deliver(&self, notification: Notification, dropper: &NameDropper) {
+        match notification {
+            Notification::Probe(inos) | Notification::AllGone(inos) => self.drop_names_of(&inos, dropper),
+            Notification::ProbeNow(inos, done) => {
                 let Some(engine) = self.engine.upgrade() else { return };
                 engine.while_locking_directories(|| self.drop_names_of(&inos, dropper));
                 self.answer(&done);
             }
-            Notice::Gone { parent, name } => dropper.drop_names([(parent, name)]),
-            Notice::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
-            Notice::Barrier(_, done) => self.answer(&done),
-            Notice::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
+            Notification::Gone { parent, name } => dropper.drop_names([(parent, name)]),
+            Notification::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
+            Notification::Barrier(_, done) => self.answer(&done),
+            Notification::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
         }
     }
 
@@ -100,7 +108,7 @@ impl Notifier {
 
     /// A mount that has gone owes nothing.
     fn owes_forget(&self, inos: &[Ino]) -> bool {
-        inos.iter().any(|&ino| notifications::has_inode(&self.device, ino) == Some(false))
+        inos.iter().any(|&ino| super::notifications::has_inode(&self.device, ino) == Some(false))
     }
 
     /// Answers a barrier once the FORGETs that the notices caused have been read.

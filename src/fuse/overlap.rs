@@ -14,13 +14,13 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::latency;
 use super::replies::Answer;
-use crate::bell::Bell;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::device::Buffer;
 use crate::store::reader::{Fetch, Loan};
 use crate::sys::{Destination, ReadQueue};
 use crate::tree::{Op, Tree};
+use crate::wakeup::Wakeup;
 
 const DEPTH: usize = 64;
 /// Larger reads are worth a thread, which also checks and copies them beside the others.
@@ -50,7 +50,7 @@ pub(super) struct Overlap {
     /// Whether a polling thread has looked since the keeper last did.
     is_attended: AtomicBool,
     is_keeper_asleep: AtomicBool,
-    keeper: Bell,
+    keeper: Wakeup,
 }
 
 impl Overlap {
@@ -108,7 +108,7 @@ impl Overlap {
         if outcome.is_err() {
             self.under_way.fetch_sub(1, SeqCst);
         } else if self.is_keeper_asleep.swap(false, SeqCst) {
-            self.keeper.ring();
+            self.keeper.wake();
         }
         outcome
     }
@@ -123,7 +123,7 @@ impl Overlap {
     /// The caller will not be watching for a while.
     pub(super) fn leave(&self) {
         if self.under_way.load(SeqCst) > 0 && self.is_attended.swap(false, Relaxed) {
-            self.keeper.ring();
+            self.keeper.wake();
         }
     }
 

@@ -7,7 +7,7 @@ use super::disk::{Machine, Platter};
 use super::model::File;
 use super::plan::Fault;
 use super::work::User;
-use crate::engine::{Chore, Engine};
+use crate::engine::{Engine, Task};
 use crate::store::commit::Host;
 use crate::store::device::BLOCK_BYTES;
 use crate::store::ids::{Ino, Key, SegmentId};
@@ -38,7 +38,7 @@ pub(super) struct Coverage {
 }
 
 fn finish_repairs(engine: &Engine) {
-    let is_busy = || [Chore::Sweep, Chore::Merge, Chore::Commit, Chore::Reclaim].map(|chore| engine.step(chore));
+    let is_busy = || [Task::Sweep, Task::Merge, Task::Commit, Task::Reclaim].map(|task| engine.step(task));
     assert!((0..MAX_REBUILD_STEPS).any(|_| !is_busy().contains(&true)), "the rebuild does not end");
 }
 

@@ -14,7 +14,7 @@ use super::scenarios::Bench;
 use crate::control::Tally;
 use crate::control::command::Command;
 use crate::control::words::quote;
-use crate::engine::Chore;
+use crate::engine::Task;
 use crate::store::checksum::Seal;
 use crate::store::commit::Host;
 use crate::store::device::{BLOCK_BYTES, Buffer};
@@ -58,7 +58,7 @@ fn exercise(bench: &Bench, machine: std::sync::Arc<Machine>) {
     _ = bench.engine.maintain(|tree| (tree.stats(), tree.usage()));
     _ = bench.engine.execute(&[Command::Changed(b"b".to_vec())], &Tally::default());
     for _ in 0..4 {
-        Chore::all(1).for_each(|chore| _ = bench.engine.step(chore));
+        Task::all(1).for_each(|task| _ = bench.engine.step(task));
     }
 }
 

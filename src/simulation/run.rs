@@ -14,7 +14,7 @@ use super::plan::{Fault, Plan, Sabotage, TestClock};
 use super::work::User;
 use crate::control::Tally;
 use crate::control::command::Command;
-use crate::engine::{Chore, Ending, Engine};
+use crate::engine::{Ending, Engine, Task};
 use crate::store::checksum::TRUSTS_PIECES;
 use crate::store::ids::Ino;
 use crate::store::meta::Weight;
@@ -99,7 +99,7 @@ impl Run<'_> {
                 self.user.lock().act();
                 None
             }
-            600..800 => self.chore(),
+            600..800 => self.task(),
             800..880 => self.tick(),
             880..935 => self.fsync(),
             935..950 => self.commit(),
@@ -136,18 +136,18 @@ impl Run<'_> {
         }
     }
 
-    fn chore(&mut self) -> Option<Moment> {
+    fn task(&mut self) -> Option<Moment> {
         let engine = self.engine();
-        let chore = self.rng.choice(Chore::all(engine.layout().disks.len()).skip(1).collect::<Vec<_>>())?;
-        self.coverage.merges += u64::from(engine.step(chore) && chore == Chore::Merge);
+        let task = self.rng.choice(Task::all(engine.layout().disks.len()).skip(1).collect::<Vec<_>>())?;
+        self.coverage.merges += u64::from(engine.step(task) && task == Task::Merge);
         None
     }
 
     fn tick(&mut self) -> Option<Moment> {
         let engine = self.engine();
         self.ticks.push(self.user.lock().model.now);
-        engine.step(Chore::Tick);
-        engine.step(Chore::Commit);
+        engine.step(Task::Tick);
+        engine.step(Task::Commit);
         self.conclude(None);
         let user = self.user.lock();
         user.clock.shift(TICK_MILLIS);

@@ -14,7 +14,7 @@ use crate::store::ids::Ino;
 const MAX_QUEUED: usize = 1024;
 
 #[derive(Debug)]
-pub(crate) enum Notice {
+pub(crate) enum Notification {
     /// Forget those of these that are not in use.
     Probe(Vec<Ino>),
     /// The same for somebody who waits, ahead of all other notices. Answer once the kernel has acted.
@@ -26,13 +26,13 @@ pub(crate) enum Notice {
     /// Drop the names of these files.
     AllGone(Vec<Ino>),
     /// Answer once the earlier notices have had their effect.
-    Barrier(Notices, Sender<()>),
+    Barrier(Awaited, Sender<()>),
     /// Say whether any of these has been forgotten. If the tree thinks that it is held, a FORGET is on its way.
     HasForgotten(Vec<Ino>, Sender<bool>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Notices {
+pub(crate) enum Awaited {
     Probes,
     All,
 }
@@ -40,7 +40,7 @@ pub(crate) enum Notices {
 #[derive(Default)]
 pub(crate) struct KernelCache {
     /// It is `None` without a mount. Only names that the kernel holds wait in it, so the node table bounds it.
-    notices: Option<Sender<Notice>>,
+    notifications: Option<Sender<Notification>>,
     /// The files that were written since the last probe, oldest first.
     ///
     /// Invariant 1: it is empty without a mount, and no file follows itself.
@@ -50,8 +50,8 @@ pub(crate) struct KernelCache {
 }
 
 impl KernelCache {
-    pub(crate) fn connect(&mut self, notices: Sender<Notice>) {
-        self.notices = Some(notices);
+    pub(crate) fn connect(&mut self, notifications: Sender<Notification>) {
+        self.notifications = Some(notifications);
     }
 
     pub(super) fn disconnect(&mut self) {
@@ -59,49 +59,49 @@ impl KernelCache {
     }
 
     /// For those who wait for an answer, which they must do outside the engine's lock.
-    pub(crate) fn sender(&self) -> Option<Sender<Notice>> {
-        self.notices.clone()
+    pub(crate) fn sender(&self) -> Option<Sender<Notification>> {
+        self.notifications.clone()
     }
 
-    fn send(&self, notice: Notice) {
-        if let Some(notices) = &self.notices {
+    fn send(&self, notification: Notification) {
+        if let Some(notifications) = &self.notifications {
             // The receiver goes only when the mount has.
-            _ = notices.send(notice);
+            _ = notifications.send(notification);
         }
     }
 
     pub(crate) fn drop_entry(&self, parent: Ino, name: &[u8]) {
-        self.send(Notice::Gone { parent, name: name.into() });
+        self.send(Notification::Gone { parent, name: name.into() });
     }
 
     pub(super) fn drop_attributes(&self, ino: Ino) {
-        self.send(Notice::Changed(ino));
+        self.send(Notification::Changed(ino));
     }
 
     pub(super) fn drop_all(&self, inos: Vec<Ino>) {
         if !inos.is_empty() {
-            self.send(Notice::AllGone(inos));
+            self.send(Notification::AllGone(inos));
         }
     }
 
     /// Returns whether there was anybody to ask.
     pub(crate) fn probe(&self, inos: Vec<Ino>) -> bool {
-        let asks = !inos.is_empty() && self.notices.is_some();
+        let asks = !inos.is_empty() && self.notifications.is_some();
         if asks {
-            self.send(Notice::Probe(inos));
+            self.send(Notification::Probe(inos));
         }
         asks
     }
 
     /// Whether probes are being asked for faster than they are made.
     pub(super) fn is_behind(&self) -> bool {
-        self.notices.as_ref().is_some_and(|notices| notices.len() > MAX_QUEUED)
+        self.notifications.as_ref().is_some_and(|notifications| notifications.len() > MAX_QUEUED)
     }
 
     /// Notes a written file. Returns the older ones, whose writers have had time to close them, once `bunch` newer ones
     /// have followed as many.
     pub(super) fn probe_later(&mut self, ino: Ino, bunch: usize) -> Vec<Ino> {
-        if self.notices.is_some() && self.fresh.back() != Some(&ino) {
+        if self.notifications.is_some() && self.fresh.back() != Some(&ino) {
             self.fresh.push_back(ino);
         }
         let count = if self.fresh.len() >= 2 * bunch { self.fresh.len() - bunch } else { 0 };
@@ -110,7 +110,7 @@ impl KernelCache {
 
     /// All the written files that have yet to be probed.
     pub(super) fn take_fresh(&mut self) -> Vec<Ino> {
-        debug_assert!(self.notices.is_some() || self.fresh.is_empty(), "invariant 1 of the kernel's cache");
+        debug_assert!(self.notifications.is_some() || self.fresh.is_empty(), "invariant 1 of the kernel's cache");
         let fresh: Vec<Ino> = self.fresh.drain(..).collect();
         debug_assert!(fresh.windows(2).all(|pair| pair[0] != pair[1]), "invariant 1 of the kernel's cache");
         fresh

@@ -24,7 +24,7 @@ mod settings;
 pub(crate) use events::Loss;
 
 pub(crate) use hints::{Hint, Texts};
-pub(crate) use kernel_cache::{Notice, Notices};
+pub(crate) use kernel_cache::{Awaited, Notification};
 
 pub(crate) use membership::{EntryId, Epoch, Membership, Position};
 pub(crate) use op::Op;

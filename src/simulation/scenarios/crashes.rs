@@ -12,7 +12,7 @@ use crate::simulation::disk::Machine;
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
 use crate::store::log::Stream;
-use crate::tree::{Notice, Replace, Tree};
+use crate::tree::{Notification, Replace, Tree};
 
 #[test]
 fn recovery_after_a_kill_overwrites_nothing_that_a_power_cut_needs() {
@@ -149,15 +149,15 @@ fn a_write_that_fails_after_a_rename_has_stored_the_file_drops_it() {
 #[test]
 fn a_sync_waits_for_a_forget_that_is_slow_to_be_handled() {
     let bench = Bench::all().next().unwrap();
-    let (closed, (sender, notices)) = (bench.write("closed", b"whole"), crossbeam_channel::unbounded());
+    let (closed, (sender, notifications)) = (bench.write("closed", b"whole"), crossbeam_channel::unbounded());
     bench.write("open", b"half");
     bench.engine.connect(sender);
     std::thread::scope(|scope| {
         let (syncing, mut questions) = (scope.spawn(|| bench.engine.sync()), 0);
         while !syncing.is_finished() {
-            match notices.recv_timeout(Duration::from_millis(1)) {
-                Ok(Notice::Barrier(_, done) | Notice::ProbeNow(_, done)) => done.send(()).unwrap(),
-                Ok(Notice::HasForgotten(inos, answer)) => {
+            match notifications.recv_timeout(Duration::from_millis(1)) {
+                Ok(Notification::Barrier(_, done) | Notification::ProbeNow(_, done)) => done.send(()).unwrap(),
+                Ok(Notification::HasForgotten(inos, answer)) => {
                     answer.send(inos.contains(&closed)).unwrap();
                     questions += 1;
                     if questions == 2 {

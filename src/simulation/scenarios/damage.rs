@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::Bench;
 use crate::control::Tally;
 use crate::control::command::Command;
-use crate::engine::{Chore, Ending};
+use crate::engine::{Ending, Task};
 use crate::simulation::disk::Machine;
 use crate::simulation::plan::{CALLER, NEW_FILE};
 use crate::store::checksum::CHECKSUM_BYTES;
@@ -39,7 +39,7 @@ fn a_rebuild_restores_directories_in_any_order() {
         });
         bench.engine.commit().unwrap();
         let after = bench.after_power_cut(bench.platters(), 0);
-        while after.engine.step(Chore::Sweep) {}
+        while after.engine.step(Task::Sweep) {}
         assert_eq!(after.engine.read(|tree| tree.lookup(middle, b"inner")).unwrap().ino, inner);
     }
 }
@@ -67,7 +67,7 @@ fn bodies_that_imitate_the_store_change_nothing() {
         // Cleaning walks through them, as the log laps.
         for nth in 0..bench.plan.layout.geometry.total_bytes() as usize * 2 / body.len() {
             store(&format!("copy{nth}"), &body[nth % 32..]);
-            while bench.engine.step(Chore::Reclaim) {}
+            while bench.engine.step(Task::Reclaim) {}
         }
         bench.engine.sync().unwrap();
         let after = bench.after_power_cut(bench.platters(), 0);
@@ -121,7 +121,7 @@ fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
         platters[disk].make_unreadable(offset as usize / BLOCK_BYTES);
         let after = bench.after_power_cut(platters, 0);
         assert_eq!(after.read("ccache.conf"), None);
-        while [Chore::Sweep, Chore::Reclaim].map(|chore| after.engine.step(chore)).contains(&true) {}
+        while [Task::Sweep, Task::Reclaim].map(|task| after.engine.step(task)).contains(&true) {}
         assert!(pinned_bytes(&after).abs_diff(one_file_bytes) < 4096, "{} bytes are pinned", pinned_bytes(&after));
         assert!(after.read("swap.state").unwrap() == body && !after.engine.maintain(|tree| tree.stats()).repairing);
     }
@@ -157,11 +157,11 @@ fn cleaning_during_a_rebuild_keeps_a_pinned_file_whose_chunks_have_no_known_owne
             store.internals().0.catalog.delete(&List::Owner.row().ino(ino));
             store.begin_rebuild();
         });
-        let chores = || Chore::all(bench.platters().len()).filter(|chore| ![Chore::Sweep, Chore::Tick].contains(chore));
+        let tasks = || Task::all(bench.platters().len()).filter(|task| ![Task::Sweep, Task::Tick].contains(task));
         for nth in 0..2 * bench.plan.layout.geometry.total_bytes() / body.len() as u64 {
             let put = |tree: &mut Tree| tree.put_object(nth.to_string().as_bytes(), &body, &[], CALLER);
             bench.engine.read(put).unwrap();
-            while chores().filter(|&chore| bench.engine.step(chore)).count() > 0 {}
+            while tasks().filter(|&task| bench.engine.step(task)).count() > 0 {}
         }
         assert!(bench.engine.maintain(|tree| tree.stats()).evictions > 0);
         assert!(bench.read("swap.state").unwrap() == body);

@@ -3,12 +3,12 @@
 use super::Bench;
 use crate::control::Tally;
 use crate::control::command::Command;
-use crate::engine::Chore;
+use crate::engine::Task;
 use crate::simulation::plan::{CALLER, NEW_FILE};
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
 use crate::store::meta::Weight;
-use crate::tree::{Notice, Replace};
+use crate::tree::{Notification, Replace};
 
 #[test]
 fn a_directory_that_moves_during_a_clear_hides_no_file() {
@@ -23,12 +23,12 @@ fn a_directory_that_moves_during_a_clear_hides_no_file() {
         });
         bench.engine.sync().unwrap();
         bench.engine.execute(&[Command::Clear], &Tally::default()).unwrap();
-        (0..steps).for_each(|_| assert!(bench.engine.step(Chore::Sweep)));
+        (0..steps).for_each(|_| assert!(bench.engine.step(Task::Sweep)));
         // The sweep has left the root behind.
         for ((outer, _), name) in inner.into_iter().zip([b"c", b"d"]) {
             bench.engine.mutate(|tree| tree.rename((outer, b"inner"), (Ino::ROOT, name), Replace::No)).unwrap();
         }
-        while bench.engine.step(Chore::Sweep) {}
+        while bench.engine.step(Task::Sweep) {}
         for (_, inner) in inner {
             assert!(bench.engine.read(|tree| tree.lookup(inner, b"file")).is_err());
         }
@@ -116,7 +116,7 @@ fn a_purge_reaches_the_dependents_of_a_file_that_expires_before_the_sweep() {
         bench.engine.sync().unwrap();
         bench.engine.mutate(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
         bench.clock.shift(11_000);
-        while bench.engine.step(Chore::Sweep) {}
+        while bench.engine.step(Task::Sweep) {}
         assert_eq!(bench.read("page"), None);
     }
 }
@@ -125,8 +125,12 @@ fn a_purge_reaches_the_dependents_of_a_file_that_expires_before_the_sweep() {
 fn a_rename_has_the_kernel_drop_a_name_that_it_took_before_the_expiry_was_set() {
     let bench = Bench::all().next().unwrap();
     bench.set(bench.write("temporary", b"new"), "user.cache.ttl", "60");
-    let (sender, notices) = crossbeam_channel::unbounded();
+    let (sender, notifications) = crossbeam_channel::unbounded();
     bench.engine.connect(sender);
     bench.engine.mutate(|tree| tree.rename((Ino::ROOT, b"temporary"), (Ino::ROOT, b"page"), Replace::No)).unwrap();
-    assert!(notices.try_iter().any(|notice| matches!(notice, Notice::Gone { name, .. } if *name == *b"page")));
+    assert!(
+        notifications
+            .try_iter()
+            .any(|notification| matches!(notification, Notification::Gone { name, .. } if *name == *b"page"))
+    );
 }

@@ -1,7 +1,7 @@
 //! What is read ahead of a sequential reader.
 
 use super::Bench;
-use crate::engine::Chore;
+use crate::engine::Task;
 use crate::simulation::plan::Plan;
 use crate::store::checksum::Secret;
 use crate::store::geometry::{Geometry, Shape};
@@ -26,7 +26,7 @@ fn read(bench: &Bench, ino: Ino, nth: usize) -> (u8, [u64; 2]) {
     let reads = || bench.engine.maintain(|tree| tree.stats().store_reads);
     let (mut reading, before) = (Reading::new(ino, (nth * MIB) as u64, MIB, 1), reads());
     let (bytes, between) = (bench.engine.read(|tree| tree.serve(&mut reading)).unwrap(), reads());
-    while bench.engine.step(Chore::Prefetch(0)) {}
+    while bench.engine.step(Task::Prefetch(0)) {}
     assert!(bytes == vec![bytes[0]; MIB]);
     (bytes[0], [between - before, reads() - between])
 }

@@ -9,7 +9,7 @@ use crate::store::checksum::Secret;
 use crate::store::geometry::{Geometry, Shape};
 use crate::store::ids::Ino;
 use crate::store::layout::Layout;
-use crate::tree::Notice;
+use crate::tree::Notification;
 
 const SMALL_FILES: usize = 100;
 
@@ -38,17 +38,18 @@ impl Bench {
     /// Plays a kernel that acts on probes only once somebody waits for them, as on a machine that is short of CPU.
     /// Files that are sent to the result count as closed.
     fn connect_late_kernel(&self) -> crossbeam_channel::Sender<Ino> {
-        let ((sender, notices), (closer, closings)) = (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
+        let ((sender, notifications), (closer, closings)) =
+            (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());
         self.engine.connect(sender);
         let engine = Arc::downgrade(&self.engine);
         std::thread::spawn(move || {
-            for notice in notices {
-                match (notice, engine.upgrade()) {
-                    (Notice::Barrier(_, done) | Notice::ProbeNow(_, done), Some(engine)) => {
+            for notification in notifications {
+                match (notification, engine.upgrade()) {
+                    (Notification::Barrier(_, done) | Notification::ProbeNow(_, done), Some(engine)) => {
                         engine.maintain(|tree| closings.try_iter().for_each(|ino| tree.forget(ino, 1)));
                         _ = done.send(());
                     }
-                    (Notice::HasForgotten(_, answer), _) => _ = answer.send(false),
+                    (Notification::HasForgotten(_, answer), _) => _ = answer.send(false),
                     _ => {}
                 }
             }

@@ -3,7 +3,7 @@
 use super::Bench;
 use crate::control::Tally;
 use crate::control::command::Command;
-use crate::engine::{Chore, Ending};
+use crate::engine::{Ending, Task};
 use crate::policy::Queue;
 use crate::simulation::plan::{CALLER, NEW_FILE, Plan};
 use crate::store::commit::Host;
@@ -55,8 +55,8 @@ fn with_heavy_files() -> (Bench, Ino) {
 fn a_sweep_of_files_with_many_dependencies_is_committed_in_parts() {
     let (bench, _) = with_heavy_files();
     bench.clock.shift(20_000);
-    bench.engine.step(Chore::Tick);
-    bench.engine.step(Chore::Sweep);
+    bench.engine.step(Task::Tick);
+    bench.engine.step(Task::Sweep);
     bench.assert_still_stores();
 }
 
@@ -80,7 +80,7 @@ fn a_commit_that_outgrows_the_free_segments_evicts_and_risks_no_pinned_file() {
     bench.engine.fsync(kept).unwrap();
     bench.engine.mutate(|tree| tree.execute(&Command::Forget(b"hub"[..].into()), &Tally::default())).unwrap();
     bench.machine.rack.lock().cut_odds = Some(3);
-    assert!(!bench.engine.step(Chore::Commit) && bench.engine.locked(|store| store.is_overdrawn()));
+    assert!(!bench.engine.step(Task::Commit) && bench.engine.locked(|store| store.is_overdrawn()));
     bench.engine.commit().unwrap();
     let cuts = std::mem::take(&mut bench.machine.rack.lock().cuts);
     for (seed, cut) in (0..).zip(cuts) {

@@ -8,11 +8,11 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Engine;
-use crate::bell::Bell;
 use crate::error::{Error, Result};
 use crate::store::layout::DiskId;
 use crate::tree::Tree;
 use crate::tree::eviction::space::Space;
+use crate::wakeup::Wakeup;
 
 /// Closed files are found within one tick and committed within `TICKS_PER_COMMIT` more, which leaves two of the
 /// promised five seconds to the disk.
@@ -24,7 +24,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(600);
 const PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Chore {
+pub(crate) enum Task {
     Tick,
     Commit,
     Reclaim,
@@ -35,7 +35,7 @@ pub(crate) enum Chore {
     Flush(DiskId),
 }
 
-impl Chore {
+impl Task {
     const SINGLE: [Self; 5] = [Self::Tick, Self::Commit, Self::Reclaim, Self::Merge, Self::Sweep];
     const PREFETCHERS: u8 = 3;
 
@@ -47,29 +47,29 @@ impl Chore {
         match self {
             Self::Prefetch(nth) => Self::SINGLE.len() + usize::from(nth),
             Self::Flush(disk) => Self::SINGLE.len() + usize::from(Self::PREFETCHERS) + disk,
-            single => Self::SINGLE.iter().position(|&chore| chore == single).unwrap_or(0),
+            single => Self::SINGLE.iter().position(|&task| task == single).unwrap_or(0),
         }
     }
 }
 
-pub(super) struct Crew {
-    bells: Vec<Bell>,
+pub(super) struct Workers {
+    wakeups: Vec<Wakeup>,
     /// Cuts the ticker's sleep short.
-    alarm: Bell,
+    alarm: Wakeup,
     threads: Mutex<Vec<JoinHandle<()>>>,
     is_running: AtomicBool,
     is_commit_due: AtomicBool,
 }
 
-impl Crew {
+impl Workers {
     pub(super) fn new(disks: usize) -> Self {
-        let bells = Chore::all(disks).map(|_| Bell::default()).collect();
+        let wakeups = Task::all(disks).map(|_| Wakeup::default()).collect();
         let (alarm, threads, is_running, is_commit_due) = Default::default();
-        Self { bells, alarm, threads, is_running, is_commit_due }
+        Self { wakeups, alarm, threads, is_running, is_commit_due }
     }
 
-    pub(super) fn ring(&self, chore: Chore) {
-        self.bells[chore.number()].ring();
+    pub(super) fn wake(&self, task: Task) {
+        self.wakeups[task.number()].wake();
     }
 
     fn is_running(&self) -> bool {
@@ -78,7 +78,7 @@ impl Crew {
 
     pub(super) fn stop(&self) {
         self.is_running.store(false, SeqCst);
-        self.bells.iter().chain([&self.alarm]).for_each(Bell::ring);
+        self.wakeups.iter().chain([&self.alarm]).for_each(Wakeup::wake);
         for thread in std::mem::take(&mut *self.threads.lock()) {
             if thread.join().is_err() {
                 log::error!("a background thread had panicked");
@@ -89,30 +89,31 @@ impl Crew {
 
 impl Engine {
     pub(super) fn start_threads(self: &Arc<Self>) -> Result<()> {
-        self.crew.is_running.store(true, SeqCst);
-        for chore in Chore::all(self.disks.devices.len()) {
-            let (engine, name) = (Arc::clone(self), format!("{chore:?}").to_lowercase());
-            let thread = std::thread::Builder::new().name(name).spawn(move || engine.work(chore));
-            let thread =
-                thread.map_err(|error| Error::io("cannot start a thread", &error)).inspect_err(|_| self.crew.stop())?;
-            self.crew.threads.lock().push(thread);
-            self.crew.ring(chore);
+        self.workers.is_running.store(true, SeqCst);
+        for task in Task::all(self.disks.devices.len()) {
+            let (engine, name) = (Arc::clone(self), format!("{task:?}").to_lowercase());
+            let thread = std::thread::Builder::new().name(name).spawn(move || engine.work(task));
+            let thread = thread
+                .map_err(|error| Error::io("cannot start a thread", &error))
+                .inspect_err(|_| self.workers.stop())?;
+            self.workers.threads.lock().push(thread);
+            self.workers.wake(task);
         }
         Ok(())
     }
 
-    fn work(&self, chore: Chore) {
-        while self.crew.is_running() {
-            let next_expiry = (chore == Chore::Tick).then(|| self.inspect(|tree| tree.time_to_expiry())).flatten();
+    fn work(&self, task: Task) {
+        while self.workers.is_running() {
+            let next_expiry = (task == Task::Tick).then(|| self.inspect(|tree| tree.time_to_expiry())).flatten();
             match next_expiry {
-                Some(time) => self.crew.bells[chore.number()].wait_at_most(time.min(LONGEST_SLEEP)),
-                None => self.crew.bells[chore.number()].wait(),
+                Some(time) => self.workers.wakeups[task.number()].wait_at_most(time.min(LONGEST_SLEEP)),
+                None => self.workers.wakeups[task.number()].wait(),
             }
             loop {
-                if chore == Chore::Tick && self.crew.is_running() {
-                    self.crew.alarm.wait_at_most(TICK);
+                if task == Task::Tick && self.workers.is_running() {
+                    self.workers.alarm.wait_at_most(TICK);
                 }
-                if !self.crew.is_running() || !self.step(chore) {
+                if !self.workers.is_running() || !self.step(task) {
                     break;
                 }
             }
@@ -120,64 +121,64 @@ impl Engine {
     }
 
     /// Rings for the chores that the state calls for.
-    pub(super) fn ring_and_unlock(&self, tree: MutexGuard<'_, Tree>) {
+    pub(super) fn wake_and_unlock(&self, tree: MutexGuard<'_, Tree>) {
         let (space, io) = (tree.space(), tree.store().pending_io());
         let wanted = [
-            (Chore::Tick, tree.needs_tick()),
-            (Chore::Commit, space.wants_commit()),
-            (Chore::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
-            (Chore::Reclaim, tree.store().is_auditing_pins() && space.can_copy()),
-            (Chore::Merge, io.wants_merge),
-            (Chore::Sweep, tree.has_sweeping()),
+            (Task::Tick, tree.needs_tick()),
+            (Task::Commit, space.wants_commit()),
+            (Task::Reclaim, (space.is_low() || space.is_crowded()) && !self.is_stuck.load(SeqCst)),
+            (Task::Reclaim, tree.store().is_auditing_pins() && space.can_copy()),
+            (Task::Merge, io.wants_merge),
+            (Task::Sweep, tree.has_sweeping()),
         ];
         let wants_prefetch = tree.has_prefetch() || io.wants_read_ahead;
-        let prefetchers = if wants_prefetch { Chore::PREFETCHERS } else { 0 };
+        let prefetchers = if wants_prefetch { Task::PREFETCHERS } else { 0 };
         drop(tree);
-        (0..prefetchers).for_each(|nth| self.crew.ring(Chore::Prefetch(nth)));
-        wanted.into_iter().filter(|&(_, is_wanted)| is_wanted).for_each(|(chore, _)| self.crew.ring(chore));
+        (0..prefetchers).for_each(|nth| self.workers.wake(Task::Prefetch(nth)));
+        wanted.into_iter().filter(|&(_, is_wanted)| is_wanted).for_each(|(task, _)| self.workers.wake(task));
         let disks = (0..self.disks.devices.len()).filter(|disk| io.disks_to_flush >> disk & 1 == 1);
-        disks.for_each(|disk| self.crew.ring(Chore::Flush(disk)));
+        disks.for_each(|disk| self.workers.wake(Task::Flush(disk)));
     }
 
     /// Waits for background work to take a step, or without threads takes one of each kind.
     pub(super) fn await_progress(&self, seen: u64) {
-        if self.crew.is_running() {
-            self.crew.ring(Chore::Reclaim);
+        if self.workers.is_running() {
+            self.workers.wake(Task::Reclaim);
             return self.progress.wait(seen, PAUSE);
         }
-        let chores = Chore::all(self.disks.devices.len()).filter(|chore| !matches!(chore, Chore::Tick));
-        if chores.filter(|&chore| self.step(chore)).count() == 0 {
-            self.pass_verdict(crate::tree::store_full());
+        let tasks = Task::all(self.disks.devices.len()).filter(|task| !matches!(task, Task::Tick));
+        if tasks.filter(|&task| self.step(task)).count() == 0 {
+            self.note_reclaim_failure(crate::tree::store_full());
         }
     }
 
     /// Waits for the sweep to take a step, or without threads takes it, with or without room.
     pub(super) fn await_sweeper(&self, seen: u64) -> Result<()> {
-        if !self.crew.is_running() {
-            self.insist_on_sweeping()?;
+        if !self.workers.is_running() {
+            self.sweep_with_room()?;
         }
         self.await_progress(seen);
         Ok(())
     }
 
     /// Takes one step of a chore, and returns whether another may follow.
-    pub(crate) fn step(&self, chore: Chore) -> bool {
-        let outcome = match chore {
-            Chore::Tick => return self.tick(),
-            Chore::Prefetch(_) => return self.prefetch(),
-            Chore::Commit => self.commit_if_due(),
-            Chore::Reclaim => self.reclaim(),
-            Chore::Merge => self.merge(),
-            Chore::Sweep => self.sweep(),
-            Chore::Flush(disk) => Ok(self.writer.flush(self, disk, u64::MAX)),
+    pub(crate) fn step(&self, task: Task) -> bool {
+        let outcome = match task {
+            Task::Tick => return self.tick(),
+            Task::Prefetch(_) => return self.prefetch(),
+            Task::Commit => self.commit_if_due(),
+            Task::Reclaim => self.reclaim(),
+            Task::Merge => self.merge(),
+            Task::Sweep => self.sweep(),
+            Task::Flush(disk) => Ok(self.writer.flush(self, disk, u64::MAX)),
         };
         match outcome {
             Ok(false) => return false,
             Ok(true) => self.progress.made(),
             Err(ref error) => {
                 log::error!("{error}");
-                self.pass_verdict(error.clone());
-                if self.crew.is_running() {
+                self.note_reclaim_failure(error.clone());
+                if self.workers.is_running() {
                     std::thread::sleep(PAUSE);
                 }
             }
@@ -189,17 +190,17 @@ impl Engine {
         let mut tree = self.lock();
         let is_busy = tree.tick();
         if tree.has_sweeping() {
-            self.crew.ring(Chore::Sweep);
+            self.workers.wake(Task::Sweep);
         }
         // Writers that go to the overflow do not wait for room, so nobody else would have reclaiming tried again.
         if tree.has_regained_room() {
             self.is_stuck.store(false, SeqCst);
-            self.crew.ring(Chore::Reclaim);
+            self.workers.wake(Task::Reclaim);
         }
         if tree.ticks().is_multiple_of(TICKS_PER_COMMIT) || tree.expires_soon() {
             tree.catch_up(false);
-            self.crew.is_commit_due.store(true, SeqCst);
-            self.crew.ring(Chore::Commit);
+            self.workers.is_commit_due.store(true, SeqCst);
+            self.workers.wake(Task::Commit);
         }
         is_busy
     }
@@ -218,14 +219,14 @@ impl Engine {
 
     fn commit_if_due(&self) -> Result<bool> {
         let backlog = self.inspect(|tree| tree.space().commit_backlog_percent());
-        if !self.crew.is_commit_due.swap(false, SeqCst) && backlog < Space::URGENT_PERCENT {
+        if !self.workers.is_commit_due.swap(false, SeqCst) && backlog < Space::URGENT_PERCENT {
             return Ok(false);
         }
         if !self.commit_if_room()? {
             return Ok(false);
         }
         let is_relieved = self.inspect(|tree| tree.space().commit_backlog_percent()) < backlog.max(1);
-        if !is_relieved && backlog >= Space::URGENT_PERCENT && self.crew.is_running() {
+        if !is_relieved && backlog >= Space::URGENT_PERCENT && self.workers.is_running() {
             // The checkpoint has no room yet, or the table cannot be written.
             std::thread::sleep(PAUSE / 10);
         }
@@ -233,16 +234,16 @@ impl Engine {
     }
 
     fn sweep(&self) -> Result<bool> {
-        if self.crew.is_running() {
-            return if self.inspect(|tree| tree.has_sweeping()) { self.insist_on_sweeping() } else { Ok(false) };
+        if self.workers.is_running() {
+            return if self.inspect(|tree| tree.has_sweeping()) { self.sweep_with_room() } else { Ok(false) };
         }
         self.read(Tree::sweep).or_else(|error| if error.must_wait() { Ok(false) } else { Err(error) })
     }
 
-    fn insist_on_sweeping(&self) -> Result<bool> {
+    fn sweep_with_room(&self) -> Result<bool> {
         let has_stepped = self.mutate(Tree::sweep)?;
         if has_stepped {
-            self.swept_at_verdict.store(self.verdicts.load(SeqCst), SeqCst);
+            self.failures_at_last_sweep.store(self.reclaim_failures.load(SeqCst), SeqCst);
         }
         Ok(has_stepped)
     }
@@ -253,7 +254,7 @@ impl Engine {
         let seen = self.progress.count();
         match self.writer.merge(self, |store, input_bytes| Space { store, promised_bytes }.can_merge(input_bytes)) {
             Err(error) if error.must_wait() => {
-                let goes_on = self.crew.is_running() && !self.is_stuck.load(SeqCst);
+                let goes_on = self.workers.is_running() && !self.is_stuck.load(SeqCst);
                 if goes_on {
                     self.await_progress(seen);
                 }

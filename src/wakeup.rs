@@ -6,17 +6,17 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex};
 
 /// Rings that nobody has heard yet count as one.
-pub(crate) struct Bell(Sender<()>, Receiver<()>);
+pub(crate) struct Wakeup(Sender<()>, Receiver<()>);
 
-impl Default for Bell {
+impl Default for Wakeup {
     fn default() -> Self {
         let (sender, receiver) = crossbeam_channel::bounded(1);
         Self(sender, receiver)
     }
 }
 
-impl Bell {
-    pub(crate) fn ring(&self) {
+impl Wakeup {
+    pub(crate) fn wake(&self) {
         if self.0.is_empty() {
             _ = self.0.try_send(());
         }
