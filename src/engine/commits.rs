@@ -22,7 +22,7 @@ impl Engine {
 
     /// The same for background work. Returns false if segments must be cleaned first.
     pub(super) fn commit_if_room(&self) -> Result<bool> {
-        self.back();
+        self.allocate_host_space();
         let state = || self.locked(|store| (store.segments().has_lacked_room, store.is_overdrawn()));
         let (is_retry, false) = state() else { return Ok(false) };
         match self.commit_now() {
@@ -35,7 +35,7 @@ impl Engine {
         // A few at a time, because each may need a whole set of the table in RAM.
         let due_count = self.inspect(|tree| tree.ready_count());
         (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.read(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
-        let outcome = self.writer.commit(self);
+        let outcome = self.committer.commit(self);
         self.progress.made();
         // Rings for the merge that a checkpoint may have made worth while.
         self.maintain(|_| ());
@@ -45,14 +45,14 @@ impl Engine {
     /// Returns once all that is in the log has been written to the devices, durably or not.
     pub(crate) fn write_out(&self) {
         let end = self.locked(|store| store.finish_batches());
-        (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, end) {});
+        (0..self.disks.devices.len()).for_each(|disk| while self.committer.flush(self, disk, end) {});
     }
 
     pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {
         self.mutate(|tree| tree.flush(ino))?;
-        self.commit().and_then(|()| self.writer.check_writes())?;
+        self.commit().and_then(|()| self.committer.check_writes())?;
         // Somebody else may have been told of a lost write that held a part of this file.
-        let mut unverified = self.writer.has_ever_lost_writes().then_some(0);
+        let mut unverified = self.committer.has_ever_lost_writes().then_some(0);
         while let Some(offset) = unverified {
             unverified = self.read(|tree| tree.read_back(ino, offset))?;
         }
@@ -67,6 +67,6 @@ impl Engine {
         if !has_found_all {
             return Err(Error::damaged("the kernel has not said which files are closed; try again"));
         }
-        if self.inspect(|tree| tree.has_postponed()) { Err(store_full()) } else { self.writer.check_writes() }
+        if self.inspect(|tree| tree.has_postponed()) { Err(store_full()) } else { self.committer.check_writes() }
     }
 }

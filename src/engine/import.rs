@@ -8,7 +8,7 @@ use super::tasks::Task;
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::budget::Budget;
-use crate::store::commit::Writer;
+use crate::store::commit::Committer;
 use crate::store::directories::Directory;
 use crate::store::disks::Disks;
 use crate::store::volume::Volume;
@@ -25,7 +25,7 @@ impl Engine {
         let (store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), &root)?;
         let mut tree = Tree::new(store, &settings)?;
         tree.keep_all_pins();
-        let engine = Self::new(tree, Writer::new(&disks, journal), disks);
+        let engine = Self::new(tree, Committer::new(&disks, journal), disks);
         engine.commit().map(|()| engine)
     }
 
@@ -42,7 +42,7 @@ impl Engine {
 
     fn await_room(&self, need: Need) -> Result<()> {
         let has_room = || {
-            self.back();
+            self.allocate_host_space();
             let tree = self.lock();
             tree.space().has_room(need) && tree.space().has_few_runs()
         };

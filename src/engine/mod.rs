@@ -26,7 +26,7 @@ pub(crate) use resize::{Pass, Resized, resize};
 use crate::error::{Error, Result};
 use crate::store::Store;
 use crate::store::budget::Budget;
-use crate::store::commit::{Host, Writer};
+use crate::store::commit::{Committer, Host};
 use crate::store::directories::Directory;
 use crate::store::disks::Disks;
 use crate::store::ids::Ino;
@@ -51,7 +51,7 @@ type DiskWaiter = fn(&mut dyn FnMut());
 pub(crate) struct Engine {
     tree: Mutex<Tree>,
     disks: Arc<Disks>,
-    writer: Writer,
+    committer: Committer,
     reclaimer: Mutex<Reclaimer>,
     workers: Workers,
     progress: Progress,
@@ -72,8 +72,8 @@ impl Engine {
         let root = Directory::root(settings.clock.now());
         let (mut store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), &root)?;
         store.mark_closed();
-        let engine = Self::new(Tree::new(store, &settings)?, Writer::new(&disks, journal), disks);
-        engine.writer.commit(&engine)
+        let engine = Self::new(Tree::new(store, &settings)?, Committer::new(&disks, journal), disks);
+        engine.committer.commit(&engine)
     }
 
     pub(crate) fn open(volume: Volume, settings: Settings) -> Result<Arc<Self>> {
@@ -81,9 +81,9 @@ impl Engine {
         let disks = Disks::new(&volume);
         let (store, journal) =
             Store::recover(&disks, Budget::new(settings.memory_bytes, &disks.layout), &volume.replaced)?;
-        let engine = Arc::new(Self::new(Tree::new(store, &settings)?, Writer::new(&disks, journal), disks));
-        engine.back();
-        engine.writer.commit(&*engine)?;
+        let engine = Arc::new(Self::new(Tree::new(store, &settings)?, Committer::new(&disks, journal), disks));
+        engine.allocate_host_space();
+        engine.committer.commit(&*engine)?;
         volume.admit_replacements()?;
         engine.read(|tree| tree.restore_root().and_then(|()| tree.hold(Ino::ROOT)))?;
         if settings.threads {
@@ -92,12 +92,12 @@ impl Engine {
         Ok(engine)
     }
 
-    fn new(tree: Tree, writer: Writer, disks: Arc<Disks>) -> Self {
+    fn new(tree: Tree, committer: Committer, disks: Arc<Disks>) -> Self {
         Self {
             tree: Mutex::new(tree),
             workers: Workers::new(disks.devices.len()),
             disks,
-            writer,
+            committer,
             reclaimer: Mutex::default(),
             progress: Progress::default(),
             reclaim_failures: AtomicU64::new(0),
@@ -138,10 +138,10 @@ impl Engine {
     }
 
     /// Takes host space for a sparse store ahead of need.
-    fn back(&self) {
+    fn allocate_host_space(&self) {
         if self.disks.layout.geometry.sparse {
             let count = self.inspect(|tree| tree.space().high_mark());
-            self.locked(|store| store.back(count));
+            self.locked(|store| store.allocate_host_space(count));
         }
     }
 
@@ -163,7 +163,7 @@ impl Engine {
         // The second records that the disk table is up to date.
         self.commit()?;
         self.commit()?;
-        self.writer.finish().and_then(|()| self.writer.check_writes())
+        self.committer.finish().and_then(|()| self.committer.check_writes())
     }
 }
 

@@ -9,27 +9,27 @@ use crate::tree::{Fetched, Op, Tree, is_expired};
 impl Engine {
     pub(crate) fn fetch_object(&self, name: &[u8]) -> Result<Option<Fetched>> {
         let key = Key::new(self.disks().secret(), Ino::ROOT, name);
-        let Some(lead) = self.use_memory_tier(|tree| tree.lead(key)) else {
+        let Some(head_location) = self.use_read_cache(|tree| tree.head_location(key)) else {
             return self.read(|tree| tree.fetch_object(name, true));
         };
-        let (whole, loan) = lead.follow(self.disks());
+        let (whole, read_buffer) = head_location.follow(self.disks());
         let Some(whole) = whole
             .filter(|whole| (whole.meta.parent, &*whole.meta.name) == (Ino::ROOT, name))
             .filter(|whole| whole.meta.kind() == libc::S_IFREG)
             .filter(|whole| !is_expired(whole.meta.hints().expires, || self.inspect(Tree::now)))
         else {
             let mut op = Op::default();
-            loan.into_iter().for_each(|loan| op.reads.add(loan));
+            read_buffer.into_iter().for_each(|read_buffer| op.reads.add(read_buffer));
             return self.run_rounds(&mut op, |tree| tree.fetch_object(name, false));
         };
-        if let Some(loan) = loan {
-            self.use_memory_tier(|tree| tree.store_mut().keep_in_tier(&loan));
+        if let Some(read_buffer) = read_buffer {
+            self.use_read_cache(|tree| tree.store_mut().keep_in_read_cache(&read_buffer));
         }
         Ok(Some(Fetched::Whole(whole.bytes, whole.body)))
     }
 
     /// A cheaper `maintain`, for a step that leaves no work behind but the pages that it touches in the memory tier.
-    fn use_memory_tier<T>(&self, step: impl FnOnce(&mut Tree) -> T) -> T {
+    fn use_read_cache<T>(&self, step: impl FnOnce(&mut Tree) -> T) -> T {
         let mut tree = self.lock();
         let outcome = step(&mut tree);
         let holds_buffers = tree.store().holds_buffers();

@@ -7,7 +7,7 @@ use super::Engine;
 use crate::error::Result;
 use crate::policy::cleaning::{MAX_FRUITLESS_SEGMENTS, Mercy, Stall};
 use crate::store::log::walk::{Record, Walk};
-use crate::store::reader::Loan;
+use crate::store::reader::ReadBuffer;
 use crate::tree::eviction::space::Need;
 use crate::tree::eviction::victim::Victim;
 use crate::tree::{Copies, Op, SEALED_AT_ONCE, Tree, store_full};
@@ -71,7 +71,7 @@ impl Reclaimer {
 impl Engine {
     /// Takes one step, and returns whether another should follow.
     pub(super) fn reclaim(&self) -> Result<bool> {
-        self.back();
+        self.allocate_host_space();
         let reclaimer = &mut *self.reclaimer.lock();
         let mut plan = self.inspect(|tree| reclaimer.plan(tree));
         if let Plan::Clean(victim) = plan
@@ -93,7 +93,7 @@ impl Engine {
         }
         // The audit frees little, so it comes after making room. One that fails is not tried again and again.
         if matches!(plan, Plan::Rest | Plan::GiveUp)
-            && let Some(victim) = self.maintain(Tree::doubted_segment)
+            && let Some(victim) = self.maintain(Tree::segment_to_audit)
         {
             return self
                 .clean(&victim)
@@ -186,16 +186,16 @@ impl Engine {
             tree.store().segments().current(victim.start).is_some_and(|segment| segment.written_bytes < victim.end)
         };
         while self.inspect(is_unwritten) {
-            self.writer.flush(self, self.layout().disk_of(victim.start.segment), u64::MAX);
+            self.committer.flush(self, self.layout().disk_of(victim.start.segment), u64::MAX);
         }
         let (window_bytes, mut copies) = (self.inspect(|tree| tree.store().budget().window_bytes), Copies::default());
-        for (records, loan) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
+        for (records, read_buffer) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mercy != Mercy::All {
                 let doubtful = self.inspect(|tree| tree.doubtful(victim, &records));
                 self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
             }
             for some in records.chunks(RECORDS_AT_ONCE) {
-                self.clean_records(victim, some, &loan, &mut copies)?;
+                self.clean_records(victim, some, &read_buffer, &mut copies)?;
             }
             if !self.inspect(|tree| tree.is_needed(victim)) {
                 break;
@@ -205,11 +205,17 @@ impl Engine {
         Ok(copies)
     }
 
-    fn clean_records(&self, victim: &Victim, mut records: &[Record], loan: &Loan, copies: &mut Copies) -> Result<()> {
+    fn clean_records(
+        &self,
+        victim: &Victim,
+        mut records: &[Record],
+        read_buffer: &ReadBuffer,
+        copies: &mut Copies,
+    ) -> Result<()> {
         let earlier_count = copies.read_files.len();
         while !records.is_empty() {
             let mut op = Op::default();
-            op.reads.add(loan.clone());
+            op.reads.add(read_buffer.clone());
             let is_behind = self.run_rounds(&mut op, |tree| {
                 while let Some(record) = records.first() {
                     if tree.is_needed(victim) && tree.clean(victim, record, copies)? {
@@ -222,7 +228,7 @@ impl Engine {
                 Ok(tree.store().is_write_queue_full())
             })?;
             if is_behind {
-                (0..self.disks.devices.len()).for_each(|disk| while self.writer.flush(self, disk, u64::MAX) {});
+                (0..self.disks.devices.len()).for_each(|disk| while self.committer.flush(self, disk, u64::MAX) {});
             }
         }
         // Their next hits must be seen, or they would look unused when the log comes round again.

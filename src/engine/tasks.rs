@@ -170,7 +170,7 @@ impl Engine {
             Task::Reclaim => self.reclaim(),
             Task::Merge => self.merge(),
             Task::Sweep => self.sweep(),
-            Task::Flush(disk) => Ok(self.writer.flush(self, disk, u64::MAX)),
+            Task::Flush(disk) => Ok(self.committer.flush(self, disk, u64::MAX)),
         };
         match outcome {
             Ok(false) => return false,
@@ -207,9 +207,9 @@ impl Engine {
 
     fn prefetch(&self) -> bool {
         let mut tree = self.lock();
-        if let Some(errand) = tree.store_mut().start_read_ahead() {
+        if let Some(shared_read) = tree.store_mut().start_read_ahead() {
             drop(tree);
-            errand.run(&self.disks);
+            shared_read.run(&self.disks);
             return true;
         }
         let Some((ino, blocks)) = tree.next_prefetch() else { return false };
@@ -249,10 +249,10 @@ impl Engine {
     }
 
     fn merge(&self) -> Result<bool> {
-        self.back();
+        self.allocate_host_space();
         let promised_bytes = self.inspect(|tree| tree.space().promised_bytes);
         let seen = self.progress.count();
-        match self.writer.merge(self, |store, input_bytes| Space { store, promised_bytes }.can_merge(input_bytes)) {
+        match self.committer.merge(self, |store, input_bytes| Space { store, promised_bytes }.can_merge(input_bytes)) {
             Err(error) if error.must_wait() => {
                 let goes_on = self.workers.is_running() && !self.is_stuck.load(SeqCst);
                 if goes_on {

@@ -17,7 +17,7 @@ use super::replies::Answer;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::device::Buffer;
-use crate::store::reader::{Fetch, Loan};
+use crate::store::reader::{ReadBuffer, ReadRequest};
 use crate::sys::{Destination, ReadQueue};
 use crate::tree::{Op, Tree};
 use crate::wakeup::Wakeup;
@@ -29,10 +29,10 @@ const MAX_BYTES: usize = 64 << 10;
 const PATIENCE_MILLIS: u8 = 2;
 
 struct Waiter {
-    fetch: Fetch,
+    fetch: ReadRequest,
     buffer: Buffer,
     /// Gets no loan if the read has failed.
-    resume: Box<dyn FnOnce(Option<Loan>) + Send>,
+    resume: Box<dyn FnOnce(Option<ReadBuffer>) + Send>,
 }
 
 impl Destination for Waiter {
@@ -82,10 +82,10 @@ impl Overlap {
             }
         };
         let (overlap, clock) = (Arc::clone(self), latency::take());
-        let resume = move |loan: Option<Loan>| {
+        let resume = move |read_buffer: Option<ReadBuffer>| {
             clock.resume();
-            match loan {
-                Some(loan) => op.reads.add(loan),
+            match read_buffer {
+                Some(read_buffer) => op.reads.add(read_buffer),
                 None => overlap.engine.perform_reads(&mut op),
             }
             overlap.run(op, reply, operation);

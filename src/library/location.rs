@@ -56,11 +56,11 @@ impl<'a> Location<'a> {
 
     /// Reads through the descriptors that are given out, so the caller finds the same bytes in the page cache.
     fn is_sound(&self) -> Result<bool> {
-        let mut sealed = Vec::new();
+        let mut checksummed = Vec::new();
         for part in &self.parts {
-            sealed.resize(part.len_bytes, 0);
-            match pread(self.descriptors[part.spot.disk], &mut sealed, part.spot.offset as _) {
-                Ok(len_bytes) if len_bytes == part.len_bytes && part.seal.verify(&sealed).is_some() => {}
+            checksummed.resize(part.len_bytes, 0);
+            match pread(self.descriptors[part.spot.disk], &mut checksummed, part.spot.offset as _) {
+                Ok(len_bytes) if len_bytes == part.len_bytes && part.salt.verify(&checksummed).is_some() => {}
                 Ok(_) | Err(Errno::EIO) => return Ok(false),
                 Err(errno) => return Err(Error::io("cannot read the store", &errno.into())),
             }

@@ -2,7 +2,7 @@
 //!
 //! They see only a few facts about the log or a file, so a mount and `simulate` run the very same code.
 
-use super::resource::{Candidate, File, Keeper, Moment, Reaccess};
+use super::resource::{Candidate, File, Moment, Reaccess, ResourcePolicy};
 use super::{Queue, Retention};
 
 /// Once the policy has kept so much that this many segments have been cleaned without freeing one, it is overruled.
@@ -68,7 +68,7 @@ pub(crate) enum Decision {
 pub(crate) struct RetentionPolicy {
     pub retention: Retention,
     /// There is one only under `Retention::Resource`.
-    pub keeper: Option<Keeper>,
+    pub resource_policy: Option<ResourcePolicy>,
 }
 
 impl RetentionPolicy {
@@ -106,12 +106,14 @@ impl RetentionPolicy {
 
     /// The uses with which the policy keeps a file of a segment from `queue`, or `None` if it would evict it.
     pub(crate) fn second_chance(&self, file: &FileFacts, (queue, mercy): (Queue, Mercy), now: Moment) -> Option<u8> {
-        if let Some((keeper, candidate)) = self.keeper.as_ref().zip(self.candidate(file, (queue, mercy))) {
-            return keeper.keeps(&candidate, now).then_some(0);
+        if let Some((resource_policy, candidate)) =
+            self.resource_policy.as_ref().zip(self.candidate(file, (queue, mercy)))
+        {
+            return resource_policy.keeps(&candidate, now).then_some(0);
         }
         match mercy {
             Mercy::All => Some(self.uses(file)),
-            Mercy::Used => self.retention.reprieve(queue, self.uses(file)),
+            Mercy::Used => self.retention.second_chance(queue, self.uses(file)),
             Mercy::None => None,
         }
     }
@@ -123,10 +125,10 @@ impl RetentionPolicy {
         let spends_use = file.ends_here && !file.is_head_only;
         let mut reaccess = None;
         if let Some(candidate) = self.candidate(file, victim)
-            && let Some(keeper) = &mut self.keeper
+            && let Some(resource_policy) = &mut self.resource_policy
             && (uses_left.is_none() || spends_use && !file.is_pinned)
         {
-            keeper.note_judged(&candidate, now);
+            resource_policy.note_judged(&candidate, now);
             reaccess = Some(candidate.reaccess(now));
         }
         match uses_left {
@@ -184,10 +186,10 @@ mod tests {
 
     const SEGMENT_BYTES: u64 = 128 << 10;
     const SEGMENTS: u32 = 250;
-    const NOW: Moment = Moment { lap: 0, secs: 0.0 };
+    const NOW: Moment = Moment { generation: 0, secs: 0.0 };
 
     fn policy() -> RetentionPolicy {
-        RetentionPolicy { retention: Retention::S3Fifo, keeper: None }
+        RetentionPolicy { retention: Retention::S3Fifo, resource_policy: None }
     }
 
     fn clean(stall: &mut Stall, count: u32, spent_bytes: u64, spared_bytes: u64) {

@@ -49,13 +49,13 @@ impl Retention {
     }
 
     /// Whether an object that is evicted from `queue` skips probation if it comes back soon.
-    pub(crate) fn remembers(self, queue: Queue) -> bool {
+    pub(crate) fn leaves_ghost(self, queue: Queue) -> bool {
         self == Self::Resource && queue != Queue::Low || self == Self::S3Fifo && queue == Queue::Probation
     }
 
     /// The uses with which an object at the end of `queue` is copied to the main queue, or `None` to evict it.
-    /// `Resource` asks its `Keeper` instead.
-    pub(crate) fn reprieve(self, queue: Queue, uses: u8) -> Option<u8> {
+    /// `Resource` asks its `ResourcePolicy` instead.
+    pub(crate) fn second_chance(self, queue: Queue, uses: u8) -> Option<u8> {
         uses.checked_sub(1).map(|left| if self == Self::S3Fifo && queue == Queue::Main { left } else { 0 })
     }
 }

@@ -10,7 +10,7 @@ use crate::policy::Queue;
 /// A record, or all the chunks of one object in one segment.
 #[derive(Clone, Copy)]
 pub(super) struct Piece {
-    pub lap: u64,
+    pub generation: u64,
     pub len_bytes: u64,
 }
 
@@ -33,7 +33,7 @@ pub(super) struct Segments {
     pub queue_bytes: [u64; Queue::COUNT],
     /// The live bytes and the laps of the closed ones.
     pub by_fullness: BTreeSet<(u64, u64)>,
-    pub next_lap: u64,
+    pub next_generation: u64,
     pub stored_bytes: u64,
     pub consumed_bytes: u64,
 }
@@ -45,10 +45,10 @@ impl Segments {
 
     /// Appends as much of `most_bytes` as the segment takes. If that is under `least_bytes`, it begins another.
     pub(super) fn append(&mut self, queue: Queue, owner: Id, least_bytes: u64, most_bytes: u64) -> Piece {
-        let open =
-            self.open[queue as usize].filter(|lap| self.used[lap].filled_bytes + least_bytes <= self.segment_bytes);
-        let lap = open.unwrap_or_else(|| self.begin(queue));
-        let segment = self.used.entry(lap).or_insert_with(|| Segment { queue, ..Segment::default() });
+        let open = self.open[queue as usize]
+            .filter(|generation| self.used[generation].filled_bytes + least_bytes <= self.segment_bytes);
+        let generation = open.unwrap_or_else(|| self.begin(queue));
+        let segment = self.used.entry(generation).or_insert_with(|| Segment { queue, ..Segment::default() });
         let len_bytes = most_bytes.min(self.segment_bytes - segment.filled_bytes);
         segment.filled_bytes += len_bytes;
         segment.live_bytes += len_bytes;
@@ -57,38 +57,38 @@ impl Segments {
         }
         self.stored_bytes += len_bytes;
         self.consumed_bytes += len_bytes;
-        Piece { lap, len_bytes }
+        Piece { generation, len_bytes }
     }
 
     fn begin(&mut self, queue: Queue) -> u64 {
-        if let Some(lap) = self.open[queue as usize].replace(self.next_lap) {
-            self.consumed_bytes += self.segment_bytes - self.used[&lap].filled_bytes;
-            self.enlist(lap);
+        if let Some(generation) = self.open[queue as usize].replace(self.next_generation) {
+            self.consumed_bytes += self.segment_bytes - self.used[&generation].filled_bytes;
+            self.enlist(generation);
         }
-        self.next_lap += 1;
-        self.next_lap - 1
+        self.next_generation += 1;
+        self.next_generation - 1
     }
 
-    fn enlist(&mut self, lap: u64) {
-        let Segment { queue, live_bytes, .. } = self.used[&lap];
+    fn enlist(&mut self, generation: u64) {
+        let Segment { queue, live_bytes, .. } = self.used[&generation];
         if live_bytes == 0 {
-            self.used.remove(&lap);
-            self.queues[queue as usize].remove(&lap);
+            self.used.remove(&generation);
+            self.queues[queue as usize].remove(&generation);
         } else {
-            self.queues[queue as usize].insert(lap);
+            self.queues[queue as usize].insert(generation);
             self.queue_bytes[queue as usize] += live_bytes;
-            self.by_fullness.insert((live_bytes, lap));
+            self.by_fullness.insert((live_bytes, generation));
         }
     }
 
-    pub(super) fn release(&mut self, Piece { lap, len_bytes }: Piece) {
-        let segment = self.used.get_mut(&lap).expect("a live piece has a segment");
+    pub(super) fn release(&mut self, Piece { generation, len_bytes }: Piece) {
+        let segment = self.used.get_mut(&generation).expect("a live piece has a segment");
         let before_bytes = segment.live_bytes;
         segment.live_bytes -= len_bytes;
         self.stored_bytes -= len_bytes;
-        if self.by_fullness.remove(&(before_bytes, lap)) {
+        if self.by_fullness.remove(&(before_bytes, generation)) {
             self.queue_bytes[segment.queue as usize] -= before_bytes;
-            self.enlist(lap);
+            self.enlist(generation);
         }
     }
 }

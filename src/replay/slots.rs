@@ -58,21 +58,21 @@ impl Slots {
     }
 
     /// The objects in the slots that `id` could have.
-    pub(super) fn rivals(&self, id: Id) -> impl Iterator<Item = Id> {
+    pub(super) fn collision_victims(&self, id: Id) -> impl Iterator<Item = Id> {
         let slots = self.sets_of(id).into_iter().flat_map(|set| self.set(set));
-        slots.filter_map(|slot| if let Slot::Taken(rival) = slot { Some(*rival) } else { None })
+        slots.filter_map(|slot| if let Slot::Taken(victim) = slot { Some(*victim) } else { None })
     }
 
-    pub(super) fn remembers(&self, id: Id) -> bool {
+    pub(super) fn is_ghost(&self, id: Id) -> bool {
         self.find(id, Slot::Ghost(id)).is_some()
     }
 
     /// Returns whether there was a slot, if need be by moving a rival to its other set.
     pub(super) fn insert(&mut self, id: Id) -> bool {
         let place = self.find(id, Slot::Ghost(id)).or_else(|| self.vacancy(id)).or_else(|| {
-            let (rival, to) = self.rivals(id).find_map(|rival| Some((rival, self.vacancy(rival)?)))?;
-            let from = self.find(rival, Slot::Taken(rival));
-            self.put(to, Slot::Taken(rival));
+            let (victim, to) = self.collision_victims(id).find_map(|victim| Some((victim, self.vacancy(victim)?)))?;
+            let from = self.find(victim, Slot::Taken(victim));
+            self.put(to, Slot::Taken(victim));
             from
         });
         place.map(|place| self.put(place, Slot::Taken(id))).is_some()

@@ -10,7 +10,7 @@ use super::slots::Slots;
 use super::{Id, Model};
 use crate::error::Result;
 use crate::policy::cleaning::{Decision, FileFacts, LogFacts, Mercy, RetentionPolicy, Stall};
-use crate::policy::resource::{File, Keeper, Moment, Objective, Reaccess};
+use crate::policy::resource::{File, Moment, Objective, Reaccess, ResourcePolicy};
 use crate::policy::{Queue, Retention};
 use crate::store::checksum::Secret;
 use crate::store::geometry::{Geometry, MIN_SIZE_BYTES, Shape};
@@ -65,11 +65,12 @@ impl StoreModel {
         let object_bytes = Some(if scale > 1.0 { scaled_bytes } else { object_bytes });
         let shape = Shape { size_bytes: vec![size_bytes.max(MIN_SIZE_BYTES)], object_bytes, ..Shape::default() };
         let layout = Layout::new(Geometry::new(&shape, 1, Secret([0; 16]))?);
-        let (log, start) = ((layout.segment_count(), layout.segment_bytes()), Moment { lap: 0, secs: 0.0 });
-        let keeper = (retention == Retention::Resource).then(|| Keeper::new(objective, None, log, start));
+        let (log, start) = ((layout.segment_count(), layout.segment_bytes()), Moment { generation: 0, secs: 0.0 });
+        let resource_policy =
+            (retention == Retention::Resource).then(|| ResourcePolicy::new(objective, None, log, start));
         Ok(Self {
             scale,
-            policy: RetentionPolicy { retention, keeper },
+            policy: RetentionPolicy { retention, resource_policy },
             objects: HashMap::default(),
             segments: Segments::new(layout.segment_bytes().into()),
             slots: Slots::new(layout.slots()),
@@ -84,7 +85,7 @@ impl StoreModel {
     }
 
     fn now(&self) -> Moment {
-        Moment { lap: self.segments.next_lap, secs: 0.0 }
+        Moment { generation: self.segments.next_generation, secs: 0.0 }
     }
 
     fn is_crowded(&self) -> bool {
@@ -125,14 +126,19 @@ impl StoreModel {
     }
 
     fn store(&mut self, id: Id, size_bytes: u64) {
-        let is_remembered = self.slots.remembers(id);
+        let is_remembered = self.slots.is_ghost(id);
         self.make_room(size_bytes);
         let (now, has_space) = (self.now(), self.is_roomy());
         let first_queue = if is_remembered { Queue::Main } else { Queue::Probation };
-        let reaccess = self.policy.keeper.as_ref().map(|keeper| keeper.first_estimate(now.lap, is_remembered));
-        let queue = self.policy.keeper.as_mut().zip(reaccess).map_or(first_queue, |(keeper, reaccess)| {
-            keeper.admit(&File { id: id.0, size_bytes, bits_per_sec: None, reaccess }, has_space, now)
-        });
+        let reaccess = self
+            .policy
+            .resource_policy
+            .as_ref()
+            .map(|resource_policy| resource_policy.first_estimate(now.generation, is_remembered));
+        let queue =
+            self.policy.resource_policy.as_mut().zip(reaccess).map_or(first_queue, |(resource_policy, reaccess)| {
+                resource_policy.admit(&File { id: id.0, size_bytes, bits_per_sec: None, reaccess }, has_space, now)
+            });
         // A large file is in the log before its size is known.
         let is_spilled = size_bytes >= self.layout.chunk_bytes() as u64;
         let chunk_bytes =
@@ -140,8 +146,8 @@ impl StoreModel {
         let extents = self.write_chunks(id, chunk_bytes as u64, if is_spilled { first_queue } else { queue });
         let head = self.write_head(id, size_bytes, queue);
         if !self.slots.insert(id) {
-            let worth = |rival: &Id| (self.objects[rival].uses, self.objects[rival].head.lap);
-            self.slots.rivals(id).min_by_key(worth).into_iter().for_each(|rival| self.evict(rival));
+            let worth = |victim: &Id| (self.objects[victim].uses, self.objects[victim].head.generation);
+            self.slots.collision_victims(id).min_by_key(worth).into_iter().for_each(|victim| self.evict(victim));
             self.slots.insert(id);
         }
         let uses = (is_remembered && is_spilled).into();
@@ -151,8 +157,8 @@ impl StoreModel {
 
     fn evict(&mut self, id: Id) {
         let Some(Object { head, extents, .. }) = self.objects.remove(&id) else { return };
-        let queue = self.segments.used[&extents.first().unwrap_or(&head).lap].queue;
-        self.slots.remove(id, self.policy.retention.remembers(queue));
+        let queue = self.segments.used[&extents.first().unwrap_or(&head).generation].queue;
+        self.slots.remove(id, self.policy.retention.leaves_ghost(queue));
         extents.into_iter().chain([head]).for_each(|piece| self.segments.release(piece));
     }
 
@@ -166,7 +172,7 @@ impl StoreModel {
             if !is_low && !self.is_crowded() {
                 return;
             }
-            let Some((lap, mercy)) = self.policy.pick_victim(&LogFacts {
+            let Some((generation, mercy)) = self.policy.pick_victim(&LogFacts {
                 oldest: self.segments.queues.each_ref().map(|queue| queue.first().copied()),
                 queue_bytes: self.segments.queue_bytes,
                 emptiest: self.segments.by_fullness.first().copied(),
@@ -177,20 +183,20 @@ impl StoreModel {
             }) else {
                 return;
             };
-            let (segment, before_bytes) = (&self.segments.used[&lap], self.segments.consumed_bytes);
+            let (segment, before_bytes) = (&self.segments.used[&generation], self.segments.consumed_bytes);
             let queue = segment.queue;
-            segment.owners.clone().into_iter().for_each(|id| self.evict_or_copy(id, lap, (queue, mercy)));
+            segment.owners.clone().into_iter().for_each(|id| self.evict_or_copy(id, generation, (queue, mercy)));
             // Nothing is open or pinned here, so every copy is made by choice.
             let spent_bytes = self.segments.consumed_bytes - before_bytes;
             stall.note_cleaned(spent_bytes, spent_bytes, segment_bytes);
         }
     }
 
-    fn evict_or_copy(&mut self, id: Id, lap: u64, (queue, mercy): (Queue, Mercy)) {
+    fn evict_or_copy(&mut self, id: Id, generation: u64, (queue, mercy): (Queue, Mercy)) {
         let now = self.now();
         let Some(object) = self.objects.get_mut(&id) else { return };
-        let has_extents = object.extents.iter().any(|extent| extent.lap == lap);
-        if !has_extents && object.head.lap != lap {
+        let has_extents = object.extents.iter().any(|extent| extent.generation == generation);
+        if !has_extents && object.head.generation != generation {
             return;
         }
         let size_bytes = object.size_bytes;
@@ -198,7 +204,7 @@ impl StoreModel {
             counted_uses: object.uses,
             is_being_read: object.hold == Some(Hold::Read),
             is_head_only: !has_extents && !object.extents.is_empty(),
-            ends_here: object.extents.last().is_none_or(|last| last.lap == lap),
+            ends_here: object.extents.last().is_none_or(|last| last.generation == generation),
             resource: object.reaccess.map(|reaccess| File { id: id.0, size_bytes, bits_per_sec: None, reaccess }),
             ..FileFacts::default()
         };
@@ -207,14 +213,14 @@ impl StoreModel {
         };
         (object.uses, object.reaccess) = (uses, reaccess.or(object.reaccess));
         object.hold.take_if(|hold| *hold == Hold::Read && mercy != Mercy::All);
-        self.copy(id, lap);
+        self.copy(id, generation);
     }
 
-    /// Copies forward the head of an object, and what it has in the segment of `lap`.
-    fn copy(&mut self, id: Id, lap: u64) {
+    /// Copies forward the head of an object, and what it has in the segment of `generation`.
+    fn copy(&mut self, id: Id, generation: u64) {
         let Some(mut object) = self.objects.remove(&id) else { return };
         for extent in std::mem::take(&mut object.extents) {
-            if extent.lap == lap {
+            if extent.generation == generation {
                 object.extents.extend(self.write_chunks(id, extent.len_bytes, Queue::Main));
                 self.segments.release(extent);
             } else {
@@ -222,7 +228,7 @@ impl StoreModel {
             }
         }
         object.extents.dedup_by(|next, before| {
-            let is_beside = next.lap == before.lap;
+            let is_beside = next.generation == before.generation;
             before.len_bytes += if is_beside { next.len_bytes } else { 0 };
             is_beside
         });

@@ -195,7 +195,7 @@ impl Audit<'_> {
 pub(super) fn recount(engine: &Engine) {
     engine.locked(|store: &mut Store| {
         assert_eq!(
-            (store.stats().damaged_files, store.internals().0.unexplained),
+            (store.stats().damaged_files, store.internals().0.dangling_entries),
             (0, 0),
             "a sound store reports damage"
         );
@@ -229,12 +229,9 @@ pub(super) fn recount(engine: &Engine) {
         let staged_bytes = store.staged_heads().1;
         let mut surplus_bytes = 0;
         for (id, (stored_bytes, pinned_bytes)) in (0..).map(SegmentId).zip(claims) {
-            let filling = store.segments().get(id).filling;
-            assert!(
-                filling.stored_bytes >= stored_bytes && filling.pinned_bytes == pinned_bytes,
-                "{id:?} is miscounted"
-            );
-            surplus_bytes += u64::from(filling.stored_bytes - stored_bytes);
+            let usage = store.segments().get(id).usage;
+            assert!(usage.stored_bytes >= stored_bytes && usage.pinned_bytes == pinned_bytes, "{id:?} is miscounted");
+            surplus_bytes += u64::from(usage.stored_bytes - stored_bytes);
         }
         assert_eq!(surplus_bytes, staged_bytes, "segments are claimed by nothing");
     });

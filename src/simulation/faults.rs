@@ -8,7 +8,7 @@ use super::work::User;
 use crate::store::commit::Host;
 use crate::store::device::BLOCK_BYTES;
 use crate::store::disks::Disks;
-use crate::store::ids::{Address, Ino, Lap, SegmentId};
+use crate::store::ids::{Address, Generation, Ino, SegmentId};
 use crate::store::layout::{Layout, Spot};
 use crate::store::log::Role;
 use crate::store::log::walk::Walk;
@@ -72,11 +72,11 @@ impl User {
     fn owners_of_block(&self, spot: Spot) -> Option<BTreeSet<Ino>> {
         let (id, offset) = segment_at(&self.plan.layout, spot)?;
         let segment = self.engine.locked(|store| *store.segments().get(id));
-        if segment.role != Role::Closed || segment.written_bytes < segment.filling.end {
+        if segment.role != Role::Closed || segment.written_bytes < segment.usage.end {
             return None;
         }
-        let (disks, end) = (self.engine.disks(), segment.filling.end);
-        let from = |offset| owners(disks, Address { segment: id, lap: segment.filling.lap, offset }, end);
+        let (disks, end) = (self.engine.disks(), segment.usage.end);
+        let from = |offset| owners(disks, Address { segment: id, generation: segment.usage.generation, offset }, end);
         let all = from(0);
         let (first, after) = (all.len() - from(offset).len(), all.len() - from(offset + BLOCK_BYTES as u32).len());
         // The record before those that start in the block may reach into it.
@@ -91,12 +91,15 @@ impl User {
         let disks = Disks::new(&Machine::new(blanks, 0).volume(layout));
         disks.write(write.spot, &write.bytes).expect("a sound disk takes a write");
         // Records can be read only with the lap that they were written in, and the segment may have been reused since.
-        let (present, next) =
-            self.engine.locked(|store| (store.segments().get(segment).filling.lap, store.segments().next_lap));
-        let recent = (0..next.0).rev().take(2 * layout.segment_count() as usize).map(Lap);
+        let (present, next) = self
+            .engine
+            .locked(|store| (store.segments().get(segment).usage.generation, store.segments().next_generation));
+        let recent = (0..next.0).rev().take(2 * layout.segment_count() as usize).map(Generation);
         let end = offset + write.bytes.len() as u32;
-        let mut found =
-            [present].into_iter().chain(recent).map(|lap| owners(&disks, Address { segment, lap, offset }, end));
+        let mut found = [present]
+            .into_iter()
+            .chain(recent)
+            .map(|generation| owners(&disks, Address { segment, generation, offset }, end));
         found.find(|owners| !owners.is_empty()).into_iter().flatten().collect()
     }
 }

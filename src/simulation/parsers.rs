@@ -15,11 +15,11 @@ use crate::control::Tally;
 use crate::control::command::Command;
 use crate::control::words::quote;
 use crate::engine::Task;
-use crate::store::checksum::Seal;
+use crate::store::checksum::ChecksumSalt;
 use crate::store::commit::Host;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::disks::Disks;
-use crate::store::ids::{Address, Ino, Key, Lap, SegmentId, Stamp};
+use crate::store::ids::{Address, Generation, Ino, Key, SegmentId, Stamp};
 use crate::store::layout::Layout;
 use crate::store::log::walk::Walk;
 use crate::store::meta::Meta;
@@ -29,7 +29,7 @@ use crate::store::testing::List;
 use crate::time::Time;
 use crate::tree::Hint;
 
-const START: Address = Address { segment: SegmentId(0), lap: Lap(1), offset: 0 };
+const START: Address = Address { segment: SegmentId(0), generation: Generation(1), offset: 0 };
 const NAMES: [&str; 3] = ["small", "large", "swap.state"];
 
 /// For each index, a store with rows in most lists.
@@ -67,7 +67,7 @@ fn a_slot_with_a_tag_or_position_out_of_range_is_refused() {
     for store in STORES.iter() {
         let bench = store.after_power_cut(store.platters(), 0);
         let row = List::Slot.row().number(0);
-        bench.engine.locked(|store| store.internals().0.catalog.put(&row, &(u16::MAX, u64::MAX, Lap(1))));
+        bench.engine.locked(|store| store.internals().0.catalog.put(&row, &(u16::MAX, u64::MAX, Generation(1))));
         bench.engine.commit().unwrap();
         assert!(bench.mount(Machine::new(bench.platters(), 0)).is_err_and(|error| error.errno() == libc::EIO));
     }
@@ -97,9 +97,9 @@ fn head() -> impl Strategy<Value = Head> {
     })
 }
 
-fn head_record(seal: Seal, encoded: &[u8]) -> Vec<u8> {
+fn head_record(salt: ChecksumSalt, encoded: &[u8]) -> Vec<u8> {
     let mut bytes = vec![0; HEADER_BYTES + encoded.len()];
-    record::write_head(&mut bytes, seal, encoded, &[]);
+    record::write_head(&mut bytes, salt, encoded, &[]);
     bytes
 }
 
@@ -161,8 +161,8 @@ proptest! {
     #[test]
     fn a_head_that_parses_has_extents_that_can_be_read(head in head(), mutation in proptest::option::of(mutation())) {
         let encoded = record::encode(&head);
-        let bytes = head_record(Seal::OPEN, &mutation.as_ref().map_or(encoded.clone(), |mutation| mutation.apply(&encoded)));
-        let Some((parsed, inline)) = record::read_head(&bytes, Seal::OPEN) else { return Ok(()) };
+        let bytes = head_record(ChecksumSalt::OPEN, &mutation.as_ref().map_or(encoded.clone(), |mutation| mutation.apply(&encoded)));
+        let Some((parsed, inline)) = record::read_head(&bytes, ChecksumSalt::OPEN) else { return Ok(()) };
         assert!(inline.end == bytes.len() && (mutation.is_some() || parsed == head));
         for extent in record::slices(&parsed.extents, 0..u64::MAX) {
             assert!(extent.range().end <= parsed.size_bytes && extent.len_bytes <= MAX_CHUNK_BYTES);
@@ -174,9 +174,9 @@ proptest! {
 
     #[test]
     fn a_changed_record_is_refused(head in head(), mutation in mutation()) {
-        let bytes = head_record(Seal::OPEN, &record::encode(&head));
+        let bytes = head_record(ChecksumSalt::OPEN, &record::encode(&head));
         let changed = mutation.apply(&bytes);
-        assert!(changed.starts_with(&bytes) || record::read_head(&changed, Seal::OPEN).is_none());
+        assert!(changed.starts_with(&bytes) || record::read_head(&changed, ChecksumSalt::OPEN).is_none());
     }
 
     #[test]
@@ -189,7 +189,7 @@ proptest! {
         assert_eq!(Superblock::decode(&block).as_ref(), Ok(&superblock));
         let changed = mutation.apply(&record::encode(&superblock));
         block[24..][..changed.len()].copy_from_slice(&changed);
-        Seal::OPEN.apply(&mut block[16..]);
+        ChecksumSalt::OPEN.apply(&mut block[16..]);
         let Ok(parsed) = Superblock::decode(&block) else { return Ok(()) };
         let layout = Layout::new(parsed.geometry);
         assert!(layout.sets() > 0 && layout.max_extents() > 0 && layout.chunk_bytes() <= MAX_CHUNK_BYTES as usize);
@@ -252,7 +252,7 @@ proptest! {
         record::write_chunk(&mut bytes[start..], &disks, address, Ino(7), &vec![0xa1; len_bytes]);
         if let Some(claimed_bytes) = claimed_bytes.filter(|&bytes| bytes as u32 > 100) {
             bytes[start + 9..][..4].copy_from_slice(&(claimed_bytes as u32).to_le_bytes());
-            disks.seal(address).apply(&mut bytes[start..][..HEADER_BYTES + 8]);
+            disks.salt(address).apply(&mut bytes[start..][..HEADER_BYTES + 8]);
         }
         disks.write(disks.spot(START), &Buffer::padded(&bytes)).unwrap();
         let records = Walk::new(&disks, START, bytes.len() as u32, BLOCK_BYTES).flat_map(|(records, _)| records);
@@ -265,7 +265,7 @@ proptest! {
         let bench = STORES[store].after_power_cut(STORES[store].platters(), 0);
         bench.engine.locked(|store| {
             let (catalog, mut rows) = (&mut store.internals().0.catalog, Vec::new());
-            for list in [Segment, Slot, Staged, Directory, Resident, Entry, Owner, Group, Dependent, Expiry, Change, Outbound, Inbound, Source, Doubt, Tunables] {
+            for list in [Segment, Slot, Staged, Directory, Unindexed, Entry, Owner, Group, Dependent, Expiry, Invalidation, Outbound, Inbound, Source, UnusedSourceCandidate, Tunables] {
                 let keep = |key: &[u8], value: &[u8]| {
                     rows.push((key.to_vec(), value.to_vec()));
                     Ok(ControlFlow::Continue(()))
@@ -290,7 +290,7 @@ proptest! {
         let (shared, key, value): (usize, &[u8], Option<&[u8]>) = postcard::from_bytes(&page[12..]).unwrap();
         let row = record::encode(&(shared, key, value.map(|value| mutation.apply(value))));
         let mut page = [&[0; 8][..], &(row.len() as u32).to_le_bytes(), &row].concat();
-        disks.secret().seal(u64::MAX, 0).apply(&mut page);
+        disks.secret().salt(u64::MAX, 0).apply(&mut page);
         disks.layout.checkpoint_spots().into_iter().for_each(|spot| disks.write(spot, &Buffer::padded(&page)).unwrap());
         exercise(&bench, Machine::new(bench.platters(), 0));
     }

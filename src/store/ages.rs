@@ -10,7 +10,7 @@ impl Store {
     pub(super) fn note_age(&mut self, address: Address, meta: &Meta) {
         let Some(secs) = u32::try_from(meta.ctime.secs).ok().filter(|_| !meta.is_pinned()) else { return };
         self.backing.log.segments.update(address, |segment| {
-            let oldest_secs = &mut segment.filling.oldest_secs;
+            let oldest_secs = &mut segment.usage.oldest_secs;
             *oldest_secs = if *oldest_secs == 0 { secs } else { secs.min(*oldest_secs) };
         });
     }
@@ -19,8 +19,8 @@ impl Store {
     /// keeps none.
     pub(crate) fn oldest_change(&self) -> Option<Time> {
         let count = if self.layout().geometry.index.kind.has_table() { 0 } else { self.layout().segment_count() };
-        let fillings = (0..count).map(|id| self.segments().get(SegmentId(id)).filling);
-        let known = fillings.filter(|filling| filling.stored_bytes > filling.pinned_bytes && filling.oldest_secs > 0);
-        known.map(|filling| Time { secs: filling.oldest_secs.into(), nanos: 0 }).min()
+        let usages = (0..count).map(|id| self.segments().get(SegmentId(id)).usage);
+        let known = usages.filter(|usage| usage.stored_bytes > usage.pinned_bytes && usage.oldest_secs > 0);
+        known.map(|usage| Time { secs: usage.oldest_secs.into(), nanos: 0 }).min()
     }
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
-use super::ahead::Ahead;
 use super::catalog::{Catalog, Row};
 use super::device::Bytes;
 use super::disks::Disks;
 use super::ids::{Address, Key, Span};
 use super::log::Log;
 use super::meta::Meta;
+use super::read_ahead::ReadAhead;
 use super::reader::{Reader, Reuse};
 use super::record::{self, HEADER_BYTES, Head};
 use crate::error::Result;
@@ -24,15 +24,15 @@ pub(crate) enum Place {
     /// In a slot of the disk table.
     Bin(u64),
     /// In the log, found through the catalog, where no collision can evict it.
-    Resident(Span),
+    Unindexed(Span),
     /// In the log, found by nobody: the file is open, and has lost its name.
-    Loose(Span),
+    Orphan(Span),
 }
 
 impl Place {
     pub(crate) fn span(self) -> Option<Span> {
         match self {
-            Self::Log(span) | Self::Resident(span) | Self::Loose(span) => Some(span),
+            Self::Log(span) | Self::Unindexed(span) | Self::Orphan(span) => Some(span),
             Self::Bin(_) => None,
         }
     }
@@ -63,11 +63,11 @@ impl HeadRecord {
 pub(crate) struct Backing {
     pub disks: Arc<Disks>,
     pub reader: Reader,
-    pub ahead: Ahead,
+    pub read_ahead: ReadAhead,
     pub log: Log,
     pub catalog: Catalog,
     /// Heads lost to damage whose names may still be listed.
-    pub unexplained: u64,
+    pub dangling_entries: u64,
     /// How often a slot has been emptied behind the back of whoever remembers its head.
     pub lost_heads: u64,
     /// Whether a rebuild is going through the sets, and would miss a head that moved to one that it has passed.
@@ -99,7 +99,7 @@ impl Backing {
         if let Some(len_bytes) = record::claimed_head_bytes(&bytes).filter(|&len_bytes| len_bytes > bytes.len()) {
             bytes = self.read_log(address, len_bytes, Reuse::Likely)?;
         }
-        Ok(record::read_head(&bytes, self.disks.seal(address)).map(|(head, inline)| HeadRecord { head, bytes, inline }))
+        Ok(record::read_head(&bytes, self.disks.salt(address)).map(|(head, inline)| HeadRecord { head, bytes, inline }))
     }
 
     pub(crate) fn key_of(&self, meta: &Meta) -> Key {
@@ -123,10 +123,10 @@ impl Backing {
 
     pub(crate) fn note_lost_head(&mut self) {
         // A lost disk would otherwise log a line for each of its files.
-        if self.unexplained == 0 {
+        if self.dangling_entries == 0 {
             log::error!("a record of the store is damaged; its file is dropped");
         }
         self.lost_heads += 1;
-        self.unexplained = self.unexplained.saturating_add(1);
+        self.dangling_entries = self.dangling_entries.saturating_add(1);
     }
 }

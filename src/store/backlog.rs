@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Store;
-use super::ahead::Errand;
+use super::read_ahead::SharedRead;
 
 /// Which background threads the store has work for.
 pub(crate) struct PendingIo {
@@ -21,34 +21,36 @@ impl Store {
         }
         PendingIo {
             wants_merge: self.backing.catalog.merge_count(None) > 0,
-            wants_read_ahead: self.backing.ahead.has_unstarted(),
+            wants_read_ahead: self.backing.read_ahead.has_unstarted(),
             disks_to_flush,
         }
     }
 
     /// Whether RAM is in use that `review_buffers` or `offer_cached_pages` will give back if nobody wants it again.
     pub(crate) fn holds_buffers(&self) -> bool {
-        self.backing.reader.tier.is_touched() || self.backing.log.spares.count() > 0 || !self.backing.ahead.is_empty()
+        self.backing.reader.read_cache.is_touched()
+            || self.backing.log.spares.count() > 0
+            || !self.backing.read_ahead.is_empty()
     }
 
     /// Frees the buffers that nobody has wanted since the last call.
     pub(crate) fn review_buffers(&mut self) {
-        self.backing.ahead.review();
+        self.backing.read_ahead.review();
         self.backing.log.spares.review();
     }
 
     /// Lets the kernel take back the pages of the memory tier when it is short of RAM.
     pub(crate) fn offer_cached_pages(&mut self) {
-        self.backing.reader.tier.offer();
+        self.backing.reader.read_cache.offer();
     }
 
-    pub(crate) fn start_read_ahead(&mut self) -> Option<Arc<Errand>> {
-        self.backing.ahead.start_one()
+    pub(crate) fn start_read_ahead(&mut self) -> Option<Arc<SharedRead>> {
+        self.backing.read_ahead.start_one()
     }
 
     /// Whether more batches wait for the disks than their share of RAM allows.
     pub(crate) fn is_write_queue_full(&self) -> bool {
-        self.backing.log.outbox_bytes > self.budget.outbox_bytes
+        self.backing.log.write_queue_bytes > self.budget.write_queue_bytes
     }
 
     /// Queues all that was appended for the disks, and returns the number that the next batch will have.

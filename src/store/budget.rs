@@ -11,14 +11,14 @@ pub(crate) struct Budget {
     pub node_bytes: usize,
     /// File contents that are not in the log yet. Room in the log is kept free for them.
     pub dirty_bytes: usize,
-    pub tier_bytes: usize,
+    pub read_cache_bytes: usize,
     /// Changes to the catalog between checkpoints. A checkpoint in progress holds as much again.
     pub memtable_bytes: usize,
     pub page_bytes: usize,
     /// One write to the log.
     pub batch_bytes: usize,
     /// Batches that wait for the disks.
-    pub outbox_bytes: usize,
+    pub write_queue_bytes: usize,
     /// One read of a segment that is being cleaned.
     pub window_bytes: usize,
     /// What has been read ahead of sequential readers.
@@ -35,11 +35,11 @@ impl Budget {
             memory_bytes,
             node_bytes: share(5),
             dirty_bytes: share(12).min(total_bytes / 128),
-            tier_bytes: share(5),
+            read_cache_bytes: share(5),
             memtable_bytes: share(12).min(total_bytes / 96),
             page_bytes: share(16),
             batch_bytes: in_segment(share(32 * layout.disks.len()).clamp(128 << 10, 1 << 20)),
-            outbox_bytes: share(16).min(16 << 20),
+            write_queue_bytes: share(16).min(16 << 20),
             window_bytes: in_segment(share(32).min(4 << 20)),
             ahead_bytes: share(12),
         }

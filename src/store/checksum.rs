@@ -30,29 +30,29 @@ impl Secret {
         hasher.finish()
     }
 
-    /// The seal for bytes at `place` in lap `lap`.
-    pub(crate) fn seal(&self, lap: u64, place: u64) -> Seal {
-        Seal(self.hash(lap, &place.to_le_bytes()))
+    /// The seal for bytes at `place` in lap `generation`.
+    pub(crate) fn salt(&self, generation: u64, place: u64) -> ChecksumSalt {
+        ChecksumSalt(self.hash(generation, &place.to_le_bytes()))
     }
 }
 
 /// What a CRC is masked with, so that it holds in one place only.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Seal(u64);
+pub(crate) struct ChecksumSalt(u64);
 
-impl Seal {
+impl ChecksumSalt {
     /// For the superblock, which is read before the secret is known.
     pub(crate) const OPEN: Self = Self(0);
 
-    /// Writes the checksum of the rest of `sealed` into its first bytes.
-    pub(crate) fn apply(self, sealed: &mut [u8]) {
-        let (checksum, rest) = sealed.split_at_mut(CHECKSUM_BYTES);
+    /// Writes the checksum of the rest of `checksummed` into its first bytes.
+    pub(crate) fn apply(self, checksummed: &mut [u8]) {
+        let (checksum, rest) = checksummed.split_at_mut(CHECKSUM_BYTES);
         checksum.copy_from_slice(&(crc(rest) ^ self.0).to_le_bytes());
     }
 
     /// The bytes after the checksum, if it holds.
-    pub(crate) fn verify(self, sealed: &[u8]) -> Option<&[u8]> {
-        let (checksum, rest) = sealed.split_first_chunk::<CHECKSUM_BYTES>()?;
+    pub(crate) fn verify(self, checksummed: &[u8]) -> Option<&[u8]> {
+        let (checksum, rest) = checksummed.split_first_chunk::<CHECKSUM_BYTES>()?;
         #[cfg(test)]
         if TRUSTS_PIECES.get() && rest.len() == super::record::PIECE_BYTES {
             return Some(rest);

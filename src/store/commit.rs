@@ -34,24 +34,24 @@ pub(crate) trait Host {
 }
 
 /// The state that one commit makes durable.
-struct Cut {
+struct CommitSnapshot {
     changes: Changes,
     /// The batches numbered below this hold its records.
     batches: u64,
     staged: Vec<(u64, Staged)>,
 }
 
-struct Committer {
+struct JournalState {
     journal: Journal,
     /// Free once the next commit succeeds.
     retired: BTreeSet<SegmentId>,
 }
 
-pub(crate) struct Writer {
+pub(crate) struct Committer {
     disks: Arc<Disks>,
     /// For each disk, held while its batches are written, so that they go in order.
     flushing: Vec<Mutex<()>>,
-    committer: Mutex<Committer>,
+    journal_state: Mutex<JournalState>,
     /// Each works on runs newer than those of the one before.
     merges: Mutex<Vec<Merge>>,
     lost_writes: AtomicBool,
@@ -94,27 +94,28 @@ impl Store {
         self.totals.closed = true;
     }
 
-    fn cut(&mut self, committer: &mut Committer) -> Option<Cut> {
+    fn snapshot(&mut self, journal_state: &mut JournalState) -> Option<CommitSnapshot> {
         let checkpoint = self.backing.catalog.changed_bytes() > self.budget.memtable_bytes / 2;
-        if !self.has_changes() && !checkpoint && !committer.journal.needs_checkpoint() {
+        if !self.has_changes() && !checkpoint && !journal_state.journal.needs_checkpoint() {
             return None;
         }
         let (log, catalog) = (&mut self.backing.log, &mut self.backing.catalog);
         log.finish_batches();
-        log.segments.back(catalog.checkpoint_segments() + 2);
-        for (id, filling) in log.segments.take_changes() {
-            catalog.set(&List::Segment.row().number(id.0.into()), filling.as_ref().map(encode).as_deref());
+        log.segments.allocate_host_space(catalog.checkpoint_segments() + 2);
+        for (id, usage) in log.segments.take_changes() {
+            catalog.set(&List::Segment.row().number(id.0.into()), usage.as_ref().map(encode).as_deref());
         }
-        committer.retired.append(&mut log.segments.retire());
-        (self.totals.next_lap, self.totals.unexplained) = (log.segments.next_lap, self.backing.unexplained);
+        journal_state.retired.append(&mut log.segments.retire());
+        (self.totals.next_generation, self.totals.dangling_entries) =
+            (log.segments.next_generation, self.backing.dangling_entries);
         self.totals.degraded = catalog.health() == Health::Degraded;
         self.saved_totals = self.totals;
         catalog.put(&List::Totals.row(), &self.totals);
         // A frame needs no segment, so it can free some for the checkpoint that has to wait.
         let checkpoint = checkpoint && log.segments.free_count() >= catalog.checkpoint_segments();
-        let changes = committer.journal.take(catalog, checkpoint, || log.segments.new_lap());
+        let changes = journal_state.journal.take(catalog, checkpoint, || log.segments.new_generation());
         let staged = self.index.staging().map(|staging| staging.staged()).unwrap_or_default();
-        Some(Cut { changes, batches: log.batches, staged })
+        Some(CommitSnapshot { changes, batches: log.batches, staged })
     }
 
     fn free(&mut self, segments: impl IntoIterator<Item = SegmentId>) {
@@ -122,12 +123,12 @@ impl Store {
     }
 }
 
-impl Writer {
+impl Committer {
     pub(crate) fn new(disks: &Arc<Disks>, journal: Journal) -> Self {
         Self {
             disks: Arc::clone(disks),
             flushing: disks.devices.iter().map(|_| Mutex::new(())).collect(),
-            committer: Mutex::new(Committer { journal, retired: BTreeSet::new() }),
+            journal_state: Mutex::new(JournalState { journal, retired: BTreeSet::new() }),
             merges: Mutex::default(),
             lost_writes: AtomicBool::new(false),
             has_ever_lost_writes: AtomicBool::new(false),
@@ -163,22 +164,22 @@ impl Writer {
 
     /// Makes every change so far durable.
     pub(crate) fn commit(&self, host: &impl Host) -> Result<()> {
-        let committer = &mut *self.committer.lock();
-        let Some(cut) = host.settled(|store| store.cut(committer)) else { return Ok(()) };
+        let journal_state = &mut *self.journal_state.lock();
+        let Some(snapshot) = host.settled(|store| store.snapshot(journal_state)) else { return Ok(()) };
         for disk in 0..self.flushing.len() {
-            while self.flush(host, disk, cut.batches) {}
+            while self.flush(host, disk, snapshot.batches) {}
         }
         // A disk that cannot sync also leads here, and then the last durable state is all that there will be.
         if host.locked(|store| store.segments().has_lacked_room) && self.disks.sync().is_ok() {
-            host.locked(|store| store.advance_room(&mut committer.retired));
+            host.locked(|store| store.advance_room(&mut journal_state.retired));
         }
-        self.write_changes(host, &mut committer.journal, cut.changes)?;
+        self.write_changes(host, &mut journal_state.journal, snapshot.changes)?;
         host.locked(|store| {
-            store.free(std::mem::take(&mut committer.retired));
+            store.free(std::mem::take(&mut journal_state.retired));
             store.backing.log.segments.note_commit();
         });
         // The heads are durable where they are, so a table that cannot be written does not fail the commit.
-        if let Err(error) = self.settle(host, cut.staged) {
+        if let Err(error) = self.settle(host, snapshot.staged) {
             log::error!("{error}");
         }
         Ok(())
@@ -186,7 +187,7 @@ impl Writer {
 
     /// Leaves nothing unsynced, not even the journal's end mark.
     pub(crate) fn finish(&self) -> Result<()> {
-        let _alone = self.committer.lock();
+        let _alone = self.journal_state.lock();
         self.disks.sync()
     }
 
@@ -214,8 +215,9 @@ impl Writer {
     }
 
     fn checkpoint(host: &impl Host, journal: &mut Journal, emptied: bool) -> Result<()> {
-        let (runs, next_lap) = host.locked(|store| (store.backing.catalog.runs().to_vec(), store.segments().next_lap));
-        journal.checkpoint(&runs, next_lap, emptied)
+        let (runs, next_generation) =
+            host.locked(|store| (store.backing.catalog.runs().to_vec(), store.segments().next_generation));
+        journal.checkpoint(&runs, next_generation, emptied)
     }
 
     /// Copies durable heads from the log to their bins.
@@ -253,7 +255,7 @@ impl Writer {
         // New runs do not wait for a long merge of old ones.
         let begun = host.locked(|Store { backing, .. }| {
             let count = backing.catalog.merge_count(merges.last());
-            (count > 0).then(|| backing.catalog.begin_merge(count, backing.log.segments.new_lap()))
+            (count > 0).then(|| backing.catalog.begin_merge(count, backing.log.segments.new_generation()))
         });
         let Some(mut merge) = begun.or_else(|| merges.pop()) else { return Ok(false) };
         let input_bytes = merge.input_bytes();
@@ -281,13 +283,13 @@ impl Writer {
     fn end_merge(&self, host: &impl Host, merge: Merge) -> Result<()> {
         // That a rebuild is due must be durable before the evidence goes.
         let noted = if merge.salvages() { self.commit(host) } else { Ok(()) };
-        let committer = &mut *self.committer.lock();
+        let journal_state = &mut *self.journal_state.lock();
         if let Err(error) = noted.and_then(|()| self.disks.sync()) {
             return Err(Self::cancel_merge(host, merge, error));
         }
         let inputs = host.locked(|store| store.backing.catalog.end_merge(merge));
-        if let Err(error) = Self::checkpoint(host, &mut committer.journal, false) {
-            committer.retired.extend(inputs);
+        if let Err(error) = Self::checkpoint(host, &mut journal_state.journal, false) {
+            journal_state.retired.extend(inputs);
             return Err(error);
         }
         host.locked(|store| store.free(inputs));

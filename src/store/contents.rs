@@ -8,7 +8,7 @@ use super::checksum::CHECKSUM_BYTES;
 use super::ids::Address;
 use super::layout::Spot;
 use super::log::{Claim, Stream};
-use super::reader::{Fetch, Reuse, gather};
+use super::reader::{ReadRequest, Reuse, gather};
 use super::record::{self, Extent, Head};
 use super::{Place, Store, Stored};
 use crate::error::{Error, Result};
@@ -37,7 +37,7 @@ impl Store {
     /// The verified record of a head, for its inline body.
     pub(crate) fn head_record(&mut self, stored: &Stored) -> Result<HeadRecord> {
         let record = match stored.place {
-            Place::Resident(span) | Place::Loose(span) => {
+            Place::Unindexed(span) | Place::Orphan(span) => {
                 self.backing.read_head(span.address, span.len_bytes as usize)?
             }
             place => self.index.read(&mut self.backing, place)?,
@@ -90,7 +90,7 @@ impl Store {
         let start = Address { offset: span.address.offset.saturating_sub(cluster.behind_bytes), ..span.address };
         let len_bytes = (span.address.offset - start.offset).saturating_add(cluster.ahead_bytes) as usize;
         let Backing { log, reader, .. } = &mut self.backing;
-        let is_here = |fetch: &Fetch| reader.tier.holds((fetch.version, fetch.spot), fetch.len_bytes);
+        let is_here = |fetch: &ReadRequest| reader.read_cache.holds((fetch.version, fetch.spot), fetch.len_bytes);
         match log.fetch(start, len_bytes).filter(|fetch| !is_here(fetch)) {
             Some(fetch) => reader.read(fetch, fetch.len_bytes, Reuse::Likely).map(drop),
             None => Ok(()),
@@ -101,7 +101,7 @@ impl Store {
     pub(crate) fn inline_spot(&mut self, stored: &Stored) -> Result<Spot> {
         let head = match stored.place {
             Place::Bin(slot) => self.layout().bin_spot(slot),
-            Place::Log(span) | Place::Resident(span) | Place::Loose(span) => self.backing.disks.spot(span.address),
+            Place::Log(span) | Place::Unindexed(span) | Place::Orphan(span) => self.backing.disks.spot(span.address),
         };
         Ok(head.plus(self.head_record(stored)?.inline.start as u64))
     }
@@ -122,12 +122,13 @@ impl Store {
 
     /// Gives the bytes of an extent in order, each piece once it is verified.
     fn each_piece(&mut self, extent: &Extent, reuse: Reuse, mut each: impl FnMut(&[u8])) -> Result<()> {
-        let Range { start, end } = extent.sealed_range();
+        let Range { start, end } = extent.checksummed_range();
         let bytes = self.backing.read_log(extent.chunk.plus(start), end - start, reuse)?;
         for piece in extent.pieces() {
             let range = extent.piece_range(piece);
-            let seal = self.backing.disks.seal(extent.chunk.plus(range.start));
-            let data = bytes.get(range.start - start..range.end - start).and_then(|sealed| seal.verify(sealed));
+            let salt = self.backing.disks.salt(extent.chunk.plus(range.start));
+            let data =
+                bytes.get(range.start - start..range.end - start).and_then(|checksummed| salt.verify(checksummed));
             each(&data.ok_or_else(damage)?[extent.within_piece(piece)]);
         }
         Ok(())
@@ -181,8 +182,8 @@ impl Store {
     }
 
     /// Takes host space for a sparse store until each disk has `count` free segments, or its host is full.
-    pub(crate) fn back(&mut self, count: usize) {
-        self.backing.log.segments.back(count);
+    pub(crate) fn allocate_host_space(&mut self, count: usize) {
+        self.backing.log.segments.allocate_host_space(count);
     }
 
     /// Keeps the segment of a record from being reused. Returns whether the record has reached its device.
@@ -202,9 +203,9 @@ impl Store {
 
     /// Ends the claims on a segment whose owners cannot be found, because their records are damaged.
     pub(crate) fn abandon(&mut self, start: Address) {
-        let filling = self.segments().get(start.segment).filling;
+        let usage = self.segments().get(start.segment).usage;
         // No slot leads to a pinned file.
-        if filling.stored_bytes > filling.pinned_bytes {
+        if usage.stored_bytes > usage.pinned_bytes {
             self.index.sweep(&mut self.backing, start.segment);
         }
         self.backing.log.segments.abandon(start);

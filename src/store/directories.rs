@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Store;
 use super::catalog::{List, malformed};
-use super::files::Resident;
+use super::files::Unindexed;
 use super::ids::{Ino, Key};
 use super::listings::Entry;
 use super::meta::Meta;
@@ -16,7 +16,7 @@ pub(crate) struct Directory {
     pub meta: Meta,
     pub subdirectories: u32,
     /// Whether a child has ever been found through the catalog. If not, a lookup here does not read it.
-    pub has_residents: bool,
+    pub has_unindexed: bool,
     /// Whether it is one of Apache's, which go when they are empty.
     pub is_disposable: bool,
 }
@@ -29,7 +29,7 @@ impl Directory {
     }
 
     pub(crate) fn new(meta: Meta) -> Self {
-        Self { meta, subdirectories: 0, has_residents: false, is_disposable: false }
+        Self { meta, subdirectories: 0, has_unindexed: false, is_disposable: false }
     }
 }
 
@@ -55,7 +55,7 @@ impl Store {
         self.totals.fixed_row_bytes += row_bytes(&meta.name, meta.hint_bytes());
         if ino != Ino::ROOT {
             let key = self.backing.key_of(meta);
-            self.backing.catalog.put(&List::Resident.row().key(key), &Resident::Directory(ino));
+            self.backing.catalog.put(&List::Unindexed.row().key(key), &Unindexed::Directory(ino));
             self.backing.catalog.put(&List::Entry.row().key(key), &Entry::new(ino, meta, 0));
             self.totals.directories += 1;
         }
@@ -64,7 +64,7 @@ impl Store {
     /// Takes the name of a directory that a rebuild has dropped out of its listing.
     pub(crate) fn drop_entry_if_orphaned(&mut self, key: Key, ino: Ino) -> Result<()> {
         if self.directory(ino)?.is_none() {
-            self.backing.catalog.delete(&List::Resident.row().key(key));
+            self.backing.catalog.delete(&List::Unindexed.row().key(key));
             self.backing.catalog.delete(&List::Entry.row().key(key));
         }
         Ok(())
@@ -76,30 +76,30 @@ impl Store {
             self.totals.fixed_row_bytes.saturating_sub(row_bytes(&meta.name, meta.hint_bytes()));
         if ino != Ino::ROOT {
             let key = self.backing.key_of(meta);
-            self.backing.catalog.delete(&List::Resident.row().key(key));
+            self.backing.catalog.delete(&List::Unindexed.row().key(key));
             self.backing.catalog.delete(&List::Entry.row().key(key));
             self.totals.directories = self.totals.directories.saturating_sub(1);
         }
     }
 
     /// Notes for the sweep that a disposable directory may have become empty.
-    pub(crate) fn note_vacancy(&mut self, directory: Ino) {
-        self.backing.catalog.put(&List::Vacancy.row().ino(directory), &());
-        self.may_have_vacancies = true;
+    pub(crate) fn suspect_empty_dir(&mut self, directory: Ino) {
+        self.backing.catalog.put(&List::EmptyDirCandidate.row().ino(directory), &());
+        self.may_have_empty_dirs = true;
     }
 
-    pub(crate) fn may_have_vacancies(&self) -> bool {
-        self.may_have_vacancies
+    pub(crate) fn may_have_empty_dirs(&self) -> bool {
+        self.may_have_empty_dirs
     }
 
-    pub(crate) fn next_vacancy(&mut self) -> Result<Option<Ino>> {
-        let list = List::Vacancy.row();
-        let next = if self.may_have_vacancies { self.backing.scan::<()>(&list, &list, 1)?.pop() } else { None };
-        self.may_have_vacancies = next.is_some();
+    pub(crate) fn next_empty_dir_candidate(&mut self) -> Result<Option<Ino>> {
+        let list = List::EmptyDirCandidate.row();
+        let next = if self.may_have_empty_dirs { self.backing.scan::<()>(&list, &list, 1)?.pop() } else { None };
+        self.may_have_empty_dirs = next.is_some();
         next.map(|(row, ())| row.after(&list).number().map(Ino).ok_or_else(malformed)).transpose()
     }
 
-    pub(crate) fn end_vacancy(&mut self, directory: Ino) {
-        self.backing.catalog.delete(&List::Vacancy.row().ino(directory));
+    pub(crate) fn remove_empty_dir_candidate(&mut self, directory: Ino) {
+        self.backing.catalog.delete(&List::EmptyDirCandidate.row().ino(directory));
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
-use super::checksum::{Seal, Secret};
+use super::checksum::{ChecksumSalt, Secret};
 use super::device::{BLOCK_BYTES, Buffer, Bytes, Device};
 use super::ids::Address;
 use super::layout::{Layout, Spot};
@@ -53,8 +53,8 @@ impl Disks {
         self.layout.segment_spot(address.segment).plus(address.offset.into())
     }
 
-    pub(crate) fn seal(&self, address: Address) -> Seal {
-        self.secret().seal(address.lap.0, u64::from(address.segment.0) << 32 | u64::from(address.offset))
+    pub(crate) fn salt(&self, address: Address) -> ChecksumSalt {
+        self.secret().salt(address.generation.0, u64::from(address.segment.0) << 32 | u64::from(address.offset))
     }
 
     pub(crate) fn count_read(&self, len_bytes: usize) {

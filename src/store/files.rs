@@ -12,7 +12,7 @@ use crate::policy::Queue;
 
 /// A name that is found through the catalog.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Resident {
+pub(super) enum Unindexed {
     Directory(Ino),
     File(Span),
 }
@@ -24,7 +24,7 @@ pub(crate) enum Found {
 
 /// What a file has earned against eviction.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Standing {
+pub(crate) struct EvictionState {
     pub queue: Queue,
     pub uses: u8,
 }
@@ -35,47 +35,47 @@ fn claim_of(head: &Head) -> Claim {
 
 impl Store {
     /// What has the name `key`. A file with a part that is gone or damaged is dropped, and not found.
-    pub(crate) fn find(&mut self, key: Key, has_residents: bool) -> Result<Option<Found>> {
-        let found = self.find_head(key, has_residents)?;
+    pub(crate) fn find(&mut self, key: Key, has_unindexed: bool) -> Result<Option<Found>> {
+        let found = self.find_head(key, has_unindexed)?;
         match &found {
             Some(Found::File(stored)) if !self.is_whole(&stored.head) => {
                 self.remove(stored, false);
                 self.damaged_files += 1;
                 Ok(None)
             }
-            None if self.is_suspect() => self.drop_entry(key).map(|()| None),
+            None if self.needs_scrub() => self.drop_entry(key).map(|()| None),
             _ => Ok(found),
         }
     }
 
-    fn find_head(&mut self, key: Key, has_residents: bool) -> Result<Option<Found>> {
+    fn find_head(&mut self, key: Key, has_unindexed: bool) -> Result<Option<Found>> {
         // Whichever is less likely to need the disk goes first.
         let catalog_first = self.layout().geometry.index.kind.has_table();
-        if has_residents
+        if has_unindexed
             && catalog_first
-            && let Some(found) = self.find_resident(key)?
+            && let Some(found) = self.find_unindexed(key)?
         {
             return Ok(Some(found));
         }
         match self.index.find(&mut self.backing, key)? {
-            None if has_residents && !catalog_first => self.find_resident(key),
+            None if has_unindexed && !catalog_first => self.find_unindexed(key),
             stored => Ok(stored.map(Box::new).map(Found::File)),
         }
     }
 
-    pub(crate) fn find_resident(&mut self, key: Key) -> Result<Option<Found>> {
-        let row = List::Resident.row().key(key);
+    pub(crate) fn find_unindexed(&mut self, key: Key) -> Result<Option<Found>> {
+        let row = List::Unindexed.row().key(key);
         let span = match self.backing.get(&row)? {
             None => return Ok(None),
-            Some(Resident::Directory(ino)) => return Ok(Some(Found::Directory(ino))),
-            Some(Resident::File(span)) => span,
+            Some(Unindexed::Directory(ino)) => return Ok(Some(Found::Directory(ino))),
+            Some(Unindexed::File(span)) => span,
         };
         let record = self.backing.read_head(span.address, span.len_bytes as usize)?;
         if record.is_none() {
             self.backing.catalog.delete(&row);
             self.backing.note_lost_head();
         }
-        Ok(record.map(|record| Found::File(Box::new(self.backing.stored(record, Place::Resident(span))))))
+        Ok(record.map(|record| Found::File(Box::new(self.backing.stored(record, Place::Unindexed(span))))))
     }
 
     fn is_whole(&self, head: &Head) -> bool {
@@ -87,8 +87,8 @@ impl Store {
         if let Some(place) = self.index.place_of(&mut self.backing, key, span)? {
             return Ok(Some(place));
         }
-        let resident = self.backing.get(&List::Resident.row().key(key))?;
-        Ok((resident == Some(Resident::File(span))).then_some(Place::Resident(span)))
+        let resident = self.backing.get(&List::Unindexed.row().key(key))?;
+        Ok((resident == Some(Unindexed::File(span))).then_some(Place::Unindexed(span)))
     }
 
     /// Whether the head belongs in the index. A table would tear a cluster apart.
@@ -129,19 +129,19 @@ impl Store {
 
     /// Makes `head` the file of its name, in place of `old`, which has that name. If it fails, nothing has changed.
     ///
-    /// If the place is `Resident`, the parent must be marked as having residents.
+    /// If the place is `Unindexed`, the parent must be marked as having residents.
     pub(crate) fn put(
         &mut self,
         head: Head,
         inline: &[u8],
         old: Option<&Stored>,
-        standing: Standing,
+        eviction_state: EvictionState,
     ) -> Result<Stored> {
         let (key, encoded) = (self.backing.key_of(&head.meta), record::encode(&head));
         let len_bytes = HEADER_BYTES + encoded.len() + inline.len();
-        let stream = self.stream(&head, 0, standing.queue);
+        let stream = self.stream(&head, 0, eviction_state.queue);
         let disks = &self.backing.disks;
-        let fill = |address, record: &mut [u8]| record::write_head(record, disks.seal(address), &encoded, inline);
+        let fill = |address, record: &mut [u8]| record::write_head(record, disks.salt(address), &encoded, inline);
         let span = Span { address: self.backing.log.append(stream, len_bytes, fill)?, len_bytes: len_bytes as u32 };
         self.claim(&head.extents, claim_of(&head));
         self.note_age(span.address, &head.meta);
@@ -153,13 +153,13 @@ impl Store {
         let place = self.without_deferring(|store| {
             old.inspect(|old| store.unplace(old, false));
             let has_slot = store.takes_slot(&head) && store.index.fits(len_bytes);
-            has_slot.then(|| store.index.insert(&mut store.backing, key, span, standing.uses)).flatten()
+            has_slot.then(|| store.index.insert(&mut store.backing, key, span, eviction_state.uses)).flatten()
         });
         let place = place.unwrap_or_else(|| {
-            self.backing.catalog.put(&List::Resident.row().key(key), &Resident::File(span));
+            self.backing.catalog.put(&List::Unindexed.row().key(key), &Unindexed::File(span));
             let footprint_bytes = self.backing.footprint_bytes(span);
             self.backing.log.segments.claim(span.address, footprint_bytes, claim_of(&head));
-            Place::Resident(span)
+            Place::Unindexed(span)
         });
         self.relist(key, old.map(|old| &old.head), Some(&head));
         Ok(Stored { head, key, place, inline_bytes: inline.len() as u32 })
@@ -168,23 +168,23 @@ impl Store {
     /// With `remember`, the name skips probation if it comes back soon.
     pub(crate) fn remove(&mut self, stored: &Stored, remember: bool) {
         self.without_deferring(|store| store.unplace(stored, remember));
-        if !matches!(stored.place, Place::Loose(_)) {
+        if !matches!(stored.place, Place::Orphan(_)) {
             self.relist(stored.key, Some(&stored.head), None);
         }
     }
 
     /// Takes away the name of a file whose head is in the log, and keeps its records until it is removed.
-    pub(crate) fn loosen(&mut self, stored: &mut Stored, span: Span) {
+    pub(crate) fn orphan(&mut self, stored: &mut Stored, span: Span) {
         let footprint_bytes = self.backing.footprint_bytes(span);
         self.backing.log.segments.claim(span.address, footprint_bytes, Claim::Held);
         self.claim(&stored.head.extents, Claim::Held);
         self.remove(stored, false);
-        stored.place = Place::Loose(span);
+        stored.place = Place::Orphan(span);
     }
 
     /// Removes a head and leaves the lists as they are.
     pub(crate) fn unplace(&mut self, stored: &Stored, remember: bool) {
-        let claim = if matches!(stored.place, Place::Loose(_)) { Claim::Held } else { claim_of(&stored.head) };
+        let claim = if matches!(stored.place, Place::Orphan(_)) { Claim::Held } else { claim_of(&stored.head) };
         self.release(&stored.head.extents, claim);
         match stored.place {
             Place::Log(_) | Place::Bin(_) => {
@@ -198,27 +198,27 @@ impl Store {
                     self.index.remove(&mut self.backing, stored.key, place, remember);
                 }
             }
-            Place::Resident(span) | Place::Loose(span) => {
+            Place::Unindexed(span) | Place::Orphan(span) => {
                 let footprint_bytes = self.backing.footprint_bytes(span);
                 self.backing.log.segments.release(span.address, footprint_bytes, claim);
             }
         }
-        if matches!(stored.place, Place::Resident(_)) {
-            self.backing.catalog.delete(&List::Resident.row().key(stored.key));
+        if matches!(stored.place, Place::Unindexed(_)) {
+            self.backing.catalog.delete(&List::Unindexed.row().key(stored.key));
         }
     }
 
-    pub(crate) fn standing(&self, stored: &Stored) -> Standing {
+    pub(crate) fn eviction_state(&self, stored: &Stored) -> EvictionState {
         let first = stored.head.extents.first().map(|extent| extent.chunk);
         let segment = first.or(stored.place.span().map(|span| span.address)).and_then(|at| self.segments().current(at));
-        let queue = segment.map_or(Queue::Probation, |segment| segment.filling.queue);
+        let queue = segment.map_or(Queue::Probation, |segment| segment.usage.queue);
         let indexed = matches!(stored.place, Place::Log(_) | Place::Bin(_));
-        Standing { queue, uses: if indexed { self.index.uses(stored.key, stored.place) } else { 0 } }
+        EvictionState { queue, uses: if indexed { self.index.uses(stored.key, stored.place) } else { 0 } }
     }
 
     /// The slots that `key` could have if their files were evicted, least valuable first. None if it has a free one.
-    pub(crate) fn rivals(&mut self, key: Key) -> Result<Vec<u64>> {
-        self.index.rivals(&mut self.backing, key)
+    pub(crate) fn collision_victims(&mut self, key: Key) -> Result<Vec<u64>> {
+        self.index.collision_victims(&mut self.backing, key)
     }
 
     pub(crate) fn occupant(&mut self, slot: u64) -> Result<Option<Stored>> {
@@ -229,7 +229,7 @@ impl Store {
     pub(crate) fn has_free_bin(&mut self, head: &Head, head_bytes: usize) -> Result<bool> {
         let can_have_bin =
             self.layout().geometry.index.kind.has_table() && self.takes_slot(head) && self.index.fits(head_bytes);
-        Ok(can_have_bin && self.rivals(self.backing.key_of(&head.meta))?.is_empty())
+        Ok(can_have_bin && self.collision_victims(self.backing.key_of(&head.meta))?.is_empty())
     }
 
     /// Whether the index leads from `key` to the head at `span`.
@@ -243,8 +243,8 @@ impl Store {
     }
 
     /// Whether a file of this name was evicted unused not long ago.
-    pub(crate) fn remembers(&self, key: Key) -> bool {
-        self.index.remembers(key)
+    pub(crate) fn is_ghost(&self, key: Key) -> bool {
+        self.index.is_ghost(key)
     }
 
     pub(crate) fn note_use(&mut self, stored: &Stored) {

@@ -91,9 +91,9 @@ impl Store {
         }
         self.totals.edges = self.totals.edges.saturating_sub(1);
         self.count_graph_bytes(2 * (edge.from.len() + edge.to.len()), -1);
-        self.doubt(&edge.from);
+        self.suspect_unused_source(&edge.from);
         if edge.origin == EdgeOrigin::Link {
-            self.doubt(&edge.to);
+            self.suspect_unused_source(&edge.to);
         }
     }
 
@@ -113,7 +113,7 @@ impl Store {
         self.totals.sources += 1;
         self.count_graph_bytes(path.len(), 1);
         // Whatever asked for it may never be stored.
-        self.doubt(path);
+        self.suspect_unused_source(path);
     }
 
     pub(crate) fn save_source(&mut self, path: &[u8], wear: Wear) {
@@ -127,29 +127,29 @@ impl Store {
     }
 
     /// Notes that something has ceased to depend on `id`. If that is a source, the sweep checks whether it is still used.
-    pub(crate) fn doubt(&mut self, id: &[u8]) {
+    pub(crate) fn suspect_unused_source(&mut self, id: &[u8]) {
         if is_path(id) {
-            self.backing.catalog.put(&List::Doubt.row().bytes(id), &());
-            self.may_have_doubts = true;
+            self.backing.catalog.put(&List::UnusedSourceCandidate.row().bytes(id), &());
+            self.may_have_unused_sources = true;
         }
     }
 
-    pub(crate) fn may_have_doubts(&self) -> bool {
-        self.may_have_doubts
+    pub(crate) fn may_have_unused_sources(&self) -> bool {
+        self.may_have_unused_sources
     }
 
     /// The first source to check, or the first after `last`.
-    pub(crate) fn next_doubt(&mut self, last: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
-        let list = List::Doubt.row();
+    pub(crate) fn next_unused_source_candidate(&mut self, last: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
+        let list = List::UnusedSourceCandidate.row();
         let from = last.map_or(list.clone(), |last| list.clone().bytes(last).successor());
         let next = self.backing.scan::<()>(&list, &from, 1)?.pop().map(|(row, ())| row[1..].to_vec());
         if next.is_none() {
-            self.may_have_doubts = last.is_some() && !self.backing.scan::<()>(&list, &list, 1)?.is_empty();
+            self.may_have_unused_sources = last.is_some() && !self.backing.scan::<()>(&list, &list, 1)?.is_empty();
         }
         Ok(next)
     }
 
-    pub(crate) fn end_doubt(&mut self, path: &[u8]) {
-        self.backing.catalog.delete(&List::Doubt.row().bytes(path));
+    pub(crate) fn remove_unused_source_candidate(&mut self, path: &[u8]) {
+        self.backing.catalog.delete(&List::UnusedSourceCandidate.row().bytes(path));
     }
 }

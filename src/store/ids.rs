@@ -36,13 +36,13 @@ pub(crate) struct SegmentId(pub u32);
 
 /// One filling of one segment. Laps count up through the life of a store, so they also give the segments' ages.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Lap(pub u64);
+pub(crate) struct Generation(pub u64);
 
 /// A byte of the log, for as long as its segment is not reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Address {
     pub segment: SegmentId,
-    pub lap: Lap,
+    pub generation: Generation,
     pub offset: u32,
 }
 

@@ -109,7 +109,10 @@ impl Store {
         new.inspect(|head| self.note_expiry(head));
         let [old_depends, new_depends] = [old, new].map(|head| head.map_or(&[][..], |head| &head.meta.hints().depends));
         if old_depends != new_depends {
-            old_depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.doubt(path));
+            old_depends
+                .iter()
+                .filter_map(|dependency| dependency.path())
+                .for_each(|path| self.suspect_unused_source(path));
         }
         let totals = &mut self.totals;
         for (head, sign) in [(new, 1), (old, -1)] {
@@ -189,8 +192,8 @@ impl Store {
     }
 
     /// Whether damage may have left names listed that have no file.
-    pub(crate) fn is_suspect(&self) -> bool {
-        self.backing.unexplained > 0
+    pub(crate) fn needs_scrub(&self) -> bool {
+        self.backing.dangling_entries > 0
     }
 
     /// Takes a name that has no head out of its listing.
@@ -207,7 +210,7 @@ impl Store {
                 self.totals.pin_audit = PinAudit::Due;
                 self.totals.fixed_row_bytes = self.totals.fixed_row_bytes.saturating_sub(row_bytes);
             }
-            self.backing.unexplained = self.backing.unexplained.saturating_sub(1);
+            self.backing.dangling_entries = self.backing.dangling_entries.saturating_sub(1);
             self.damaged_files += 1;
         }
         Ok(())
@@ -255,7 +258,7 @@ impl Store {
     }
 
     /// Notes that every listed name has been found to have its file.
-    pub(crate) fn end_suspicion(&mut self) {
-        self.backing.unexplained = 0;
+    pub(crate) fn end_scrub(&mut self) {
+        self.backing.dangling_entries = 0;
     }
 }

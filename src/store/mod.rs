@@ -1,7 +1,6 @@
 //! Bytes on disk. A `Store` lives under the engine's lock, and knows nothing of which files are open.
 
 mod ages;
-mod ahead;
 mod backing;
 pub(crate) mod backlog;
 pub(crate) mod budget;
@@ -16,29 +15,30 @@ pub(crate) mod disks;
 mod files;
 pub(crate) mod geometry;
 pub(crate) mod graph;
+pub(crate) mod head_location;
 pub(crate) mod ids;
 pub(crate) mod index;
 pub(crate) mod index_option;
 pub(crate) mod layout;
-pub(crate) mod lead;
 pub(crate) mod listings;
 pub(crate) mod log;
+pub(crate) mod media_cache;
 pub(crate) mod meta;
 pub(crate) mod overflow;
 mod pages;
 mod pin_audit;
+mod read_ahead;
+mod read_cache;
 pub(crate) mod reader;
 pub(crate) mod rebuild;
 pub(crate) mod record;
 mod recovery;
 pub(crate) mod reserves;
 pub(crate) mod settings;
-pub(crate) mod shelf;
 pub(crate) mod succession;
 pub(crate) mod superblock;
 #[cfg(test)]
 pub(crate) mod testing;
-mod tier;
 pub(crate) mod volume;
 
 use std::sync::Arc;
@@ -46,8 +46,8 @@ use std::sync::Arc;
 use backing::Backing;
 pub(crate) use backing::{Place, Stored};
 pub(crate) use catalog::Row;
-pub(crate) use files::{Found, Standing};
-use ids::{Ino, Key, Lap, Stamp};
+pub(crate) use files::{EvictionState, Found};
+use ids::{Generation, Ino, Key, Stamp};
 use layout::Layout;
 use serde::{Deserialize, Serialize};
 
@@ -66,8 +66,8 @@ pub(crate) struct Totals {
     pub stamp: Stamp,
     pub is_rebuilding: bool,
     next_ino: u64,
-    next_lap: Lap,
-    unexplained: u64,
+    next_generation: Generation,
+    dangling_entries: u64,
     /// Whether a part of the catalog still lacks its second copy.
     degraded: bool,
     /// Whether the store was closed after these were written.
@@ -80,7 +80,10 @@ impl Totals {
     fn are_in_range(&self) -> bool {
         let Self { files, file_bytes, pinned_files, directories, fixed_row_bytes, edges, sources, .. } = *self;
         let counts = [files, file_bytes, pinned_files, directories, fixed_row_bytes, edges, sources];
-        counts.into_iter().chain([self.stamp.0, self.next_ino, self.next_lap.0]).all(|count| count < ids::MAX_COUNT)
+        counts
+            .into_iter()
+            .chain([self.stamp.0, self.next_ino, self.next_generation.0])
+            .all(|count| count < ids::MAX_COUNT)
     }
 }
 
@@ -102,8 +105,8 @@ pub(crate) struct Store {
     damaged_files: u64,
     /// No row of an expiration group comes before this one. `None` if there is none at all.
     expiries_from: Option<Row>,
-    may_have_doubts: bool,
-    may_have_vacancies: bool,
+    may_have_unused_sources: bool,
+    may_have_empty_dirs: bool,
 }
 
 impl Store {
@@ -145,7 +148,7 @@ impl Store {
         StoreStats {
             damaged_files: self.damaged_files,
             catalog_bytes: catalog_segments * u64::from(self.layout().segment_bytes()),
-            memory_tier_hits: self.backing.reader.tier.hits,
+            memory_tier_hits: self.backing.reader.read_cache.hits,
         }
     }
 }

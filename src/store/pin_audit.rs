@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Store;
-use super::ids::{Lap, SegmentId};
+use super::ids::{Generation, SegmentId};
 use super::log::{Role, Segment};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,14 +17,14 @@ pub(crate) enum PinAudit {
     /// It starts once all the losses are known.
     Due,
     /// The segments from before this lap are in doubt.
-    Before(Lap),
+    Before(Generation),
 }
 
 impl Store {
     pub(crate) fn is_auditing_pins(&self) -> bool {
         match self.totals.pin_audit {
             PinAudit::None => false,
-            PinAudit::Due => !self.is_suspect() && !self.is_rebuilding(),
+            PinAudit::Due => !self.needs_scrub() && !self.is_rebuilding(),
             PinAudit::Before(_) => !self.is_rebuilding(),
         }
     }
@@ -34,7 +34,7 @@ impl Store {
     }
 
     /// The next segment to clean. The audit ends when there is none.
-    pub(crate) fn next_doubted_segment(&mut self) -> Option<SegmentId> {
+    pub(crate) fn next_segment_to_audit(&mut self) -> Option<SegmentId> {
         if !self.is_auditing_pins() {
             return None;
         }
@@ -42,15 +42,15 @@ impl Store {
             PinAudit::Before(end) => end,
             _ => {
                 self.backing.log.close_segments();
-                self.segments().next_lap
+                self.segments().next_generation
             }
         };
-        let doubted = (0..self.layout().segment_count()).map(SegmentId).find(|&id| {
-            let Segment { role, filling, .. } = self.segments().get(id);
-            *role == Role::Closed && filling.lap < end && filling.pinned_bytes.min(filling.stored_bytes) > 0
+        let to_audit = (0..self.layout().segment_count()).map(SegmentId).find(|&id| {
+            let Segment { role, usage, .. } = self.segments().get(id);
+            *role == Role::Closed && usage.generation < end && usage.pinned_bytes.min(usage.stored_bytes) > 0
         });
-        self.totals.pin_audit = if doubted.is_some() { PinAudit::Before(end) } else { PinAudit::None };
-        doubted
+        self.totals.pin_audit = if to_audit.is_some() { PinAudit::Before(end) } else { PinAudit::None };
+        to_audit
     }
 }
 
@@ -64,7 +64,7 @@ mod tests {
     #[test]
     fn totals_may_end_before_it() {
         let without = Totals { files: 7, closed: true, ..Totals::default() };
-        let with = Totals { pin_audit: PinAudit::Before(Lap(9)), ..without };
+        let with = Totals { pin_audit: PinAudit::Before(Generation(9)), ..without };
         let bytes = encode(&with);
         assert_eq!([&bytes[..], &bytes[..bytes.len() - 2]].map(|row| decode::<Totals>(row).unwrap()), [with, without]);
     }

@@ -7,31 +7,31 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::ahead::Errand;
 use super::backing::Backing;
 use super::device::{BLOCK_BYTES, Buffer, Bytes};
 use super::disks::Disks;
 use super::layout::Spot;
-use super::tier::Tier;
+use super::read_ahead::SharedRead;
+use super::read_cache::ReadCache;
 use super::{Place, Store, Stored};
 use crate::error::{Error, Result};
 
 /// Bounds the loans that reads on the spot leave behind.
-const MAX_LOANS: usize = 8;
+const MAX_READ_BUFFERS: usize = 8;
 /// After this many rounds an operation reads under the lock, so that it ends.
 const MAX_ROUNDS: usize = 24;
 /// The most loans that one round passes on to the next.
-const MAX_OLD_LOANS: usize = 64;
+const MAX_OLD_READ_BUFFERS: usize = 64;
 
 /// Bytes to read. `version` changes whenever what lies there may have, so a loan that has gone stale matches nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Fetch {
+pub(crate) struct ReadRequest {
     pub version: u64,
     pub spot: Spot,
     pub len_bytes: usize,
 }
 
-impl Fetch {
+impl ReadRequest {
     pub(crate) fn whole_blocks(self) -> Self {
         let before = self.spot.offset as usize % BLOCK_BYTES;
         let spot = Spot { offset: self.spot.offset - before as u64, ..self.spot };
@@ -45,39 +45,39 @@ impl Fetch {
         (same && start + part.len_bytes <= self.len_bytes).then_some(start..start + part.len_bytes)
     }
 
-    pub(crate) fn perform(self, disks: &Disks) -> Loan {
+    pub(crate) fn perform(self, disks: &Disks) -> ReadBuffer {
         self.perform_in(disks, Buffer::with_capacity(self.whole_blocks().len_bytes))
     }
 
     /// The same in an empty buffer that has room for the whole blocks.
-    pub(crate) fn perform_in(self, disks: &Disks, mut buffer: Buffer) -> Loan {
+    pub(crate) fn perform_in(self, disks: &Disks, mut buffer: Buffer) -> ReadBuffer {
         let fetch = self.whole_blocks();
         disks.salvage_into(fetch.spot, buffer.extend(fetch.len_bytes));
-        Loan { fetch, buffer: Arc::new(buffer), for_tier: true }
+        ReadBuffer { fetch, buffer: Arc::new(buffer), for_read_cache: true }
     }
 
     /// For whole blocks that somebody else has read from the device.
-    pub(crate) fn complete(self, disks: &Disks, buffer: Buffer) -> Loan {
+    pub(crate) fn complete(self, disks: &Disks, buffer: Buffer) -> ReadBuffer {
         disks.count_read(buffer.len());
-        Loan { fetch: self, buffer: Arc::new(buffer), for_tier: true }
+        ReadBuffer { fetch: self, buffer: Arc::new(buffer), for_read_cache: true }
     }
 }
 
 #[derive(Clone)]
-pub(crate) struct Loan {
-    fetch: Fetch,
+pub(crate) struct ReadBuffer {
+    fetch: ReadRequest,
     pub buffer: Arc<Buffer>,
     /// Whether it may still go into the memory tier.
-    pub for_tier: bool,
+    pub for_read_cache: bool,
 }
 
-impl Loan {
-    pub(super) fn part(&self, fetch: &Fetch) -> Option<Bytes> {
+impl ReadBuffer {
+    pub(super) fn part(&self, fetch: &ReadRequest) -> Option<Bytes> {
         self.fetch.range_of(fetch).map(|range| Bytes::Shared(Arc::clone(&self.buffer), range))
     }
 
-    fn keep_in(&self, tier: &mut Tier) {
-        tier.insert((self.fetch.version, self.fetch.spot), &self.buffer);
+    fn keep_in(&self, read_cache: &mut ReadCache) {
+        read_cache.insert((self.fetch.version, self.fetch.spot), &self.buffer);
     }
 }
 
@@ -93,11 +93,11 @@ pub(crate) enum Reuse {
 pub(crate) struct Reads {
     rounds: usize,
     /// What has been read for it.
-    loans: Vec<Loan>,
+    read_buffers: Vec<ReadBuffer>,
     /// What the present round has asked for.
-    wanted: Vec<Fetch>,
+    wanted: Vec<ReadRequest>,
     /// What must be read before the next round.
-    pending: Vec<Arc<Errand>>,
+    pending: Vec<Arc<SharedRead>>,
     defers: bool,
     /// The request only looks, so what it reads must displace nothing in RAM.
     pub(super) is_browsing: bool,
@@ -107,18 +107,18 @@ pub(crate) struct Reads {
 
 impl Reads {
     /// The blocks to read, if one read is all that the next round needs.
-    pub(crate) fn only_pending(&self) -> Option<Fetch> {
+    pub(crate) fn only_pending(&self) -> Option<ReadRequest> {
         if let [read] = &self.pending[..] { Some(read.fetch.whole_blocks()) } else { None }
     }
 
     /// Adds bytes that somebody else has read for this request.
-    pub(crate) fn add(&mut self, loan: Loan) {
-        self.loans.push(loan);
+    pub(crate) fn add(&mut self, read_buffer: ReadBuffer) {
+        self.read_buffers.push(read_buffer);
     }
 
     /// Makes the reads that the last round asked for. The caller must not hold the engine's lock.
     pub(crate) fn perform(&mut self, disks: &Disks) {
-        self.loans.extend(self.pending.drain(..).map(|read| read.run(disks)));
+        self.read_buffers.extend(self.pending.drain(..).map(|read| read.run(disks)));
     }
 }
 
@@ -130,20 +130,20 @@ impl Store {
 
     /// Ends the round, and gives the request its reads back, with those that it now waits for.
     pub(crate) fn end_round(&mut self) -> Reads {
-        let Backing { reader, log, ahead, .. } = &mut self.backing;
-        let Reads { rounds, mut loans, wanted, .. } = std::mem::take(&mut reader.reads);
+        let Backing { reader, log, read_ahead, .. } = &mut self.backing;
+        let Reads { rounds, mut read_buffers, wanted, .. } = std::mem::take(&mut reader.reads);
         if wanted.is_empty() {
-            log.recycle_reads(&mut loans);
+            log.recycle_reads(&mut read_buffers);
         }
         // Work that goes on from round to round is done with what it read long ago.
-        loans.drain(..loans.len().saturating_sub(MAX_OLD_LOANS));
-        let start = |fetch| ahead.take(fetch).unwrap_or_else(|| Errand::new(fetch, log.buffer_for(fetch)));
-        Reads { rounds: rounds + 1, loans, pending: wanted.into_iter().map(start).collect(), ..Reads::default() }
+        read_buffers.drain(..read_buffers.len().saturating_sub(MAX_OLD_READ_BUFFERS));
+        let start = |fetch| read_ahead.take(fetch).unwrap_or_else(|| SharedRead::new(fetch, log.buffer_for(fetch)));
+        Reads { rounds: rounds + 1, read_buffers, pending: wanted.into_iter().map(start).collect(), ..Reads::default() }
     }
 
-    /// Outside a round, replaces the bytes that reads on the spot have left behind by `loans`.
-    pub(crate) fn reset_reads(&mut self, loans: Vec<Loan>) {
-        self.backing.reader.reads = Reads { loans, ..Reads::default() };
+    /// Outside a round, replaces the bytes that reads on the spot have left behind by `read_buffers`.
+    pub(crate) fn reset_reads(&mut self, read_buffers: Vec<ReadBuffer>) {
+        self.backing.reader.reads = Reads { read_buffers, ..Reads::default() };
     }
 
     /// Returns whether reads were deferred until now.
@@ -171,25 +171,25 @@ impl Store {
     }
 
     /// Puts what was read outside any round into the memory tier.
-    pub(crate) fn keep_in_tier(&mut self, loan: &Loan) {
-        loan.keep_in(&mut self.backing.reader.tier);
+    pub(crate) fn keep_in_read_cache(&mut self, read_buffer: &ReadBuffer) {
+        read_buffer.keep_in(&mut self.backing.reader.read_cache);
     }
 }
 
 pub(crate) struct Reader {
     pub disks: Arc<Disks>,
-    pub tier: Tier,
+    pub read_cache: ReadCache,
     /// Those of the request whose round it is.
     pub(super) reads: Reads,
 }
 
 impl Reader {
-    pub(crate) fn new(disks: Arc<Disks>, tier: Tier) -> Self {
-        Self { disks, tier, reads: Reads::default() }
+    pub(crate) fn new(disks: Arc<Disks>, read_cache: ReadCache) -> Self {
+        Self { disks, read_cache, reads: Reads::default() }
     }
 
     /// The bytes of `fetch`, or as few as `least_bytes` of them if that saves a read.
-    pub(crate) fn read(&mut self, fetch: Fetch, least_bytes: usize, reuse: Reuse) -> Result<Bytes> {
+    pub(crate) fn read(&mut self, fetch: ReadRequest, least_bytes: usize, reuse: Reuse) -> Result<Bytes> {
         if let Some(bytes) = self.borrow(&fetch, reuse) {
             return Ok(bytes);
         }
@@ -202,24 +202,29 @@ impl Reader {
             }
             return Err(Error::NEEDS_READ);
         }
-        if self.reads.loans.len() >= MAX_LOANS {
-            self.reads.loans.pop();
+        if self.reads.read_buffers.len() >= MAX_READ_BUFFERS {
+            self.reads.read_buffers.pop();
         }
-        self.reads.loans.push(fetch.perform(&self.disks));
+        self.reads.read_buffers.push(fetch.perform(&self.disks));
         Ok(self.borrow(&fetch, reuse).expect("a loan covers its own fetch"))
     }
 
     /// The same, if the memory tier has them.
-    pub(super) fn recall(&mut self, fetch: Fetch, least_bytes: usize) -> Option<Bytes> {
-        self.tier
+    pub(super) fn recall(&mut self, fetch: ReadRequest, least_bytes: usize) -> Option<Bytes> {
+        self.read_cache
             .get((fetch.version, fetch.spot), least_bytes, fetch.len_bytes)
             .map(|bytes| Bytes::Copied(bytes.into()))
     }
 
-    fn borrow(&mut self, fetch: &Fetch, reuse: Reuse) -> Option<Bytes> {
-        let (bytes, loan) = self.reads.loans.iter_mut().rev().find_map(|loan| Some((loan.part(fetch)?, loan)))?;
-        if reuse == Reuse::Likely && !self.reads.is_browsing && std::mem::take(&mut loan.for_tier) {
-            loan.keep_in(&mut self.tier);
+    fn borrow(&mut self, fetch: &ReadRequest, reuse: Reuse) -> Option<Bytes> {
+        let (bytes, read_buffer) = self
+            .reads
+            .read_buffers
+            .iter_mut()
+            .rev()
+            .find_map(|read_buffer| Some((read_buffer.part(fetch)?, read_buffer)))?;
+        if reuse == Reuse::Likely && !self.reads.is_browsing && std::mem::take(&mut read_buffer.for_read_cache) {
+            read_buffer.keep_in(&mut self.read_cache);
         }
         Some(bytes)
     }

@@ -13,14 +13,14 @@ use crate::error::Result;
 
 const ENTRIES_AT_ONCE: usize = 1024;
 /// The lists from which others can be derived, in the order in which a rebuild goes through them.
-const REBUILT_FROM: [List; 5] = [List::Entry, List::Directory, List::Resident, List::Outbound, List::Inbound];
+const REBUILT_FROM: [List; 5] = [List::Entry, List::Directory, List::Unindexed, List::Outbound, List::Inbound];
 pub(crate) const REBUILD_LIST_COUNT: usize = REBUILT_FROM.len();
 
 /// What a row that has survived tells a rebuild.
 pub(crate) enum Survivor {
     Entry(Key, Entry),
     Directory(Ino),
-    Resident(Key),
+    Unindexed(Key),
     Edge(Edge),
 }
 
@@ -76,14 +76,14 @@ impl Store {
             })?;
         }
         (totals.is_rebuilding, totals.pin_audit) = (false, PinAudit::Due);
-        self.backing.unexplained = u64::MAX;
+        self.backing.dangling_entries = u64::MAX;
         Ok(())
     }
 
     /// Whether any damage is being mended.
     pub(crate) fn is_repairing(&self) -> bool {
         self.is_rebuilding()
-            || self.is_suspect()
+            || self.needs_scrub()
             || self.is_auditing_pins()
             || self.backing.catalog.health() != Health::Sound
     }
@@ -106,7 +106,7 @@ impl Store {
             let survivor = match REBUILT_FROM[nth] {
                 List::Entry => Survivor::Entry(parts.key().ok_or_else(malformed)?, decode(&value)?),
                 List::Directory => Survivor::Directory(Ino(parts.number().ok_or_else(malformed)?)),
-                List::Resident => Survivor::Resident(parts.key().ok_or_else(malformed)?),
+                List::Unindexed => Survivor::Unindexed(parts.key().ok_or_else(malformed)?),
                 _ => Survivor::Edge(decode(&value)?),
             };
             Ok((row, survivor))

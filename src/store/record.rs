@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::checksum::{CHECKSUM_BYTES, Seal};
+use super::checksum::{CHECKSUM_BYTES, ChecksumSalt};
 use super::disks::Disks;
 use super::ids::{Address, Ino, Stamp};
 use super::meta::Meta;
@@ -103,7 +103,7 @@ impl Extent {
     }
 
     /// Where all its pieces lie in its chunk, with their checksums.
-    pub(crate) fn sealed_range(&self) -> Range<usize> {
+    pub(crate) fn checksummed_range(&self) -> Range<usize> {
         let pieces = self.pieces();
         self.piece_range(pieces.start).start..self.piece_range(pieces.end - 1).end
     }
@@ -146,12 +146,12 @@ fn read_header(bytes: &[u8]) -> Option<(u8, usize)> {
 }
 
 /// Fills `record`, which has exactly the room for an encoded head and its inline body.
-pub(crate) fn write_head(record: &mut [u8], seal: Seal, encoded: &[u8], inline: &[u8]) {
+pub(crate) fn write_head(record: &mut [u8], salt: ChecksumSalt, encoded: &[u8], inline: &[u8]) {
     write_header(record, HEAD);
     let (first, second) = record[HEADER_BYTES..].split_at_mut(encoded.len());
     first.copy_from_slice(encoded);
     second.copy_from_slice(inline);
-    seal.apply(record);
+    salt.apply(record);
 }
 
 /// The length that the start of a head claims. Nothing is verified yet.
@@ -160,9 +160,9 @@ pub(crate) fn claimed_head_bytes(bytes: &[u8]) -> Option<usize> {
 }
 
 /// The head at the start of `bytes`, and where its inline body lies, which ends the record.
-pub(crate) fn read_head(bytes: &[u8], seal: Seal) -> Option<(Head, Range<usize>)> {
+pub(crate) fn read_head(bytes: &[u8], salt: ChecksumSalt) -> Option<(Head, Range<usize>)> {
     let record = bytes.get(..claimed_head_bytes(bytes)?)?;
-    seal.verify(record)?;
+    salt.verify(record)?;
     let (head, inline) = postcard::take_from_bytes::<Head>(&record[HEADER_BYTES..]).ok()?;
     let mut covered_bytes = inline.len() as u64;
     for extent in &head.extents {
@@ -187,18 +187,18 @@ pub(crate) fn chunk_data_bytes(record_bytes: usize) -> usize {
 pub(crate) fn write_chunk(record: &mut [u8], disks: &Disks, address: Address, owner: Ino, data: &[u8]) {
     write_header(record, CHUNK);
     record[HEADER_BYTES..CHUNK_HEADER_BYTES].copy_from_slice(&owner.0.to_le_bytes());
-    disks.seal(address).apply(&mut record[..CHUNK_HEADER_BYTES]);
+    disks.salt(address).apply(&mut record[..CHUNK_HEADER_BYTES]);
     for (nth, piece) in data.chunks(PIECE_BYTES).enumerate() {
         let start = chunk_record_bytes(nth * PIECE_BYTES);
-        let sealed = &mut record[start..][..CHECKSUM_BYTES + piece.len()];
-        sealed[CHECKSUM_BYTES..].copy_from_slice(piece);
-        disks.seal(address.plus(start)).apply(sealed);
+        let checksummed = &mut record[start..][..CHECKSUM_BYTES + piece.len()];
+        checksummed[CHECKSUM_BYTES..].copy_from_slice(piece);
+        disks.salt(address.plus(start)).apply(checksummed);
     }
 }
 
 /// The owner and the length of the chunk whose header starts `bytes`.
-pub(crate) fn read_chunk_header(bytes: &[u8], seal: impl FnOnce() -> Seal) -> Option<(Ino, usize)> {
+pub(crate) fn read_chunk_header(bytes: &[u8], salt: impl FnOnce() -> ChecksumSalt) -> Option<(Ino, usize)> {
     let (_, len_bytes) = read_header(bytes).filter(|&(kind, len)| kind == CHUNK && len > CHUNK_HEADER_BYTES)?;
-    let owner = seal().verify(bytes.get(..CHUNK_HEADER_BYTES)?)?.last_chunk()?;
+    let owner = salt().verify(bytes.get(..CHUNK_HEADER_BYTES)?)?.last_chunk()?;
     Some((Ino(u64::from_le_bytes(*owner)), len_bytes))
 }

@@ -28,7 +28,7 @@ impl Setting {
 }
 
 fn invalidation_row(stamp: Stamp) -> Row {
-    List::Change.row().number(stamp.0)
+    List::Invalidation.row().number(stamp.0)
 }
 
 impl Store {
@@ -62,7 +62,7 @@ impl Store {
     pub(crate) fn load_invalidations<T: DeserializeOwned>(&mut self, mut each: impl FnMut(Stamp, T)) -> Result<bool> {
         self.backing
             .catalog
-            .load(List::Change, |mut parts, target| parts.number().map(|stamp| each(Stamp(stamp), target)))?;
+            .load(List::Invalidation, |mut parts, target| parts.number().map(|stamp| each(Stamp(stamp), target)))?;
         let has_lost_removals = std::mem::take(&mut self.backing.catalog.has_lost_removals);
         self.totals.is_rebuilding |= has_lost_removals;
         Ok(!has_lost_removals)

@@ -15,7 +15,7 @@ const REMADE: [List; 12] = [
     List::Slot,
     List::Staged,
     List::Directory,
-    List::Resident,
+    List::Unindexed,
     List::Entry,
     List::Owner,
     List::Group,

@@ -3,7 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::checksum::{Seal, crc};
+use super::checksum::{ChecksumSalt, crc};
 use super::device::{BLOCK_BYTES, Buffer};
 use super::geometry::Geometry;
 use super::layout::DiskId;
@@ -11,7 +11,7 @@ use super::layout::DiskId;
 pub(super) const MAGIC: &[u8; 12] = b"hashcachefs\0";
 pub(crate) const FORMAT_VERSION: u32 = 1;
 /// The magic and the version lie outside the checksum, where every later format keeps them.
-const SEALED_OFFSET: usize = 16;
+const CHECKSUMMED_OFFSET: usize = 16;
 
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Superblock {
@@ -68,19 +68,19 @@ impl Superblock {
         let mut bytes = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &[0; 8]].concat();
         bytes.extend(postcard::to_stdvec(self).expect("a superblock serialises"));
         let mut block = Buffer::padded(&bytes);
-        Seal::OPEN.apply(&mut block[SEALED_OFFSET..]);
+        ChecksumSalt::OPEN.apply(&mut block[CHECKSUMMED_OFFSET..]);
         block
     }
 
     pub(crate) fn decode(block: &[u8]) -> Result<Self, Unusable> {
         let rest = block.get(..BLOCK_BYTES).and_then(|block| block.strip_prefix(MAGIC)).ok_or(Unusable::Foreign)?;
-        let (version, sealed) = rest.split_first_chunk().ok_or(Unusable::Foreign)?;
+        let (version, checksummed) = rest.split_first_chunk().ok_or(Unusable::Foreign)?;
         match u32::from_le_bytes(*version) {
             FORMAT_VERSION => {}
             other => return Err(Unusable::Version(other)),
         }
-        Seal::OPEN
-            .verify(sealed)
+        ChecksumSalt::OPEN
+            .verify(checksummed)
             .and_then(|bytes| postcard::from_bytes::<Self>(bytes).ok())
             .filter(|found| found.geometry.validate().is_ok() && found.disk < found.geometry.disk_bytes.len())
             .filter(|found| found.roster.seats.len() == found.geometry.disk_bytes.len())

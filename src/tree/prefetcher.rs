@@ -10,13 +10,13 @@ use crate::error::Result;
 use crate::policy::relevance::{self, BLOCK_BYTES, Block, Blocks, Request};
 use crate::policy::streams::{Entities, Limits};
 use crate::store::ids::Ino;
+use crate::store::media_cache::MediaCache;
 use crate::store::reader::Reuse;
-use crate::store::shelf::Shelf;
 use crate::store::{Store, Stored};
 use crate::time::Time;
 
 /// About what one core copies, which is all that limits the memory tier's bandwidth.
-const TIER_BYTES_PER_SEC: f64 = 2e9;
+const READ_CACHE_BYTES_PER_SEC: f64 = 2e9;
 const MAX_PREFETCH_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, Clone, Copy)]
@@ -30,7 +30,7 @@ pub(super) struct MediaStats {
 pub(super) struct Prefetcher {
     /// Which block has which slot of the cache.
     blocks: Blocks,
-    shelf: Shelf,
+    media_cache: MediaCache,
     /// The most blocks of one prefetch. Its buffers are small beside the tier.
     prefetch_blocks: u64,
     /// Invariant 1: this is set whenever the cache has pages that the kernel has yet to be offered.
@@ -41,10 +41,10 @@ pub(super) struct Prefetcher {
 
 impl Prefetcher {
     pub(super) fn new(store: &Store) -> Self {
-        let space_bytes = Shelf::capacity_bytes(store);
+        let space_bytes = MediaCache::capacity_bytes(store);
         Self {
-            blocks: Blocks::new(Limits { space_bytes, bytes_per_sec: TIER_BYTES_PER_SEC, forms_runs: true }),
-            shelf: Shelf::default(),
+            blocks: Blocks::new(Limits { space_bytes, bytes_per_sec: READ_CACHE_BYTES_PER_SEC, forms_runs: true }),
+            media_cache: MediaCache::default(),
             prefetch_blocks: (space_bytes / 16).clamp(BLOCK_BYTES, MAX_PREFETCH_BYTES) / BLOCK_BYTES,
             needs_review: false,
             prefetched: 0,
@@ -56,7 +56,7 @@ impl Prefetcher {
         let block = block_of(stored, number);
         let slot = self.blocks.slot(block)?;
         self.needs_review = true;
-        self.shelf.get(store, slot, (stored, block)).or_else(|| {
+        self.media_cache.get(store, slot, (stored, block)).or_else(|| {
             self.blocks.forget(block);
             None
         })
@@ -74,7 +74,7 @@ impl Prefetcher {
         store.read_stored(stored, start..end.max(start), &mut bytes, Reuse::Unlikely)?;
         for (block, bytes) in numbers.map(|number| block_of(stored, number)).zip(bytes.chunks(BLOCK_BYTES as usize)) {
             if let Some(slot) = slot_for(&mut self.blocks, block) {
-                self.shelf.put(store, slot, (stored, block), bytes);
+                self.media_cache.put(store, slot, (stored, block), bytes);
                 self.needs_review = true;
             }
         }
@@ -160,13 +160,13 @@ impl Prefetcher {
 
     /// Lets the kernel take back the pages that no viewer is waiting for.
     pub(super) fn tick(&mut self, store: &mut Store, now: Time) {
-        debug_assert!(self.needs_review || !self.shelf.is_touched(), "invariant 1 of the prefetcher");
+        debug_assert!(self.needs_review || !self.media_cache.is_touched(), "invariant 1 of the prefetcher");
         self.blocks.review(now.since(Time::default()));
         if self.blocks.clear_if_unwanted() {
-            self.shelf.clear(store);
+            self.media_cache.clear(store);
         }
-        self.shelf.offer(store, |slot| self.blocks.is_awaited(slot));
-        self.needs_review = self.shelf.is_touched();
+        self.media_cache.offer(store, |slot| self.blocks.is_awaited(slot));
+        self.needs_review = self.media_cache.is_touched();
     }
 
     pub(super) fn stats(&self) -> MediaStats {
@@ -174,7 +174,7 @@ impl Prefetcher {
         MediaStats {
             prefetched_blocks: self.prefetched,
             hits: self.hits,
-            size_bytes: self.shelf.size_bytes(),
+            size_bytes: self.media_cache.size_bytes(),
             entities,
         }
     }

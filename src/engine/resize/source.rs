@@ -117,12 +117,12 @@ impl Source {
         let (disks, window_bytes) = (Arc::clone(store.disks()), store.budget().window_bytes);
         let ids = (0..disks.layout.segment_count()).map(SegmentId);
         let mut ids: Vec<_> = ids.filter(|&id| store.segments().get(id).role == Role::Closed).collect();
-        ids.sort_by_key(|&id| store.segments().get(id).filling.lap);
+        ids.sort_by_key(|&id| store.segments().get(id).usage.generation);
         for segment in ids {
-            let filling = self.store().segments().get(segment).filling;
-            let start = Address { segment, lap: filling.lap, offset: 0 };
-            for (records, loan) in Walk::new(&disks, start, filling.end, window_bytes) {
-                self.store().reset_reads(vec![loan]);
+            let usage = self.store().segments().get(segment).usage;
+            let start = Address { segment, generation: usage.generation, offset: 0 };
+            for (records, read_buffer) in Walk::new(&disks, start, usage.end, window_bytes) {
+                self.store().reset_reads(vec![read_buffer]);
                 for record in records {
                     let Record::Head { head, span, inline_bytes } = record else { continue };
                     let key = self.store().key(head.meta.parent, &head.meta.name);
@@ -149,7 +149,7 @@ impl Source {
             }
         }
         let rank =
-            Rank::evictable(meta.hints().priority, tree.store().standing(file).queue, self.now.since(meta.ctime));
+            Rank::evictable(meta.hints().priority, tree.store().eviction_state(file).queue, self.now.since(meta.ctime));
         Ok(Verdict::Wanted(if meta.is_pinned() { Rank::Pinned } else { rank }))
     }
 
@@ -159,7 +159,7 @@ impl Source {
         let cluster = file.head.cluster.filter(|_| !self.has_table());
         // An estimate counts in the laps of its own log.
         let head = Head { meta: file.head.meta.clone(), extents: Vec::new(), cluster, reaccess: None, ..file.head };
-        (head, self.tree.store().standing(file).queue)
+        (head, self.tree.store().eviction_state(file).queue)
     }
 
     /// Gives all of the file but its holes, verified, in pieces of up to `step_bytes`.

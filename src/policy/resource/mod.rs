@@ -3,13 +3,13 @@
 
 mod bar;
 mod entity;
-mod keeper;
 mod ledger;
 mod reaccess;
+mod resource_policy;
 
 #[cfg(test)]
 mod tests;
 
 pub(crate) use entity::{Entity, Granule, Media, Objective, Resources, media_share, replace, select};
-pub(crate) use keeper::{Candidate, File, Keeper, Moment};
 pub(crate) use reaccess::Reaccess;
+pub(crate) use resource_policy::{Candidate, File, Moment, ResourcePolicy};

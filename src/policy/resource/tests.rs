@@ -1,7 +1,7 @@
 use super::*;
 use crate::policy::Queue;
 
-const START: Moment = Moment { lap: 0, secs: 0.0 };
+const START: Moment = Moment { generation: 0, secs: 0.0 };
 
 fn resources(space_bytes: f64, bytes_per_sec: f64) -> Resources {
     Resources { space_bytes, bytes_per_sec }
@@ -56,21 +56,21 @@ fn the_granule_spares_the_scarcer_resource() {
 
 #[test]
 fn media_get_four_fifths_of_the_bandwidth_and_other_files_are_never_refused_for_it() {
-    let mut keeper = Keeper::new(Objective::Bytes, Some(10_000), (256, 1 << 17), START);
-    let reaccess = keeper.first_estimate(0, false);
+    let mut resource_policy = ResourcePolicy::new(Objective::Bytes, Some(10_000), (256, 1 << 17), START);
+    let reaccess = resource_policy.first_estimate(0, false);
     // A file that is never read again sets a low bar.
-    keeper.admit(&File { id: 99, size_bytes: 1 << 25, bits_per_sec: None, reaccess }, true, START);
+    resource_policy.admit(&File { id: 99, size_bytes: 1 << 25, bits_per_sec: None, reaccess }, true, START);
     let film = |id| File { id, size_bytes: 100_000, bits_per_sec: Some(8000), reaccess };
-    (0..8).for_each(|id| assert_eq!(keeper.admit(&film(id), true, START), Queue::Main));
-    assert_eq!(keeper.admit(&film(8), true, START), Queue::Low);
-    assert_eq!(keeper.admit(&File { bits_per_sec: None, ..film(9) }, true, START), Queue::Main);
+    (0..8).for_each(|id| assert_eq!(resource_policy.admit(&film(id), true, START), Queue::Main));
+    assert_eq!(resource_policy.admit(&film(8), true, START), Queue::Low);
+    assert_eq!(resource_policy.admit(&File { bits_per_sec: None, ..film(9) }, true, START), Queue::Main);
 
     // A longer film spreads its writing over more readers, and displaces one that nobody reads.
-    (1..8).for_each(|id| keeper.note_read(&film(id), START));
-    assert_eq!(keeper.admit(&File { size_bytes: 200_000, ..film(10) }, true, START), Queue::Main);
-    let later = Moment { lap: 1, secs: 1000.0 };
-    let keeps = |id, uses, now| keeper.keeps(&Candidate { file: film(id), queue: Queue::Main, uses }, now);
+    (1..8).for_each(|id| resource_policy.note_read(&film(id), START));
+    assert_eq!(resource_policy.admit(&File { size_bytes: 200_000, ..film(10) }, true, START), Queue::Main);
+    let later = Moment { generation: 1, secs: 1000.0 };
+    let keeps = |id, uses, now| resource_policy.keeps(&Candidate { file: film(id), queue: Queue::Main, uses }, now);
     assert_eq!([0, 1, 8].map(|id| keeps(id, 0, later)), [false, true, false]);
     assert_eq!([0, 1].map(|uses| keeps(1, uses, START)), [false, true]);
-    assert_eq!(keeper.admit(&film(11), true, later), Queue::Main);
+    assert_eq!(resource_policy.admit(&film(11), true, later), Queue::Main);
 }

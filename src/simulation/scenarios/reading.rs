@@ -41,7 +41,7 @@ fn a_fast_reader_waits_only_for_its_first_two_requests_and_nothing_is_read_twice
         read(&bench, ino, nth).1
     };
     let slow: Vec<_> = (0..8).map(slowly).collect();
-    assert!(slow.iter().all(|&[_, ahead]| ahead == 0), "{slow:?}");
+    assert!(slow.iter().all(|&[_, read_ahead]| read_ahead == 0), "{slow:?}");
     assert_eq!(
         slow.as_flattened().iter().sum::<u64>(),
         fast.iter().flat_map(|(_, reads)| reads).sum::<u64>(),

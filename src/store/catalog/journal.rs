@@ -11,16 +11,16 @@ use super::writer::RunWriter;
 use super::{Catalog, List, Run};
 use crate::error::{Error, Result};
 use crate::store::check::Twins;
-use crate::store::checksum::Seal;
+use crate::store::checksum::ChecksumSalt;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::disks::Disks;
-use crate::store::ids::{Lap, MAX_COUNT, SegmentId};
+use crate::store::ids::{Generation, MAX_COUNT, SegmentId};
 use crate::store::layout::Spot;
 use crate::store::record::encode;
 
 /// Laps of the log stay far below these.
-const CHECKPOINT_LAP: u64 = u64::MAX;
-const FIRST_JOURNAL_LAP: u64 = 1 << 62;
+const CHECKPOINT_GENERATION: u64 = u64::MAX;
+const FIRST_JOURNAL_GENERATION: u64 = 1 << 62;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Checkpoint {
@@ -28,7 +28,7 @@ struct Checkpoint {
     sequence: u64,
     /// Which filling of the journal follows these runs.
     generation: u64,
-    next_lap: Lap,
+    next_generation: Generation,
     runs: Vec<Run>,
     /// The row of totals, which nothing could stand in for if its page were lost.
     totals: ByteBuf,
@@ -97,12 +97,12 @@ impl Journal {
     }
 
     /// Loads the newer checkpoint and replays the journal. Also returns a lap that no run has reached.
-    pub(crate) fn recover(disks: &Arc<Disks>, page_bytes: usize) -> Result<(Self, Catalog, Lap)> {
+    pub(crate) fn recover(disks: &Arc<Disks>, page_bytes: usize) -> Result<(Self, Catalog, Generation)> {
         let twins = Copies::read(disks, disks.layout.checkpoint_spots(), disks.layout.checkpoint_bytes)?.both;
         let twins = twins.map(|bytes| decode_checkpoint(disks, &bytes));
         let newer = |(_, checkpoint): &(usize, Checkpoint)| checkpoint.sequence;
         let found = twins.into_iter().enumerate().filter_map(|(twin, found)| Some((twin, found?))).max_by_key(newer);
-        let (twin, Checkpoint { sequence, generation, next_lap, runs, totals }) = found.ok_or_else(|| {
+        let (twin, Checkpoint { sequence, generation, next_generation, runs, totals }) = found.ok_or_else(|| {
             Error::damaged("both checkpoints of the store are damaged; start empty with `hashcachefs format --force`")
         })?;
         let journal = Self { disks: Arc::clone(disks), sequence, generation, end: None, first_twin: 1 - twin, totals };
@@ -110,7 +110,7 @@ impl Journal {
         let mut catalog =
             Catalog::new(Arc::clone(disks), runs.into_iter().map(Arc::new).collect(), memtable, page_bytes);
         catalog.has_lost_removals = has_gap;
-        Ok((journal, catalog, next_lap))
+        Ok((journal, catalog, next_generation))
     }
 
     /// Also returns whether commits have been lost.
@@ -118,7 +118,7 @@ impl Journal {
         let layout = &self.disks.layout;
         let copies = Copies::read(&self.disks, layout.journal_spots(), layout.journal_bytes)?.patched();
         let frame_at =
-            |offset: usize| copies.iter().find_map(|copy| Page::decode(copy.get(offset..)?, self.seal(offset as u64)));
+            |offset: usize| copies.iter().find_map(|copy| Page::decode(copy.get(offset..)?, self.salt(offset as u64)));
         let (mut memtable, mut offset) = (Memtable::default(), 0);
         memtable.set((&List::Totals.row(), Some(&self.totals)));
         while let Some(frame) = frame_at(offset) {
@@ -141,7 +141,7 @@ impl Journal {
         let copies = Copies::read(disks, layout.journal_spots(), layout.journal_bytes)?.both;
         let (mut frames, mut offset, mut end, mut last) = (Twins::default(), 0, 0, [true; 2]);
         while offset < layout.journal_bytes as usize {
-            let found = copies.each_ref().map(|copy| Page::decode(&copy[offset..], self.seal(offset as u64)));
+            let found = copies.each_ref().map(|copy| Page::decode(&copy[offset..], self.salt(offset as u64)));
             let Some(frame) = found.iter().flatten().next() else {
                 frames.both_copies += u64::from(offset > end && self.has_end_mark(&copies, offset));
                 offset += BLOCK_BYTES;
@@ -156,13 +156,13 @@ impl Journal {
         Ok((checkpoints, frames))
     }
 
-    fn seal(&self, offset: u64) -> Seal {
-        self.disks.secret().seal(FIRST_JOURNAL_LAP + self.generation, offset)
+    fn salt(&self, offset: u64) -> ChecksumSalt {
+        self.disks.secret().salt(FIRST_JOURNAL_GENERATION + self.generation, offset)
     }
 
     /// No frame starts at an odd offset.
-    fn end_seal(&self, offset: u64) -> Seal {
-        self.seal(offset + 1)
+    fn end_seal(&self, offset: u64) -> ChecksumSalt {
+        self.salt(offset + 1)
     }
 
     fn has_end_mark(&self, copies: &[Buffer; 2], offset: usize) -> bool {
@@ -174,17 +174,22 @@ impl Journal {
     }
 
     /// Takes the uncommitted changes: as a frame if they fit and `checkpoint` is not asked for.
-    pub(crate) fn take(&mut self, catalog: &mut Catalog, checkpoint: bool, new_lap: impl FnOnce() -> Lap) -> Changes {
+    pub(crate) fn take(
+        &mut self,
+        catalog: &mut Catalog,
+        checkpoint: bool,
+        new_generation: impl FnOnce() -> Generation,
+    ) -> Changes {
         let rows = std::mem::take(&mut catalog.uncommitted);
         let fits = |end: &u64| {
             !checkpoint && end + (rows.page_bytes() + BLOCK_BYTES) as u64 <= self.disks.layout.journal_bytes
         };
         self.end = self.end.filter(fits);
         if let Some(end) = self.end {
-            return Changes::Frame(rows.to_page(self.seal(end)));
+            return Changes::Frame(rows.to_page(self.salt(end)));
         }
         catalog.frozen = Arc::new(std::mem::take(&mut catalog.active));
-        Changes::Run(Box::new(Flush { frozen: Arc::clone(&catalog.frozen), writer: catalog.writer(new_lap()) }))
+        Changes::Run(Box::new(Flush { frozen: Arc::clone(&catalog.frozen), writer: catalog.writer(new_generation()) }))
     }
 
     /// After a failed commit, the next must be a checkpoint: the frame's rows are only in the memtable now.
@@ -223,14 +228,14 @@ impl Journal {
     }
 
     /// Makes `runs`, which are durable, the store's. With `emptied`, they hold all that the journal did.
-    pub(crate) fn checkpoint(&mut self, runs: &[Arc<Run>], next_lap: Lap, emptied: bool) -> Result<()> {
+    pub(crate) fn checkpoint(&mut self, runs: &[Arc<Run>], next_generation: Generation, emptied: bool) -> Result<()> {
         let end = self.end.take();
         self.sequence += 1;
         let runs = runs.iter().map(|run| Run::clone(run)).collect();
         let checkpoint = Checkpoint {
             sequence: self.sequence,
             generation: self.generation,
-            next_lap,
+            next_generation,
             runs,
             totals: self.totals.clone(),
         };
@@ -239,7 +244,7 @@ impl Journal {
         if rows.page_bytes() as u64 > self.disks.layout.checkpoint_bytes {
             return Err(Error::new(libc::ENOSPC, "the catalog is in too many runs for a checkpoint"));
         }
-        let page = rows.to_page(self.disks.secret().seal(CHECKPOINT_LAP, 0));
+        let page = rows.to_page(self.disks.secret().salt(CHECKPOINT_GENERATION, 0));
         for _ in 0..2 {
             self.disks.write(self.disks.layout.checkpoint_spots()[self.first_twin], &page)?;
             self.disks.sync()?;
@@ -251,9 +256,9 @@ impl Journal {
 }
 
 fn decode_checkpoint(disks: &Disks, bytes: &[u8]) -> Option<Checkpoint> {
-    let page = Page::decode(bytes, disks.secret().seal(CHECKPOINT_LAP, 0))?;
+    let page = Page::decode(bytes, disks.secret().salt(CHECKPOINT_GENERATION, 0))?;
     let checkpoint: Checkpoint = postcard::from_bytes(page.get(0)?.1?).ok()?;
-    let counts = [checkpoint.sequence, checkpoint.generation, checkpoint.next_lap.0];
+    let counts = [checkpoint.sequence, checkpoint.generation, checkpoint.next_generation.0];
     let is_sound =
         counts.iter().all(|&count| count < MAX_COUNT) && checkpoint.runs.iter().all(|run| run.fits(&disks.layout));
     is_sound.then_some(checkpoint)

@@ -33,7 +33,7 @@ use writer::RunWriter;
 
 use super::disks::Disks;
 use super::geometry::IndexKind;
-use super::ids::{Lap, SegmentId};
+use super::ids::{Generation, SegmentId};
 use super::reader::Reader;
 use super::record::encode;
 use crate::error::{Error, Result};
@@ -146,7 +146,7 @@ impl Catalog {
         let (prefix, mut pages) = (list.row(), Streamed::new(Arc::clone(&self.disks)));
         let outcome = visit([&self.active, &*self.frozen], &self.runs, &mut pages, (&prefix, &prefix), each);
         self.note(pages.health);
-        self.has_lost_removals |= pages.health == Health::Broken && matches!(list, List::Change | List::Staged);
+        self.has_lost_removals |= pages.health == Health::Broken && matches!(list, List::Invalidation | List::Staged);
         outcome
     }
 
@@ -182,11 +182,11 @@ impl Catalog {
         2 * (run_bytes / self.disks.layout.segment_bytes() as usize + 1)
     }
 
-    fn writer(&self, lap: Lap) -> RunWriter {
-        let probed = [List::Directory, List::Resident, List::Owner, List::Source, List::Slot];
+    fn writer(&self, generation: Generation) -> RunWriter {
+        let probed = [List::Directory, List::Unindexed, List::Owner, List::Source, List::Slot];
         // Only one index looks up single slots.
         let count = probed.len() - usize::from(self.disks.layout.geometry.index.kind != IndexKind::LogLru);
-        RunWriter::new(Arc::clone(&self.disks), lap, Lists::of(&probed[..count]))
+        RunWriter::new(Arc::clone(&self.disks), generation, Lists::of(&probed[..count]))
     }
 
     /// How many of the newest runs to merge next, leaving out those of the merge in progress.
@@ -201,10 +201,13 @@ impl Catalog {
     }
 
     fn position_of(&self, merge: &Merge) -> usize {
-        self.runs.iter().position(|run| run.lap == merge.inputs[0].lap).expect("a merge's inputs stay until it ends")
+        self.runs
+            .iter()
+            .position(|run| run.generation == merge.inputs[0].generation)
+            .expect("a merge's inputs stay until it ends")
     }
 
-    pub(crate) fn begin_merge(&self, count: usize, lap: Lap) -> Merge {
+    pub(crate) fn begin_merge(&self, count: usize, generation: Generation) -> Merge {
         let (inputs, has_oldest) = (self.runs[..count].to_vec(), count == self.runs.len());
         let pages = Streamed::new(Arc::clone(&self.disks));
         Merge {
@@ -213,7 +216,7 @@ impl Catalog {
             salvages: has_oldest && self.may_salvage,
             pages,
             cursors: None,
-            writer: self.writer(lap),
+            writer: self.writer(generation),
         }
     }
 

@@ -6,7 +6,7 @@
 
 use serde_bytes::Bytes;
 
-use crate::store::checksum::{CHECKSUM_BYTES, Seal, crc};
+use crate::store::checksum::{CHECKSUM_BYTES, ChecksumSalt, crc};
 use crate::store::device::{BLOCK_BYTES, Buffer};
 
 pub(super) const HEADER_BYTES: usize = CHECKSUM_BYTES + 4;
@@ -39,12 +39,12 @@ impl Rows {
         (HEADER_BYTES + self.bytes.len()).next_multiple_of(BLOCK_BYTES)
     }
 
-    pub(super) fn to_page(&self, seal: Seal) -> Buffer {
+    pub(super) fn to_page(&self, salt: ChecksumSalt) -> Buffer {
         let mut page = Buffer::with_capacity(self.page_bytes());
         page.resize(CHECKSUM_BYTES);
         page.push(&(self.bytes.len() as u32).to_le_bytes());
         page.push(&self.bytes);
-        seal.apply(&mut page);
+        salt.apply(&mut page);
         page.pad_to(BLOCK_BYTES);
         page
     }
@@ -66,9 +66,9 @@ pub(super) struct Page {
 
 impl Page {
     /// The page at the start of `bytes`.
-    pub(super) fn decode(bytes: &[u8], seal: Seal) -> Option<Self> {
+    pub(super) fn decode(bytes: &[u8], salt: ChecksumSalt) -> Option<Self> {
         let len_bytes = HEADER_BYTES + u32::from_le_bytes(*bytes.get(CHECKSUM_BYTES..)?.first_chunk()?) as usize;
-        seal.verify(bytes.get(..len_bytes)?)?;
+        salt.verify(bytes.get(..len_bytes)?)?;
         let mut rest = &bytes[HEADER_BYTES..len_bytes];
         let disk_bytes = len_bytes.next_multiple_of(BLOCK_BYTES);
         let mut page = Self { bytes: Vec::with_capacity(len_bytes * 3 / 2), rows: Vec::new(), disk_bytes };

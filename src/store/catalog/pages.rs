@@ -10,7 +10,7 @@ use super::run::{PageRef, Pages, Run};
 use crate::error::Result;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::disks::Disks;
-use crate::store::ids::Lap;
+use crate::store::ids::Generation;
 use crate::store::reader::{Reader, Reuse};
 
 const READ_AHEAD_BYTES: usize = 128 << 10;
@@ -30,8 +30,8 @@ pub(crate) enum Health {
 #[derive(Default)]
 pub(super) struct PageCache {
     /// With whether each was used since the hand last passed.
-    pages: HashMap<(Lap, u64), (Arc<Page>, bool)>,
-    clock: VecDeque<(Lap, u64)>,
+    pages: HashMap<(Generation, u64), (Arc<Page>, bool)>,
+    clock: VecDeque<(Generation, u64)>,
     bytes: usize,
     limit_bytes: usize,
     pub health: Health,
@@ -42,7 +42,7 @@ impl PageCache {
         Self { limit_bytes, ..Self::default() }
     }
 
-    fn insert(&mut self, name: (Lap, u64), page: Arc<Page>) {
+    fn insert(&mut self, name: (Generation, u64), page: Arc<Page>) {
         self.bytes += page.ram_bytes();
         while self.bytes > self.limit_bytes
             && let Some(oldest) = self.clock.pop_front()
@@ -63,15 +63,15 @@ pub(super) struct Cached<'a>(pub &'a mut PageCache, pub &'a mut Reader);
 impl Pages for Cached<'_> {
     fn page(&mut self, run: &Run, at: PageRef, _height: u8) -> Result<Option<Arc<Page>>> {
         let Self(cache, reader) = self;
-        if let Some((page, used)) = cache.pages.get_mut(&(run.lap, at.block)) {
+        if let Some((page, used)) = cache.pages.get_mut(&(run.generation, at.block)) {
             *used = true;
             return Ok(Some(Arc::clone(page)));
         }
         for (copy, health) in [Health::Degraded, Health::Broken].into_iter().enumerate() {
             let fetch = run.fetch(&reader.disks, copy, at.block, at.blocks as usize * BLOCK_BYTES)?;
             let bytes = reader.read(fetch, fetch.len_bytes, Reuse::Unlikely)?;
-            if let Some(page) = Page::decode(&bytes, run.seal(&reader.disks, at.block)).map(Arc::new) {
-                cache.insert((run.lap, at.block), Arc::clone(&page));
+            if let Some(page) = Page::decode(&bytes, run.salt(&reader.disks, at.block)).map(Arc::new) {
+                cache.insert((run.generation, at.block), Arc::clone(&page));
                 return Ok(Some(page));
             }
             cache.health = cache.health.max(health);
@@ -84,7 +84,7 @@ impl Pages for Cached<'_> {
 pub(super) struct Streamed {
     disks: Arc<Disks>,
     /// For each run, its first block and its bytes.
-    windows: HashMap<Lap, (u64, Buffer)>,
+    windows: HashMap<Generation, (u64, Buffer)>,
     pub health: Health,
 }
 
@@ -101,22 +101,22 @@ impl Streamed {
 
 impl Pages for Streamed {
     fn page(&mut self, run: &Run, at: PageRef, height: u8) -> Result<Option<Arc<Page>>> {
-        let (seal, len_bytes) = (run.seal(&self.disks, at.block), at.blocks as usize * BLOCK_BYTES);
+        let (salt, len_bytes) = (run.salt(&self.disks, at.block), at.blocks as usize * BLOCK_BYTES);
         let in_window = |(first, bytes): &(u64, Buffer)| {
-            Page::decode(bytes.get((at.block.checked_sub(*first)? as usize).checked_mul(BLOCK_BYTES)?..)?, seal)
+            Page::decode(bytes.get((at.block.checked_sub(*first)? as usize).checked_mul(BLOCK_BYTES)?..)?, salt)
         };
-        let mut page = self.windows.get(&run.lap).and_then(in_window);
+        let mut page = self.windows.get(&run.generation).and_then(in_window);
         if page.is_none() {
             // A page above the leaves lies after them, and must not move the window.
             let wanted_bytes = if height == 0 { len_bytes.max(READ_AHEAD_BYTES) } else { len_bytes };
             let window = (at.block, self.read(run, 0, at.block, wanted_bytes)?);
             page = in_window(&window);
             if height == 0 {
-                self.windows.insert(run.lap, window);
+                self.windows.insert(run.generation, window);
             }
         }
         if page.is_none() {
-            page = Page::decode(&self.read(run, 1, at.block, len_bytes)?, seal);
+            page = Page::decode(&self.read(run, 1, at.block, len_bytes)?, salt);
             self.health = self.health.max(if page.is_some() { Health::Degraded } else { Health::Broken });
         }
         Ok(page.map(Arc::new))

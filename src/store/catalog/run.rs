@@ -8,12 +8,12 @@ use super::lists::{Lists, Row};
 use super::malformed;
 use super::page::{self, Item, Page};
 use crate::error::Result;
-use crate::store::checksum::Seal;
+use crate::store::checksum::ChecksumSalt;
 use crate::store::device::BLOCK_BYTES;
 use crate::store::disks::Disks;
-use crate::store::ids::{Lap, SegmentId};
+use crate::store::ids::{Generation, SegmentId};
 use crate::store::layout::Layout;
-use crate::store::reader::Fetch;
+use crate::store::reader::ReadRequest;
 
 /// Where a page lies among the blocks of its run. No page crosses into another segment.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
@@ -24,7 +24,7 @@ pub(super) struct PageRef {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Run {
-    pub(super) lap: Lap,
+    pub(super) generation: Generation,
     /// The two copies of each segment's worth of pages.
     pub(super) pairs: Vec<[SegmentId; 2]>,
     pub(super) root: PageRef,
@@ -66,18 +66,18 @@ impl Run {
         self.pairs.iter().flatten().copied()
     }
 
-    pub(super) fn seal(&self, disks: &Disks, block: u64) -> Seal {
-        disks.secret().seal(self.lap.0, block)
+    pub(super) fn salt(&self, disks: &Disks, block: u64) -> ChecksumSalt {
+        disks.secret().salt(self.generation.0, block)
     }
 
     /// Up to `len_bytes` of one copy from `block` on, as far as the segment goes.
-    pub(super) fn fetch(&self, disks: &Disks, copy: usize, block: u64, len_bytes: usize) -> Result<Fetch> {
+    pub(super) fn fetch(&self, disks: &Disks, copy: usize, block: u64, len_bytes: usize) -> Result<ReadRequest> {
         let (offset, segment_bytes) =
             (block.saturating_mul(BLOCK_BYTES as u64), u64::from(disks.layout.segment_bytes()));
         let pair = self.pairs.get((offset / segment_bytes) as usize).ok_or_else(malformed)?;
         let spot = disks.layout.segment_spot(pair[copy]).plus(offset % segment_bytes);
         let len_bytes = len_bytes.min((segment_bytes - offset % segment_bytes) as usize);
-        Ok(Fetch { version: self.lap.0, spot, len_bytes })
+        Ok(ReadRequest { version: self.generation.0, spot, len_bytes })
     }
 
     /// What this run says of `key`: nothing, that it is deleted, or its value.

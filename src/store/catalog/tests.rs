@@ -8,8 +8,8 @@ use proptest::prelude::*;
 use super::page::{HEADER_BYTES, MAX_SHARED_BYTES, Page, Rows};
 use super::*;
 use crate::simulation::fuzz::{blank_disks, config, mutation};
-use crate::store::checksum::Seal;
-use crate::store::tier::Tier;
+use crate::store::checksum::ChecksumSalt;
+use crate::store::read_cache::ReadCache;
 
 /// So small that pages are read again and again.
 const CACHE_BYTES: usize = 32 << 10;
@@ -61,26 +61,26 @@ impl Subject {
     fn commit(&mut self, checkpoint: bool) {
         self.laps += 1;
         self.catalog.put(&List::Totals.row(), &self.laps);
-        match self.journal.take(&mut self.catalog, checkpoint, || Lap(self.laps)) {
+        match self.journal.take(&mut self.catalog, checkpoint, || Generation(self.laps)) {
             Changes::Frame(frame) => self.journal.append(&frame).unwrap(),
             Changes::Run(mut flush) => {
                 flush.write(self.pairs()).unwrap();
                 self.journal.end_flush(&mut self.catalog, *flush);
-                self.journal.checkpoint(&self.catalog.runs, Lap(self.laps), true).unwrap();
+                self.journal.checkpoint(&self.catalog.runs, Generation(self.laps), true).unwrap();
             }
         }
     }
 
     fn merge(&mut self, count: usize) {
         self.laps += 1;
-        let (mut merge, mut pairs) = (self.catalog.begin_merge(count, Lap(self.laps)), self.pairs());
+        let (mut merge, mut pairs) = (self.catalog.begin_merge(count, Generation(self.laps)), self.pairs());
         while !merge.step(&mut pairs).unwrap() {}
         self.catalog.end_merge(merge);
-        self.journal.checkpoint(&self.catalog.runs, Lap(self.laps), false).unwrap();
+        self.journal.checkpoint(&self.catalog.runs, Generation(self.laps), false).unwrap();
     }
 
     fn check(&mut self, map: &BTreeMap<Row, Vec<u8>>, from: u16) {
-        let reader = &mut Reader::new(Arc::clone(&self.disks), Tier::new(0).unwrap());
+        let reader = &mut Reader::new(Arc::clone(&self.disks), ReadCache::new(0).unwrap());
         for row in (from..from + 40).map(key) {
             assert_eq!(self.catalog.get::<Vec<u8>>(reader, &row).unwrap().as_ref(), map.get(&row));
         }
@@ -142,9 +142,9 @@ proptest! {
         let mut rows = Rows::default();
         let items = || items.iter().map(|(key, value)| (&key[..], value.as_deref()));
         items().for_each(|item| rows.push(item));
-        assert!(Page::decode(&rows.to_page(Seal::OPEN), Seal::OPEN).unwrap().items().eq(items()));
+        assert!(Page::decode(&rows.to_page(ChecksumSalt::OPEN), ChecksumSalt::OPEN).unwrap().items().eq(items()));
         rows.bytes = mutation.apply(&rows.bytes);
-        let Some(page) = Page::decode(&rows.to_page(Seal::OPEN), Seal::OPEN) else { return Ok(()) };
+        let Some(page) = Page::decode(&rows.to_page(ChecksumSalt::OPEN), ChecksumSalt::OPEN) else { return Ok(()) };
         assert!(page.ram_bytes() <= (HEADER_BYTES + rows.bytes.len()) * MAX_SHARED_BYTES);
         assert!(page.seek(&[1]) <= page.items().count() && page.items().all(|(key, _)| !key.is_empty()));
     }
@@ -155,5 +155,5 @@ fn a_page_cannot_repeat_a_huge_key() {
     let mut rows = Rows::default();
     rows.push((&[1; 100_000], None));
     rows.bytes.extend(encode(&(100_000_usize, &[0_u8; 0][..], None::<u8>)).repeat(100));
-    assert!(Page::decode(&rows.to_page(Seal::OPEN), Seal::OPEN).is_none());
+    assert!(Page::decode(&rows.to_page(ChecksumSalt::OPEN), ChecksumSalt::OPEN).is_none());
 }

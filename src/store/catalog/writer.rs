@@ -8,7 +8,7 @@ use super::run::{PageRef, Run};
 use crate::error::Result;
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::disks::Disks;
-use crate::store::ids::{Lap, SegmentId};
+use crate::store::ids::{Generation, SegmentId};
 use crate::store::record::encode;
 
 const MAX_WRITE_BYTES: usize = 512 << 10;
@@ -34,8 +34,8 @@ pub(crate) struct RunWriter {
 }
 
 impl RunWriter {
-    pub(super) fn new(disks: Arc<Disks>, lap: Lap, filtered: Lists) -> Self {
-        let run = Run { lap, filtered, ..Run::default() };
+    pub(super) fn new(disks: Arc<Disks>, generation: Generation, filtered: Lists) -> Self {
+        let run = Run { generation, filtered, ..Run::default() };
         let (levels, fingerprints, waiting) = Default::default();
         Self { disks, run, levels, fingerprints, waiting, written_bytes: 0, ended: false }
     }
@@ -93,7 +93,7 @@ impl RunWriter {
             self.waiting.resize(self.waiting.len() + room_bytes, 0);
         }
         let block = ((self.written_bytes + self.waiting.len()) / BLOCK_BYTES) as u64;
-        self.waiting.extend_from_slice(&rows.to_page(self.run.seal(&self.disks, block)));
+        self.waiting.extend_from_slice(&rows.to_page(self.run.salt(&self.disks, block)));
         PageRef { block, blocks: (rows.page_bytes() / BLOCK_BYTES) as u32 }
     }
 

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use super::{Checker, MAX_CHANGED_BYTES, Stage};
 use crate::error::Result;
 use crate::store::catalog::{List, malformed};
-use crate::store::files::Resident;
+use crate::store::files::Unindexed;
 use crate::store::ids::{Ino, Key};
 use crate::store::listings::Entry;
 use crate::store::reader::Reuse;
@@ -54,7 +54,7 @@ impl Checker<'_> {
             (self.progress)(Stage::Index, set, sets);
             self.shed_changes(MAX_CHANGED_BYTES)?;
             let occupants = self.store.index.occupants(&mut self.store.backing, set)?;
-            self.findings.damage.heads += self.store.backing.unexplained;
+            self.findings.damage.heads += self.store.backing.dangling_entries;
             occupants.iter().try_for_each(|stored| self.check_rows(stored))?;
         }
         Ok(())
@@ -62,14 +62,14 @@ impl Checker<'_> {
 
     /// The same for the heads that are found through the catalog.
     fn check_residents(&mut self) -> Result<()> {
-        let (list, mut from) = (List::Resident.row(), List::Resident.row());
+        let (list, mut from) = (List::Unindexed.row(), List::Unindexed.row());
         loop {
             self.shed_changes(MAX_CHANGED_BYTES)?;
-            let rows = self.store.backing.scan::<Resident>(&list, &from, ROWS_AT_ONCE)?;
+            let rows = self.store.backing.scan::<Unindexed>(&list, &from, ROWS_AT_ONCE)?;
             let Some((last, _)) = rows.last() else { return Ok(()) };
             from = last.clone().successor();
             for (row, _) in rows {
-                match self.store.find_resident(row.after(&list).key().ok_or_else(malformed)?)? {
+                match self.store.find_unindexed(row.after(&list).key().ok_or_else(malformed)?)? {
                     Some(Found::File(stored)) => self.check_rows(&stored)?,
                     Some(Found::Directory(_)) => {}
                     None => self.findings.damage.heads += 1,
@@ -116,7 +116,7 @@ impl Checker<'_> {
     fn check_entry(&mut self, key: Key, entry: &Entry) -> Result<()> {
         let parent = self.store.directory(key.parent)?;
         self.expect(parent.is_some());
-        match self.store.find(key, parent.is_none_or(|parent| parent.has_residents))? {
+        match self.store.find(key, parent.is_none_or(|parent| parent.has_unindexed))? {
             Some(Found::Directory(ino)) if ino == entry.ino => {
                 let name = self.store.directory(ino)?.map(|found| self.store.backing.key_of(&found.meta));
                 self.expect(name == Some(key));

@@ -87,7 +87,7 @@ pub(crate) type Progress<'a> = &'a dyn Fn(Stage, u64, u64);
 pub(crate) fn check(paths: &StorePaths, progress: Progress<'_>) -> Result<Findings> {
     let (volume, superblocks) = Volume::open_read_only(paths)?;
     let (store, journal) = load(&Disks::new(&volume))?;
-    let unfinished_repair = store.totals.is_rebuilding || store.totals.degraded || store.is_suspect();
+    let unfinished_repair = store.totals.is_rebuilding || store.totals.degraded || store.needs_scrub();
     let (checkpoints, journal_frames) = journal.verify(store.totals.closed)?;
     let catalog_pages = store.backing.catalog.verify(|done, all| progress(Stage::Catalog, done, all))?;
     let damage =
@@ -117,7 +117,7 @@ impl Checker<'_> {
             self.store = load(&self.store.backing.disks)?.0;
         }
         // Nothing is to be taken out of a listing, and heads that are lost from here on can be counted.
-        self.store.backing.unexplained = 0;
+        self.store.backing.dangling_entries = 0;
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::store::backing::{Backing, HeadRecord, Place, Stored};
 use crate::store::catalog::{List, Row};
 use crate::store::geometry::IndexKind;
-use crate::store::ids::{Address, Key, Lap, SegmentId, Span};
+use crate::store::ids::{Address, Generation, Key, SegmentId, Span};
 use crate::store::layout::Layout;
 use crate::store::log::Claim;
 use crate::store::reader::gather;
@@ -39,7 +39,7 @@ pub(super) fn ram_bits(layout: &Layout) -> u64 {
 
 /// A slot in the catalog: its tag, its position, and the lap in which that was written. The rows that led to a lost disk
 /// are left until their slots are used again, and the lap shows them to be void.
-type Saved = (u16, Position, Lap);
+type Saved = (u16, Position, Generation);
 
 fn row(slot: u64) -> Row {
     List::Slot.row().number(slot)
@@ -55,10 +55,10 @@ impl LogIndex {
         let sets = sets(layout);
         let marks = Packed::new(sets.slot_count(), sets.mark_bits());
         let mut index = Self { sets, marks, positions: Positions::new(layout), occupied: 0 };
-        backing.catalog.load(List::Slot, |mut parts, (tag, position, lap): Saved| {
+        backing.catalog.load(List::Slot, |mut parts, (tag, position, generation): Saved| {
             let slot = parts.number().filter(|&slot| slot < sets.slot_count())?;
             (sets.is_tag(tag) && position.is_in_log(layout)).then_some(())?;
-            if segments.current(Address { segment: position.segment(layout), lap, offset: 0 }).is_some() {
+            if segments.current(Address { segment: position.segment(layout), generation, offset: 0 }).is_some() {
                 index.fill(slot, Mark { tag, state: 0 }, position);
             }
             Some(())
@@ -132,7 +132,7 @@ impl LogIndex {
 
     fn take(&mut self, backing: &mut Backing, slot: u64, mark: Mark, position: Position) {
         self.fill(slot, mark, position);
-        let saved: Saved = (mark.tag, position, position.address(backing).lap);
+        let saved: Saved = (mark.tag, position, position.address(backing).generation);
         backing.catalog.put(&row(slot), &saved);
     }
 
@@ -144,7 +144,7 @@ impl LogIndex {
     }
 
     /// How many slots of a set are free, and the one to use: an empty one before a ghost.
-    fn vacancy_in(&self, set: u64, tag: u16) -> Option<(usize, u64)> {
+    fn free_slots_in(&self, set: u64, tag: u16) -> Option<(usize, u64)> {
         let (mut count, mut best, slots) = (0, None, self.sets.slots(set));
         // Each tag starts its search at a way of its own.
         let middle = slots.start + (self.sets.ways - u64::from(tag) % self.sets.ways) % self.sets.ways;
@@ -159,9 +159,9 @@ impl LogIndex {
     }
 
     /// A slot for `key`: its own ghost, or one in the emptier of its sets.
-    fn vacancy(&self, key: Key) -> Option<u64> {
+    fn free_slot_for(&self, key: Key) -> Option<u64> {
         let tag = self.sets.tag(key);
-        let emptier = || self.sets.both(key).filter_map(|set| self.vacancy_in(set, tag)).max().map(|(_, slot)| slot);
+        let emptier = || self.sets.both(key).filter_map(|set| self.free_slots_in(set, tag)).max().map(|(_, slot)| slot);
         self.ghost(key).or_else(emptier)
     }
 
@@ -176,7 +176,7 @@ impl LogIndex {
     fn detour(&self, backing: &Backing, key: Key) -> Option<(u64, u64)> {
         self.slots_of(key).filter(|&slot| !backing.slots_stay && self.positions.get(slot).is_some()).find_map(|slot| {
             let tag = self.mark(slot).tag;
-            Some((slot, self.vacancy_in(self.sets.other(slot / self.sets.ways, tag), tag)?.1))
+            Some((slot, self.free_slots_in(self.sets.other(slot / self.sets.ways, tag), tag)?.1))
         })
     }
 }
@@ -196,7 +196,7 @@ impl Index for LogIndex {
         Ok(None)
     }
 
-    fn lead(&mut self, backing: &Backing, key: Key, is_use: bool) -> Option<(Address, usize)> {
+    fn head_location(&mut self, backing: &Backing, key: Key, is_use: bool) -> Option<(Address, usize)> {
         let [slot] = self.candidates(key)[..] else { return None };
         let position = self.positions.get(slot)?;
         self.positions.set(slot, position);
@@ -210,15 +210,15 @@ impl Index for LogIndex {
         true
     }
 
-    fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
+    fn collision_victims(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
         // In an index that is at most half full, the catalog takes the rare name that finds no slot.
         if self.occupied <= self.sets.slot_count() / 2
-            || self.vacancy(key).is_some()
+            || self.free_slot_for(key).is_some()
             || self.detour(backing, key).is_some()
         {
             return Ok(Vec::new());
         }
-        let age = |slot| self.positions.get(slot).map(|at| at.address(backing)).map(|at| (at.lap, at.offset));
+        let age = |slot| self.positions.get(slot).map(|at| at.address(backing)).map(|at| (at.generation, at.offset));
         let mut slots: Vec<u64> = self.slots_of(key).collect();
         slots.sort_by_key(|&slot| (self.mark(slot).state, age(slot)));
         Ok(slots)
@@ -245,7 +245,7 @@ impl Index for LogIndex {
             {
                 if let (Some(span), None) = (stored.place.span(), backing.get::<Saved>(&row(slot))?) {
                     let saved: Saved =
-                        (self.mark(slot).tag, Position::of(&backing.disks.layout, span), span.address.lap);
+                        (self.mark(slot).tag, Position::of(&backing.disks.layout, span), span.address.generation);
                     backing.catalog.put(&row(slot), &saved);
                 }
                 found.push(stored);
@@ -256,7 +256,7 @@ impl Index for LogIndex {
     }
 
     fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place> {
-        let slot = self.vacancy(key).or_else(|| {
+        let slot = self.free_slot_for(key).or_else(|| {
             let (from, to) = self.detour(backing, key)?;
             self.take(backing, to, self.mark(from), self.positions.get(from)?);
             self.vacate(backing, from, Mark::default());
@@ -282,7 +282,7 @@ impl Index for LogIndex {
         backing.log.segments.release(span.address, backing.footprint_bytes(span), Claim::Stored);
     }
 
-    fn remembers(&self, key: Key) -> bool {
+    fn is_ghost(&self, key: Key) -> bool {
         self.ghost(key).is_some()
     }
 

@@ -28,7 +28,7 @@ pub(crate) trait Index: Send {
     fn find(&mut self, backing: &mut Backing, key: Key) -> Result<Option<Stored>>;
 
     /// The one head that can be that of `key`, and about how long it is, if RAM knows. With `is_use` it counts a use.
-    fn lead(&mut self, _backing: &Backing, _key: Key, _is_use: bool) -> Option<(Address, usize)> {
+    fn head_location(&mut self, _backing: &Backing, _key: Key, _is_use: bool) -> Option<(Address, usize)> {
         None
     }
 
@@ -36,7 +36,7 @@ pub(crate) trait Index: Send {
     fn fits(&self, head_bytes: usize) -> bool;
 
     /// The slots that `key` could have if their files were evicted, least valuable first. None if it has a free one.
-    fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>>;
+    fn collision_victims(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>>;
 
     /// The head in a slot. A slot whose head is damaged is emptied.
     fn occupant(&mut self, backing: &mut Backing, slot: u64) -> Result<Option<Stored>>;
@@ -50,7 +50,7 @@ pub(crate) trait Index: Send {
     /// With `remember`, `remembers` holds for the name until its slot is needed.
     fn remove(&mut self, backing: &mut Backing, key: Key, place: Place, remember: bool);
 
-    fn remembers(&self, key: Key) -> bool;
+    fn is_ghost(&self, key: Key) -> bool;
 
     /// The head at a place that this index gave. `None` if it is damaged.
     fn read(&mut self, backing: &mut Backing, place: Place) -> Result<Option<HeadRecord>>;

@@ -46,7 +46,7 @@ impl Position {
         let layout = &backing.disks.layout;
         let segment = self.segment(layout);
         let offset = ((self.0 >> CLASS_BITS) % units_per_segment(layout)) as u32 * layout.geometry.align_bytes;
-        Address { segment, lap: backing.log.segments.get(segment).filling.lap, offset }
+        Address { segment, generation: backing.log.segments.get(segment).usage.generation, offset }
     }
 
     pub(super) fn guess_bytes(self) -> usize {

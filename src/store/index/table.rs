@@ -10,16 +10,16 @@ use super::{Index, MAX_USES, Staging};
 use crate::error::Result;
 use crate::store::backing::{Backing, HeadRecord, Place, Stored};
 use crate::store::catalog::List;
-use crate::store::checksum::Seal;
+use crate::store::checksum::ChecksumSalt;
 use crate::store::device::{BLOCK_BYTES, Buffer, Bytes};
 use crate::store::ids::{Key, SegmentId, Span};
 use crate::store::layout::{DiskId, Layout, Spot};
 use crate::store::log::Claim;
-use crate::store::reader::{Fetch, Reuse, gather};
+use crate::store::reader::{ReadRequest, Reuse, gather};
 use crate::store::record::{self, HEADER_BYTES};
 
 /// Bins have no laps. This stands in for one in their checksums, and starts their versions.
-const TABLE_LAP: u64 = 1 << 63;
+const TABLE_GENERATION: u64 = 1 << 63;
 /// Sets share this many version counters, so a write makes few other sets' cached bytes stale.
 const STRIPES: u64 = 4096;
 const MAX_VOID_SLOTS: usize = 1 << 16;
@@ -48,8 +48,8 @@ pub(super) struct TableIndex {
     void: BTreeSet<u64>,
 }
 
-fn seal(backing: &Backing, slot: u64) -> Seal {
-    backing.disks.secret().seal(TABLE_LAP, slot)
+fn salt(backing: &Backing, slot: u64) -> ChecksumSalt {
+    backing.disks.secret().salt(TABLE_GENERATION, slot)
 }
 
 /// The disk whose table has the bins for `key`.
@@ -81,7 +81,7 @@ impl TableIndex {
             summary,
             staged,
             staged_bytes,
-            versions: vec![TABLE_LAP; STRIPES as usize],
+            versions: vec![TABLE_GENERATION; STRIPES as usize],
             void: BTreeSet::new(),
         })
     }
@@ -102,7 +102,7 @@ impl TableIndex {
         let version = self.versions[(slot / self.sets.ways % STRIPES) as usize];
         let len_bytes = count as usize * self.block_bytes;
         backing.reader.read(
-            Fetch { version, spot: backing.disks.layout.bin_spot(slot), len_bytes },
+            ReadRequest { version, spot: backing.disks.layout.bin_spot(slot), len_bytes },
             len_bytes,
             Reuse::Likely,
         )
@@ -119,7 +119,7 @@ impl TableIndex {
         for (slot, bin) in self.sets.slots(set).zip(bins.chunks(self.block_bytes)) {
             let tag = if let Some(staged) = self.staged.get(&slot) {
                 staged.0.map_or(0, |(tag, _)| tag)
-            } else if let Some((head, _)) = record::read_head(bin, seal(backing, slot)) {
+            } else if let Some((head, _)) = record::read_head(bin, salt(backing, slot)) {
                 oldest = oldest.into_iter().chain([(head.meta.ctime, marks.len())]).min();
                 self.sets.tag(backing.key_of(&head.meta))
             } else {
@@ -150,7 +150,7 @@ impl TableIndex {
     }
 
     /// An empty slot in the emptier set.
-    fn vacancy(&self, slots: &[(u64, Mark)]) -> Option<u64> {
+    fn free_slot_for(&self, slots: &[(u64, Mark)]) -> Option<u64> {
         let empties = slots.chunks(self.sets.ways as usize).map(|set| set.iter().filter(|(_, mark)| mark.tag == 0));
         empties.max_by_key(|empty| empty.clone().count())?.next().map(|&(slot, _)| slot)
     }
@@ -209,9 +209,9 @@ impl Index for TableIndex {
         head_bytes <= self.block_bytes
     }
 
-    fn rivals(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
+    fn collision_victims(&mut self, backing: &mut Backing, key: Key) -> Result<Vec<u64>> {
         let mut slots = self.marked_slots(backing, key)?;
-        if self.vacancy(&slots).is_some() {
+        if self.free_slot_for(&slots).is_some() {
             return Ok(Vec::new());
         }
         slots.sort_by_key(|&(slot, mark)| (mark.state, (slot + key.hash) % self.sets.ways));
@@ -244,7 +244,7 @@ impl Index for TableIndex {
 
     fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place> {
         let slots = self.marked_slots(backing, key).ok()?;
-        let slot = self.vacancy(&slots)?;
+        let slot = self.free_slot_for(&slots)?;
         // The clock's hand passes when the last slot is taken and no file is left to evict first.
         if slots.iter().all(|&(other, mark)| other == slot || mark.tag != 0 && mark.state > 0) {
             for &(other, _) in &slots {
@@ -262,7 +262,7 @@ impl Index for TableIndex {
         }
     }
 
-    fn remembers(&self, _key: Key) -> bool {
+    fn is_ghost(&self, _key: Key) -> bool {
         false
     }
 
@@ -272,7 +272,7 @@ impl Index for TableIndex {
             return staged.0.map_or(Ok(None), |(_, span)| backing.read_head(span.address, span.len_bytes as usize));
         }
         let bytes = self.read_bins(backing, slot, 1)?;
-        Ok(record::read_head(&bytes, seal(backing, slot)).map(|(head, inline)| HeadRecord { head, bytes, inline }))
+        Ok(record::read_head(&bytes, salt(backing, slot)).map(|(head, inline)| HeadRecord { head, bytes, inline }))
     }
 
     fn place_of(&mut self, backing: &mut Backing, key: Key, span: Span) -> Result<Option<Place>> {
@@ -337,7 +337,7 @@ impl Staging for TableIndex {
             return Ok(None);
         };
         let mut bytes = Buffer::padded(&record.bytes[..record.inline.end]);
-        seal(backing, slot).apply(&mut bytes[..record.inline.end]);
+        salt(backing, slot).apply(&mut bytes[..record.inline.end]);
         Ok(Some(Settlement { spot, bytes }))
     }
 

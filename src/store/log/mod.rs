@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-pub(crate) use segments::{Claim, Filling, Role, Segment, Segments};
+pub(crate) use segments::{Claim, Role, Segment, SegmentUsage, Segments};
 use spares::Spares;
 
 use super::budget::Budget;
@@ -16,7 +16,7 @@ use super::device::{BLOCK_BYTES, Buffer, Bytes};
 use super::disks::Disks;
 use super::ids::Address;
 use super::layout::DiskId;
-use super::reader::{Fetch, Loan, Reader, Reuse};
+use super::reader::{ReadBuffer, ReadRequest, Reader, Reuse};
 use super::record::PIECE_BYTES;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
@@ -42,7 +42,7 @@ impl Stream {
 }
 
 /// The batch that a stream is filling.
-struct Tip {
+struct OpenBatch {
     start: Address,
     buffer: Buffer,
     reuse: Reuse,
@@ -61,12 +61,12 @@ pub(crate) struct Batch {
 pub(crate) struct Log {
     disks: Arc<Disks>,
     pub segments: Segments,
-    tips: Vec<Option<Tip>>,
+    open_batches: Vec<Option<OpenBatch>>,
     /// For each disk.
-    outboxes: Vec<VecDeque<Batch>>,
+    write_queues: Vec<VecDeque<Batch>>,
     pub spares: Spares,
     batch_bytes: usize,
-    pub outbox_bytes: usize,
+    pub write_queue_bytes: usize,
     pub batches: u64,
     /// All the room that was used up since the store was opened, padding included.
     pub consumed_bytes: u64,
@@ -75,15 +75,16 @@ pub(crate) struct Log {
 impl Log {
     pub(crate) fn new(disks: Arc<Disks>, segments: Segments, budget: Budget) -> Self {
         let count = disks.layout.disks.len();
-        let (tips, outboxes) = ((0..Queue::COUNT * count).map(|_| None).collect(), vec![VecDeque::new(); count]);
+        let (open_batches, write_queues) =
+            ((0..Queue::COUNT * count).map(|_| None).collect(), vec![VecDeque::new(); count]);
         Self {
             disks,
             segments,
-            tips,
-            outboxes,
+            open_batches,
+            write_queues,
             spares: Spares::new(budget, count),
             batch_bytes: budget.batch_bytes,
-            outbox_bytes: 0,
+            write_queue_bytes: 0,
             batches: 0,
             consumed_bytes: 0,
         }
@@ -92,9 +93,9 @@ impl Log {
     /// What is left of the stream's segment.
     pub(crate) fn room_bytes(&self, stream: Stream) -> usize {
         let segment_bytes = self.disks.layout.segment_bytes() as usize;
-        self.tips[stream.number()]
+        self.open_batches[stream.number()]
             .as_ref()
-            .map_or(0, |tip| segment_bytes - tip.start.offset as usize - tip.buffer.len())
+            .map_or(0, |open_batch| segment_bytes - open_batch.start.offset as usize - open_batch.buffer.len())
     }
 
     /// Prepares the stream for a record of `most_bytes`, or as few as `least_bytes` at the end of a segment. Returns the
@@ -104,7 +105,10 @@ impl Log {
             return Err(Error::new(libc::EFBIG, "the file is in too many pieces for this store"));
         }
         let wanted_bytes = self.disks.layout.aligned_bytes(most_bytes).min(self.room_bytes(stream));
-        if self.tips[stream.number()].as_ref().is_some_and(|tip| tip.buffer.room_bytes() < wanted_bytes) {
+        if self.open_batches[stream.number()]
+            .as_ref()
+            .is_some_and(|open_batch| open_batch.buffer.room_bytes() < wanted_bytes)
+        {
             self.finish_batch(stream.number());
         }
         if self.room_bytes(stream) < least_bytes {
@@ -117,9 +121,9 @@ impl Log {
         let segment = self.segments.open(stream.disk, stream.queue)?;
         self.finish_batch(stream.number());
         self.consumed_bytes += self.room_bytes(stream) as u64;
-        let start = Address { segment, lap: self.segments.get(segment).filling.lap, offset: 0 };
-        let tip = Tip { start, buffer: Buffer::default(), reuse: Reuse::Likely };
-        if let Some(old) = self.tips[stream.number()].replace(tip) {
+        let start = Address { segment, generation: self.segments.get(segment).usage.generation, offset: 0 };
+        let open_batch = OpenBatch { start, buffer: Buffer::default(), reuse: Reuse::Likely };
+        if let Some(old) = self.open_batches[stream.number()].replace(open_batch) {
             self.segments.update(old.start, |segment| segment.role = Role::Closed);
         }
         Ok(())
@@ -134,59 +138,62 @@ impl Log {
     ) -> Result<Address> {
         let aligned_bytes = self.disks.layout.aligned_bytes(len_bytes);
         let capacity_bytes = self.reserve(stream, len_bytes, len_bytes)?.min(self.batch_bytes).max(aligned_bytes);
-        let tip = self.tips[stream.number()].as_mut().expect("room was reserved");
-        if tip.buffer.is_empty() {
-            tip.buffer = self.spares.take(capacity_bytes, len_bytes >= BULK_BYTES);
+        let open_batch = self.open_batches[stream.number()].as_mut().expect("room was reserved");
+        if open_batch.buffer.is_empty() {
+            open_batch.buffer = self.spares.take(capacity_bytes, len_bytes >= BULK_BYTES);
         }
-        let before = tip.buffer.len();
-        let address = tip.start.plus(before);
-        fill(address, tip.buffer.extend(len_bytes));
-        tip.buffer.resize(before + aligned_bytes);
+        let before = open_batch.buffer.len();
+        let address = open_batch.start.plus(before);
+        fill(address, open_batch.buffer.extend(len_bytes));
+        open_batch.buffer.resize(before + aligned_bytes);
         if len_bytes >= BULK_BYTES {
-            tip.reuse = Reuse::Unlikely;
+            open_batch.reuse = Reuse::Unlikely;
         }
-        self.segments.update(address, |segment| segment.filling.end = address.plus(aligned_bytes).offset);
+        self.segments.update(address, |segment| segment.usage.end = address.plus(aligned_bytes).offset);
         self.consumed_bytes += aligned_bytes as u64;
         Ok(address)
     }
 
     fn finish_batch(&mut self, stream: usize) {
-        let Some(tip) = self.tips[stream].as_mut().filter(|tip| !tip.buffer.is_empty()) else { return };
-        let mut buffer = std::mem::take(&mut tip.buffer);
+        let Some(open_batch) = self.open_batches[stream].as_mut().filter(|open_batch| !open_batch.buffer.is_empty())
+        else {
+            return;
+        };
+        let mut buffer = std::mem::take(&mut open_batch.buffer);
         buffer.pad_to(BLOCK_BYTES);
-        let (start, reuse) = (tip.start, std::mem::replace(&mut tip.reuse, Reuse::Likely));
-        tip.start = start.plus(buffer.len());
-        self.outbox_bytes += buffer.ram_bytes();
+        let (start, reuse) = (open_batch.start, std::mem::replace(&mut open_batch.reuse, Reuse::Likely));
+        open_batch.start = start.plus(buffer.len());
+        self.write_queue_bytes += buffer.ram_bytes();
         let batch = Batch { number: self.batches, start, buffer: Arc::new(buffer), reuse };
-        self.outboxes[self.disks.layout.disk_of(start.segment)].push_back(batch);
+        self.write_queues[self.disks.layout.disk_of(start.segment)].push_back(batch);
         self.batches += 1;
     }
 
     /// Sends all that was appended on its way.
     pub(crate) fn finish_batches(&mut self) {
-        (0..self.tips.len()).for_each(|stream| self.finish_batch(stream));
+        (0..self.open_batches.len()).for_each(|stream| self.finish_batch(stream));
     }
 
     /// Makes every stream go on in a new segment.
     pub(crate) fn close_segments(&mut self) {
         self.finish_batches();
-        for tip in self.tips.iter_mut().filter_map(Option::take) {
-            self.segments.update(tip.start, |segment| segment.role = Role::Closed);
+        for open_batch in self.open_batches.iter_mut().filter_map(Option::take) {
+            self.segments.update(open_batch.start, |segment| segment.role = Role::Closed);
         }
     }
 
     /// The batch to write next. It stays readable here until `written` is called.
     pub(crate) fn next_batch(&self, disk: DiskId) -> Option<&Batch> {
-        self.outboxes[disk].front()
+        self.write_queues[disk].front()
     }
 
     /// A batch that the disk refused gets no `reader`, whose memory tier would hide the loss.
     pub(crate) fn written(&mut self, disk: DiskId, reader: Option<&mut Reader>) {
-        let Some(Batch { start, buffer, reuse, .. }) = self.outboxes[disk].pop_front() else { return };
-        self.outbox_bytes -= buffer.ram_bytes();
+        let Some(Batch { start, buffer, reuse, .. }) = self.write_queues[disk].pop_front() else { return };
+        self.write_queue_bytes -= buffer.ram_bytes();
         self.segments.update(start, |segment| segment.written_bytes = start.plus(buffer.len()).offset);
         if let Some(reader) = reader.filter(|_| reuse == Reuse::Likely && !self.disks.devices[disk].is_memory()) {
-            reader.tier.insert((start.lap.0, self.disks.spot(start)), &buffer);
+            reader.read_cache.insert((start.generation.0, self.disks.spot(start)), &buffer);
         }
         self.recycle(buffer);
     }
@@ -197,31 +204,34 @@ impl Log {
     }
 
     /// A buffer for a read, if that is large. All have one size, so that any read can use any of them.
-    pub(crate) fn buffer_for(&mut self, fetch: Fetch) -> Option<Buffer> {
+    pub(crate) fn buffer_for(&mut self, fetch: ReadRequest) -> Option<Buffer> {
         let sizes = self.large_read_bytes();
         sizes.contains(&fetch.whole_blocks().len_bytes).then(|| self.spares.take(*sizes.end(), false))
     }
 
     /// Takes back the buffers of large reads that are over.
-    pub(crate) fn recycle_reads(&mut self, loans: &mut Vec<Loan>) {
+    pub(crate) fn recycle_reads(&mut self, read_buffers: &mut Vec<ReadBuffer>) {
         let sizes = self.large_read_bytes();
-        for loan in loans.extract_if(.., |loan| sizes.contains(&loan.buffer.len())) {
+        for read_buffer in read_buffers.extract_if(.., |read_buffer| sizes.contains(&read_buffer.buffer.len())) {
             if self.spares.count() < MAX_READ_SPARES {
-                self.recycle(loan.buffer);
+                self.recycle(read_buffer.buffer);
             }
         }
     }
 
     /// Keeps a buffer for another batch or large read, unless somebody still has it.
     fn recycle(&mut self, buffer: Arc<Buffer>) {
-        Arc::into_inner(buffer).into_iter().for_each(|spare| self.spares.put(spare, self.outbox_bytes));
+        Arc::into_inner(buffer).into_iter().for_each(|spare| self.spares.put(spare, self.write_queue_bytes));
     }
 
     /// The part of a range that has reached the device.
-    pub(crate) fn fetch(&self, address: Address, len_bytes: usize) -> Option<Fetch> {
+    pub(crate) fn fetch(&self, address: Address, len_bytes: usize) -> Option<ReadRequest> {
         let written_bytes = self.segments.current(address)?.written_bytes.checked_sub(address.offset)? as usize;
-        let fetch =
-            Fetch { version: address.lap.0, spot: self.disks.spot(address), len_bytes: len_bytes.min(written_bytes) };
+        let fetch = ReadRequest {
+            version: address.generation.0,
+            spot: self.disks.spot(address),
+            len_bytes: len_bytes.min(written_bytes),
+        };
         (written_bytes > 0).then_some(fetch)
     }
 
@@ -238,15 +248,18 @@ impl Log {
         }
         let within = |start: Address, buffer: &Buffer| {
             let first = address.offset.checked_sub(start.offset)? as usize;
-            (start.lap == address.lap && first < buffer.len()).then(|| first..buffer.len().min(first + most_bytes))
+            (start.generation == address.generation && first < buffer.len())
+                .then(|| first..buffer.len().min(first + most_bytes))
         };
-        let mut waiting = self.outboxes.iter().flatten();
-        let in_outbox =
+        let mut waiting = self.write_queues.iter().flatten();
+        let in_write_queue =
             waiting.find_map(|batch| Some(Bytes::Shared(batch.buffer.clone(), within(batch.start, &batch.buffer)?)));
-        let in_tip = || {
-            let mut tips = self.tips.iter().flatten();
-            tips.find_map(|tip| Some(Bytes::Copied(tip.buffer[within(tip.start, &tip.buffer)?].to_vec())))
+        let in_open_batch = || {
+            let mut open_batches = self.open_batches.iter().flatten();
+            open_batches.find_map(|open_batch| {
+                Some(Bytes::Copied(open_batch.buffer[within(open_batch.start, &open_batch.buffer)?].to_vec()))
+            })
         };
-        Ok(in_outbox.or_else(in_tip).unwrap_or(Bytes::Copied(Vec::new())))
+        Ok(in_write_queue.or_else(in_open_batch).unwrap_or(Bytes::Copied(Vec::new())))
     }
 }

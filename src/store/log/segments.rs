@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::policy::Queue;
 use crate::store::budget::Budget;
 use crate::store::disks::Disks;
-use crate::store::ids::{Address, Lap, SegmentId};
+use crate::store::ids::{Address, Generation, SegmentId};
 use crate::store::layout::DiskId;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -36,8 +36,8 @@ pub(crate) enum Claim {
 
 /// What the catalog keeps of a segment.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub(crate) struct Filling {
-    pub lap: Lap,
+pub(crate) struct SegmentUsage {
+    pub generation: Generation,
     pub queue: Queue,
     /// Where its records end.
     pub end: u32,
@@ -52,7 +52,7 @@ pub(crate) struct Filling {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Segment {
     pub role: Role,
-    pub filling: Filling,
+    pub usage: SegmentUsage,
     pub held_bytes: u32,
     /// How much of it has reached the device.
     pub written_bytes: u32,
@@ -75,28 +75,27 @@ pub(crate) struct Segments {
     spare_pairs: usize,
     /// Whether the last checkpoint failed for want of free segments.
     pub has_lacked_room: bool,
-    pub next_lap: Lap,
+    pub next_generation: Generation,
     pub stored_bytes: u64,
     pub pinned_bytes: u64,
     pub held_bytes: u64,
 }
 
 impl Segments {
-    /// All that `fillings` and `catalog` do not name is free.
+    /// All that `usages` and `catalog` do not name is free.
     pub(crate) fn new(
         disks: Arc<Disks>,
         budget: Budget,
-        fillings: Vec<(SegmentId, Filling)>,
+        usages: Vec<(SegmentId, SegmentUsage)>,
         catalog: impl Iterator<Item = SegmentId>,
-        next_lap: Lap,
+        next_generation: Generation,
     ) -> Self {
         let mut all = vec![Segment::default(); disks.layout.segment_count() as usize];
         let (mut stored_bytes, mut pinned_bytes) = (0, 0);
-        for (id, filling) in fillings {
-            all[id.0 as usize] =
-                Segment { role: Role::Closed, filling, written_bytes: filling.end, ..Segment::default() };
-            stored_bytes += u64::from(filling.stored_bytes);
-            pinned_bytes += u64::from(filling.pinned_bytes);
+        for (id, usage) in usages {
+            all[id.0 as usize] = Segment { role: Role::Closed, usage, written_bytes: usage.end, ..Segment::default() };
+            stored_bytes += u64::from(usage.stored_bytes);
+            pinned_bytes += u64::from(usage.pinned_bytes);
         }
         catalog.for_each(|id| all[id.0 as usize].role = Role::Catalog);
         let unused = disks.layout.disks.iter().map(|disk| {
@@ -118,7 +117,7 @@ impl Segments {
             unpinned,
             spare_pairs,
             has_lacked_room: false,
-            next_lap,
+            next_generation,
             stored_bytes,
             pinned_bytes,
             held_bytes: 0,
@@ -132,7 +131,8 @@ impl Segments {
     /// The segment of `address`, unless it has been reclaimed since.
     pub(crate) fn current(&self, address: Address) -> Option<&Segment> {
         let segment = self.all.get(address.segment.0 as usize)?;
-        (matches!(segment.role, Role::Open | Role::Closed) && segment.filling.lap == address.lap).then_some(segment)
+        (matches!(segment.role, Role::Open | Role::Closed) && segment.usage.generation == address.generation)
+            .then_some(segment)
     }
 
     pub(crate) fn free_count(&self) -> usize {
@@ -187,7 +187,7 @@ impl Segments {
     }
 
     /// Takes host space for a sparse store until each disk has `count` free segments, or its host is full.
-    pub(crate) fn back(&mut self, count: usize) {
+    pub(crate) fn allocate_host_space(&mut self, count: usize) {
         let layout = &self.disks.layout;
         for (free, unbacked) in self.free.iter_mut().zip(&mut self.unbacked) {
             while free.len() < count
@@ -199,9 +199,9 @@ impl Segments {
         }
     }
 
-    pub(crate) fn new_lap(&mut self) -> Lap {
-        self.next_lap.0 += 1;
-        Lap(self.next_lap.0 - 1)
+    pub(crate) fn new_generation(&mut self) -> Generation {
+        self.next_generation.0 += 1;
+        Generation(self.next_generation.0 - 1)
     }
 
     /// The disk with the largest share of it unused, other than `avoid` if there is a choice.
@@ -226,8 +226,8 @@ impl Segments {
         let is_short = count(wanted) == 0 || count(wanted) + self.unbacked[wanted].len() <= self.spare_pairs;
         let emptiest = || (0..self.free.len()).max_by_key(|&disk| (count(disk), disk == wanted));
         let disk = is_short.then(emptiest).flatten().unwrap_or(wanted);
-        let filling = Filling { lap: self.new_lap(), queue, ..Filling::default() };
-        self.take(disk, Segment { role: Role::Open, filling, ..Segment::default() })
+        let usage = SegmentUsage { generation: self.new_generation(), queue, ..SegmentUsage::default() };
+        self.take(disk, Segment { role: Role::Open, usage, ..Segment::default() })
     }
 
     /// Two segments for the two copies of a part of the catalog, on two disks if possible.
@@ -257,17 +257,17 @@ impl Segments {
         let Some(&before) = self.current(address) else { return };
         let after = &mut self.all[address.segment.0 as usize];
         change(after);
-        if after.filling.pinned_bytes < before.filling.pinned_bytes {
+        if after.usage.pinned_bytes < before.usage.pinned_bytes {
             self.unpinned[0].insert(address.segment);
         }
         let shift = |total: u64, from: u32, to: u32| total + u64::from(to) - u64::from(from);
-        self.stored_bytes = shift(self.stored_bytes, before.filling.stored_bytes, after.filling.stored_bytes);
-        self.pinned_bytes = shift(self.pinned_bytes, before.filling.pinned_bytes, after.filling.pinned_bytes);
+        self.stored_bytes = shift(self.stored_bytes, before.usage.stored_bytes, after.usage.stored_bytes);
+        self.pinned_bytes = shift(self.pinned_bytes, before.usage.pinned_bytes, after.usage.pinned_bytes);
         self.held_bytes = shift(self.held_bytes, before.held_bytes, after.held_bytes);
-        if before.filling.stored_bytes != after.filling.stored_bytes {
+        if before.usage.stored_bytes != after.usage.stored_bytes {
             self.changed.insert(address.segment);
         }
-        if after.role == Role::Closed && after.filling.stored_bytes | after.held_bytes | after.anchors == 0 {
+        if after.role == Role::Closed && after.usage.stored_bytes | after.held_bytes | after.anchors == 0 {
             self.dead.insert(address.segment);
         } else {
             self.dead.remove(&address.segment);
@@ -283,12 +283,12 @@ impl Segments {
     }
 
     fn count(&mut self, address: Address, claim: Claim, change: impl Fn(u32) -> u32) {
-        self.update(address, |Segment { filling, held_bytes, .. }| match claim {
+        self.update(address, |Segment { usage, held_bytes, .. }| match claim {
             Claim::Held => *held_bytes = change(*held_bytes),
-            Claim::Stored => filling.stored_bytes = change(filling.stored_bytes),
+            Claim::Stored => usage.stored_bytes = change(usage.stored_bytes),
             Claim::Pinned => {
-                filling.stored_bytes = change(filling.stored_bytes);
-                filling.pinned_bytes = change(filling.pinned_bytes);
+                usage.stored_bytes = change(usage.stored_bytes);
+                usage.pinned_bytes = change(usage.pinned_bytes);
             }
         });
     }
@@ -296,12 +296,12 @@ impl Segments {
     /// Ends the claims whose owners cannot be found because records are damaged.
     pub(crate) fn abandon(&mut self, address: Address) {
         self.update(address, |segment| {
-            (segment.filling.stored_bytes, segment.filling.pinned_bytes, segment.held_bytes) = (0, 0, 0);
+            (segment.usage.stored_bytes, segment.usage.pinned_bytes, segment.held_bytes) = (0, 0, 0);
         });
     }
 
     pub(crate) fn mark_all_changed(&mut self) {
-        let in_use = (0..).map(SegmentId).zip(&self.all).filter(|(_, segment)| segment.filling.stored_bytes > 0);
+        let in_use = (0..).map(SegmentId).zip(&self.all).filter(|(_, segment)| segment.usage.stored_bytes > 0);
         self.changed.extend(in_use.map(|(id, _)| id));
     }
 
@@ -310,11 +310,11 @@ impl Segments {
     }
 
     /// What a commit has to record: `None` for a segment with nothing stored in it.
-    pub(crate) fn take_changes(&mut self) -> Vec<(SegmentId, Option<Filling>)> {
+    pub(crate) fn take_changes(&mut self) -> Vec<(SegmentId, Option<SegmentUsage>)> {
         let [newer, older] = &mut self.unpinned;
         older.append(newer);
-        let filling = |id: SegmentId| Some(self.all[id.0 as usize].filling).filter(|filling| filling.stored_bytes > 0);
-        std::mem::take(&mut self.changed).into_iter().map(|id| (id, filling(id))).collect()
+        let usage = |id: SegmentId| Some(self.all[id.0 as usize].usage).filter(|usage| usage.stored_bytes > 0);
+        std::mem::take(&mut self.changed).into_iter().map(|id| (id, usage(id))).collect()
     }
 
     /// The segments to free once the present state is durable.

@@ -6,20 +6,21 @@ use crate::store::budget::Budget;
 use crate::store::device::Buffer;
 
 /// Huge pages are worth their RAM if the outbox has room for two for each disk, since each stream may be filling one.
-const MIN_HUGE_OUTBOX_BYTES: usize = 4 << 20;
+const MIN_HUGE_WRITE_QUEUE_BYTES: usize = 4 << 20;
 
 pub(crate) struct Spares {
     /// Largest first.
     buffers: Vec<Buffer>,
-    outbox_bytes: usize,
+    write_queue_bytes: usize,
     may_be_huge: bool,
     is_in_use: bool,
 }
 
 impl Spares {
     pub(super) fn new(budget: Budget, disks: usize) -> Self {
-        let may_be_huge = budget.outbox_bytes >= disks * MIN_HUGE_OUTBOX_BYTES && crate::sys::may_have_huge_pages();
-        Self { buffers: Vec::new(), outbox_bytes: budget.outbox_bytes, may_be_huge, is_in_use: false }
+        let may_be_huge =
+            budget.write_queue_bytes >= disks * MIN_HUGE_WRITE_QUEUE_BYTES && crate::sys::may_have_huge_pages();
+        Self { buffers: Vec::new(), write_queue_bytes: budget.write_queue_bytes, may_be_huge, is_in_use: false }
     }
 
     /// An empty buffer. With `is_bulk`, it is for a large file.
@@ -38,7 +39,7 @@ impl Spares {
         self.buffers.sort_by_key(|spare| Reverse(spare.room_bytes()));
         let mut total_bytes = waiting_bytes;
         self.buffers.retain(|spare| {
-            let fits = total_bytes <= self.outbox_bytes;
+            let fits = total_bytes <= self.write_queue_bytes;
             total_bytes += spare.room_bytes();
             fits
         });

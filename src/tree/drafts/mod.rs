@@ -17,7 +17,7 @@ use crate::proxy::MAX_HEAD_BYTES;
 use crate::store::ids::Ino;
 use crate::store::overflow::OverflowFile;
 use crate::store::record::Head;
-use crate::store::{Standing, Store};
+use crate::store::{EvictionState, Store};
 use crate::time::Time;
 
 /// Files that one process creates no further apart than this are taken for parts of one page.
@@ -52,7 +52,7 @@ pub(super) struct Draft {
     pub head: Head,
     /// It may be changed only within `Drafts::edit`.
     pub body: Body,
-    pub standing: Standing,
+    pub eviction_state: EvictionState,
     /// Whether its contents differ from the stored version's.
     pub written: bool,
     /// Whether somebody has been told where its bytes lie.
@@ -69,11 +69,11 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn new(head: Head, body: Body, standing: Standing) -> Self {
+    pub(super) fn new(head: Head, body: Body, eviction_state: EvictionState) -> Self {
         Self {
             head,
             body,
-            standing,
+            eviction_state,
             written: false,
             is_located: false,
             burst: None,
@@ -108,7 +108,7 @@ impl Draft {
 
     /// Moves what it has in RAM from `offset` on to the log.
     pub(super) fn spill(&mut self, store: &mut Store, offset: u64) -> Result<()> {
-        self.body.spill(store, (&self.head, self.standing.queue), offset..u64::MAX)
+        self.body.spill(store, (&self.head, self.eviction_state.queue), offset..u64::MAX)
     }
 }
 

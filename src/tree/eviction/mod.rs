@@ -13,7 +13,7 @@ use self::victim::Victim;
 use super::settings::Settings;
 use crate::error::Result;
 use crate::policy::cleaning::{Decision, FileFacts, RetentionPolicy};
-use crate::policy::resource::{File, Keeper, Moment};
+use crate::policy::resource::{File, Moment, ResourcePolicy};
 use crate::policy::{Queue, Retention};
 use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::record::Head;
@@ -22,7 +22,7 @@ use crate::time::Time;
 
 /// The present, as `Retention::Resource` counts it.
 pub(super) fn moment(store: &Store, now: Time) -> Moment {
-    Moment { lap: store.segments().next_lap.0, secs: now.secs as f64 + f64::from(now.nanos) / 1e9 }
+    Moment { generation: store.segments().next_generation.0, secs: now.secs as f64 + f64::from(now.nanos) / 1e9 }
 }
 
 pub(super) struct Eviction {
@@ -38,9 +38,10 @@ impl Eviction {
         let Settings { retention, objective, disk_bytes_per_sec, .. } = *settings;
         let (log, now) =
             ((store.layout().segment_count(), store.layout().segment_bytes()), moment(store, settings.clock.now()));
-        let keeper = (retention == Retention::Resource).then(|| Keeper::new(objective, disk_bytes_per_sec, log, now));
+        let resource_policy =
+            (retention == Retention::Resource).then(|| ResourcePolicy::new(objective, disk_bytes_per_sec, log, now));
         Ok(Self {
-            policy: RetentionPolicy { retention, keeper },
+            policy: RetentionPolicy { retention, resource_policy },
             pins: Pins::new(&settings.pins)?,
             keeps_all_pins: false,
         })
@@ -48,7 +49,7 @@ impl Eviction {
 
     pub(super) fn retention(&self) -> Retention {
         debug_assert_eq!(
-            self.policy.keeper.is_some(),
+            self.policy.resource_policy.is_some(),
             self.policy.retention == Retention::Resource,
             "invariant 1 of eviction"
         );
@@ -97,28 +98,30 @@ impl Eviction {
     /// A file as `Retention::Resource` sees it, if that is the policy. One that was stored under another policy has no
     /// estimate, and counts as new when its head was written.
     pub(super) fn describe(&self, head: &Head, stored: Option<&Stored>, now: Moment) -> Option<File> {
-        let (keeper, span) = (self.policy.keeper.as_ref()?, stored.and_then(|stored| stored.place.span()));
-        let first = || keeper.first_estimate(span.map_or(now.lap, |span| span.address.lap.0), false);
+        let (resource_policy, span) =
+            (self.policy.resource_policy.as_ref()?, stored.and_then(|stored| stored.place.span()));
+        let first =
+            || resource_policy.first_estimate(span.map_or(now.generation, |span| span.address.generation.0), false);
         let reaccess = head.reaccess.unwrap_or_else(first);
         Some(File { id: head.ino.0, size_bytes: head.size_bytes, bits_per_sec: head.meta.hints().bitrate, reaccess })
     }
 
     /// Under `Retention::Resource`, gives new contents their estimate and, unless their owner has chosen one, their queue.
     pub(super) fn admit(&mut self, head: &mut Head, queue: &mut Queue, has_space: bool, now: Moment) {
-        let Some(keeper) = &self.policy.keeper else { return };
-        head.reaccess.get_or_insert(keeper.first_estimate(now.lap, *queue == Queue::Main));
+        let Some(resource_policy) = &self.policy.resource_policy else { return };
+        head.reaccess.get_or_insert(resource_policy.first_estimate(now.generation, *queue == Queue::Main));
         let is_ordinary = !head.meta.is_pinned() && matches!(head.meta.hints().priority, None | Some(Priority::Normal));
-        if let Some((file, keeper)) =
-            self.describe(head, None, now).zip(self.policy.keeper.as_mut()).filter(|_| is_ordinary)
+        if let Some((file, resource_policy)) =
+            self.describe(head, None, now).zip(self.policy.resource_policy.as_mut()).filter(|_| is_ordinary)
         {
-            *queue = keeper.admit(&file, has_space, now);
+            *queue = resource_policy.admit(&file, has_space, now);
         }
     }
 
     /// Notes that continuous media have a new reader, who takes some of the disks' bandwidth.
     pub(super) fn note_viewer(&mut self, file: &File, now: Moment) {
-        if let Some(keeper) = &mut self.policy.keeper {
-            keeper.note_read(file, now);
+        if let Some(resource_policy) = &mut self.policy.resource_policy {
+            resource_policy.note_read(file, now);
         }
     }
 }

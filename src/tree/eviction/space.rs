@@ -125,7 +125,9 @@ impl Space<'_> {
     pub(crate) fn commit_backlog_percent(&self) -> u64 {
         let (budget, (staged, staged_bytes)) = (self.store.budget(), self.store.staged_heads());
         let rows = (self.store.changed_row_bytes().max(staged * 128) * 100 / budget.memtable_bytes) as u64;
-        rows.max(staged_bytes * 100 / (self.store.layout().log_capacity_bytes() / 8).min(budget.tier_bytes as u64))
+        rows.max(
+            staged_bytes * 100 / (self.store.layout().log_capacity_bytes() / 8).min(budget.read_cache_bytes as u64),
+        )
     }
 
     /// Whether writers must wait for the disks to catch up.

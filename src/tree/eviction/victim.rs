@@ -19,22 +19,22 @@ pub(crate) struct Victim {
 
 impl Victim {
     fn new((id, segment): (SegmentId, &Segment), mercy: Mercy) -> Self {
-        let filling = segment.filling;
+        let usage = segment.usage;
         Self {
-            start: Address { segment: id, lap: filling.lap, offset: 0 },
-            end: filling.end,
-            queue: filling.queue,
+            start: Address { segment: id, generation: usage.generation, offset: 0 },
+            end: usage.end,
+            queue: usage.queue,
             mercy,
         }
     }
 
     pub(crate) fn holds(&self, address: Address) -> bool {
-        address.lap == self.start.lap
+        address.generation == self.start.generation
     }
 }
 
 fn needed_bytes(segment: &Segment) -> u32 {
-    segment.filling.stored_bytes.max(segment.held_bytes)
+    segment.usage.stored_bytes.max(segment.held_bytes)
 }
 
 /// The segments worth cleaning, on every disk but `spared`.
@@ -43,7 +43,7 @@ fn candidates(store: &Store, spared: Option<DiskId>) -> impl Iterator<Item = (Se
     let disks = layout.disks.iter().enumerate().filter(move |&(disk, _)| Some(disk) != spared);
     let ids = disks.flat_map(|(_, disk)| disk.segments.clone()).map(SegmentId);
     ids.map(|id| (id, store.segments().get(id))).filter(|(_, segment)| {
-        let fixed_bytes = segment.filling.pinned_bytes.max(segment.held_bytes);
+        let fixed_bytes = segment.usage.pinned_bytes.max(segment.held_bytes);
         segment.role == Role::Closed
             && segment.anchors == 0
             && needed_bytes(segment) > 0
@@ -60,12 +60,12 @@ pub(super) fn exists_beside(store: &Store, spared: DiskId) -> bool {
 pub(crate) fn spares_pins(space: &Space<'_>) -> bool {
     let is_due = space.store.is_rebuilding() || space.store.is_overdrawn();
     let mut segments = is_due.then(|| candidates(space.store, space.disk_to_spare())).into_iter().flatten();
-    segments.any(|(_, segment)| segment.filling.pinned_bytes == 0)
+    segments.any(|(_, segment)| segment.usage.pinned_bytes == 0)
 }
 
 /// A segment that may hold the remains of a lost pinned file.
-pub(crate) fn doubted(store: &mut Store) -> Option<Victim> {
-    store.next_doubted_segment().map(|id| Victim::new((id, store.segments().get(id)), Mercy::All))
+pub(crate) fn to_audit(store: &mut Store) -> Option<Victim> {
+    store.next_segment_to_audit().map(|id| Victim::new((id, store.segments().get(id)), Mercy::All))
 }
 
 /// Whether compacting alone can make room. Files that are being written, or are open without a name, are not stored but
@@ -81,12 +81,12 @@ pub(crate) fn choose(space: &Space<'_>, policy: &RetentionPolicy, is_forced: boo
     let (spared, spares_pins) = (space.disk_to_spare(), spares_pins(space));
     let (mut emptiest, mut oldest, mut queue_bytes) = (None, [None; Queue::COUNT], [0; Queue::COUNT]);
     for (id, segment) in candidates(space.store, spared) {
-        if spares_pins && segment.filling.pinned_bytes > 0 {
+        if spares_pins && segment.usage.pinned_bytes > 0 {
             continue;
         }
-        let (queue, live_bytes) = (segment.filling.queue as usize, u64::from(needed_bytes(segment)));
+        let (queue, live_bytes) = (segment.usage.queue as usize, u64::from(needed_bytes(segment)));
         queue_bytes[queue] += live_bytes;
-        oldest[queue] = oldest[queue].into_iter().chain([(segment.filling.lap, id)]).min();
+        oldest[queue] = oldest[queue].into_iter().chain([(segment.usage.generation, id)]).min();
         emptiest = emptiest.into_iter().chain([(live_bytes, id)]).min();
     }
     let segments = space.store.segments();
@@ -97,7 +97,7 @@ pub(crate) fn choose(space: &Space<'_>, policy: &RetentionPolicy, is_forced: boo
     let ((_, id), mercy) = policy.pick_victim(&LogFacts {
         oldest,
         queue_bytes,
-        emptiest: emptiest.map(|(live_bytes, id)| (live_bytes, (segments.get(id).filling.lap, id))),
+        emptiest: emptiest.map(|(live_bytes, id)| (live_bytes, (segments.get(id).usage.generation, id))),
         segment_bytes: space.store.layout().segment_bytes().into(),
         wants_room: space.is_low() || !space.is_crowded(),
         can_keep_all: can_keep_all(space),

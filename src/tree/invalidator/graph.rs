@@ -95,14 +95,14 @@ impl Graph<'_> {
     }
 
     /// Drops a doubted source if it no longer matters. Returns whether that could be decided yet.
-    pub(crate) fn resolve_doubt(&mut self, path: &[u8], is_awaited: impl Fn(&[u8]) -> bool) -> Result<bool> {
+    pub(crate) fn drop_if_unused(&mut self, path: &[u8], is_awaited: impl Fn(&[u8]) -> bool) -> Result<bool> {
         let matters = if self.0.source(path)?.is_some() { self.matters(path, is_awaited)? } else { Some(true) };
         if matters == Some(false) {
             self.drop_copies(path)?;
             self.0.remove_source(path);
         }
         if matters.is_some() {
-            self.0.end_doubt(path);
+            self.0.remove_unused_source_candidate(path);
         }
         Ok(matters.is_some())
     }

@@ -74,7 +74,7 @@ pub(super) struct Invalidator {
     /// Whether a file may expire before the next periodic commit makes its expiry durable.
     expires_soon: bool,
     /// The sources up to this one that may be unused wait for drafts, and are looked at again at the next tick.
-    last_doubt: Option<Vec<u8>>,
+    last_checked_source: Option<Vec<u8>>,
     /// While this is set, files with lower numbers are treated as absent, as purges of them may have been missed.
     hidden_below: Option<Ino>,
 }
@@ -90,7 +90,7 @@ impl Invalidator {
             sweep: None,
             expiry_allowance: 0,
             expires_soon: false,
-            last_doubt: None,
+            last_checked_source: None,
             hidden_below: None,
         })
     }
@@ -177,12 +177,12 @@ impl Invalidator {
         self.expiry_allowance = count;
     }
 
-    pub(super) fn last_doubt(&self) -> Option<&[u8]> {
-        self.last_doubt.as_deref()
+    pub(super) fn last_checked_source(&self) -> Option<&[u8]> {
+        self.last_checked_source.as_deref()
     }
 
-    pub(super) fn set_last_doubt(&mut self, path: Option<Vec<u8>>) {
-        self.last_doubt = path;
+    pub(super) fn set_last_checked_source(&mut self, path: Option<Vec<u8>>) {
+        self.last_checked_source = path;
     }
 
     pub(super) fn hide_below(&mut self, first_new: Option<Ino>) {

@@ -11,7 +11,7 @@ use crate::store::log::walk::Record;
 use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::reader::{Reuse, gather};
 use crate::store::record::{self, Extent, Head};
-use crate::store::{Place, Standing, Store, Stored};
+use crate::store::{EvictionState, Place, Store, Stored};
 use crate::tree::Tree;
 use crate::tree::events::{Event, Loss};
 use crate::tree::eviction;
@@ -70,7 +70,7 @@ impl Tree {
         self.store
             .segments()
             .current(victim.start)
-            .is_some_and(|segment| segment.filling.stored_bytes | segment.held_bytes != 0)
+            .is_some_and(|segment| segment.usage.stored_bytes | segment.held_bytes != 0)
     }
 
     fn is_known_open(&self, node: File<'_>) -> bool {
@@ -175,7 +175,7 @@ impl Tree {
         let node = self.file(ino)?;
         let (facts, now) = (self.facts(victim, node, pin), self.moment());
         let is_rewritten = node.draft.is_some_and(|draft| draft.written);
-        let is_loose = node.stored.is_some_and(|stored| matches!(stored.place, Place::Loose(_)));
+        let is_orphan = node.stored.is_some_and(|stored| matches!(stored.place, Place::Orphan(_)));
         let Decision::Keep { uses, reaccess } = self.eviction.decide(&facts, victim, now) else {
             self.drop_file(ino, Loss::Evicted);
             return Ok(());
@@ -185,10 +185,10 @@ impl Tree {
             self.drop_older_version(ino)?;
             return self.copy_draft(victim, ino);
         }
-        if is_loose {
+        if is_orphan {
             self.open_draft(ino)?;
         }
-        self.copy_stored(victim, ino, has_head, (Standing { queue: Queue::Main, uses }, pin, reaccess))?;
+        self.copy_stored(victim, ino, has_head, (EvictionState { queue: Queue::Main, uses }, pin, reaccess))?;
         self.copy_draft(victim, ino)
     }
 
@@ -197,7 +197,7 @@ impl Tree {
         victim: &Victim,
         ino: Ino,
         has_head: bool,
-        (standing, pin, reaccess): (Standing, Pin, Option<Reaccess>),
+        (eviction_state, pin, reaccess): (EvictionState, Pin, Option<Reaccess>),
     ) -> Result<()> {
         let (checked, store) = (self.file(ino)?.checked, &mut self.store);
         let Some(old) = self.nodes.stored(ino) else { return Ok(()) };
@@ -218,7 +218,7 @@ impl Tree {
         head.extents.retain(|extent| moved.binary_search_by_key(&extent.offset, |moved| moved.offset).is_err());
         head.extents.extend(&copies);
         head.extents.sort_by_key(|extent| extent.offset);
-        let stored = written.and_then(|()| store.put(head, &inline, Some(old), standing));
+        let stored = written.and_then(|()| store.put(head, &inline, Some(old), eviction_state));
         if stored.is_ok() && self.drafts.get(ino).is_some() {
             // What the draft shares with the stored version stays shared.
             self.drafts.edit(ino, |draft| {
@@ -256,8 +256,8 @@ impl Tree {
 
     /// Every record that could be read has been dealt with, so what still claims the victim is damaged.
     pub(crate) fn abandon(&mut self, victim: &Victim) {
-        let filling = self.store.segments().get(victim.start.segment).filling;
-        if self.is_needed(victim) && (filling.pinned_bytes == 0 || !spares_pins(&self.space())) {
+        let usage = self.store.segments().get(victim.start.segment).usage;
+        if self.is_needed(victim) && (usage.pinned_bytes == 0 || !spares_pins(&self.space())) {
             self.store.abandon(victim.start);
         }
     }
@@ -275,8 +275,8 @@ impl Tree {
     }
 
     /// A segment that may hold the remains of a lost pinned file, if there is room to clean one.
-    pub(crate) fn doubted_segment(&mut self) -> Option<Victim> {
-        self.space().can_copy().then(|| victim::doubted(&mut self.store)).flatten()
+    pub(crate) fn segment_to_audit(&mut self) -> Option<Victim> {
+        self.space().can_copy().then(|| victim::to_audit(&mut self.store)).flatten()
     }
 
     /// What the retention policy needs to know of a file in the victim.
@@ -287,7 +287,7 @@ impl Tree {
         let has_no_body_here =
             stored.is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
         FileFacts {
-            counted_uses: stored.map_or(0, |stored| self.store.standing(stored).uses),
+            counted_uses: stored.map_or(0, |stored| self.store.eviction_state(stored).uses),
             is_being_read: node.refs.was_read && !node.refs.authored,
             is_little_valued: hints.priority == Some(Priority::Low) || is_stale,
             is_pinned: pin != Pin::No,

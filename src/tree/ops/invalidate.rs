@@ -373,10 +373,10 @@ impl Tree {
     pub(crate) fn has_sweeping(&self) -> bool {
         self.has_pending_changes()
             || self.store.is_rebuilding()
-            || self.store.is_suspect()
+            || self.store.needs_scrub()
             || self.overflow.next_to_move().is_some()
-            || self.store.may_have_vacancies()
-            || self.store.may_have_doubts() && self.invalidator.last_doubt().is_none()
+            || self.store.may_have_empty_dirs()
+            || self.store.may_have_unused_sources() && self.invalidator.last_checked_source().is_none()
             || self.invalidator.expiry_allowance() > 0
     }
 
@@ -393,7 +393,7 @@ impl Tree {
         }
         // Both get a turn, so that a long sweep of one does not keep the other's room.
         let swept = self.sweep_change()? | self.sweep_expiry_pass()?;
-        Ok(swept || self.sweep_doubts()? || self.sweep_vacancies()? || self.sweep_listings()?)
+        Ok(swept || self.sweep_unused_sources()? || self.sweep_empty_dirs()? || self.scrub_listings()?)
     }
 
     /// The same for someone who would otherwise evict valid files: no expired file is left for a later pass.
@@ -459,7 +459,7 @@ impl Tree {
         if self.time_to_expiry() == Some(Duration::ZERO) {
             self.invalidator.allow_expiries(self.tunable(Tunable::ExpiryPassLimit));
         }
-        self.invalidator.set_last_doubt(None);
+        self.invalidator.set_last_checked_source(None);
     }
 
     fn sweep_expiry_pass(&mut self) -> Result<bool> {
@@ -479,21 +479,21 @@ impl Tree {
         Ok(count)
     }
 
-    fn sweep_doubts(&mut self) -> Result<bool> {
-        if !self.store.may_have_doubts() {
+    fn sweep_unused_sources(&mut self) -> Result<bool> {
+        if !self.store.may_have_unused_sources() {
             return Ok(false);
         }
-        let Some(path) = self.store.next_doubt(self.invalidator.last_doubt())? else {
-            if !self.store.may_have_doubts() {
-                self.invalidator.set_last_doubt(None);
+        let Some(path) = self.store.next_unused_source_candidate(self.invalidator.last_checked_source())? else {
+            if !self.store.may_have_unused_sources() {
+                self.invalidator.set_last_checked_source(None);
             }
             return Ok(false);
         };
         let drafts = self.drafts.inos().filter(|&ino| self.nodes.file(ino).is_some_and(|node| node.key.is_some()));
         let depends = drafts.filter_map(|ino| self.drafts.get(ino)).flat_map(|draft| &draft.head.meta.hints().depends);
         let is_awaited = |path: &[u8]| depends.clone().any(|dependency| dependency.id == path);
-        Graph(&mut self.store).resolve_doubt(&path, is_awaited)?;
-        self.invalidator.set_last_doubt(Some(path));
+        Graph(&mut self.store).drop_if_unused(&path, is_awaited)?;
+        self.invalidator.set_last_checked_source(Some(path));
         Ok(true)
     }
 

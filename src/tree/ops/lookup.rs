@@ -283,11 +283,11 @@ impl Tree {
         if let Some(ino) = self.nodes.by_key(key) {
             return Ok(Some(ino));
         }
-        let has_residents = match self.directory(key.parent) {
+        let has_unindexed = match self.directory(key.parent) {
             Err(error) if error.errno() == libc::ENOENT => return Ok(None),
-            parent => parent?.record.has_residents,
+            parent => parent?.record.has_unindexed,
         };
-        Ok(match self.store.find(key, has_residents)? {
+        Ok(match self.store.find(key, has_unindexed)? {
             None => None,
             Some(Found::Directory(ino)) => Some(self.directory(ino).map(|_| ino)?),
             Some(Found::File(stored)) => Some(self.adopt(*stored)),
@@ -390,7 +390,7 @@ impl Tree {
 
     /// Up to `limit` entries, from the hash of `from` on. None only at the end. It may have to wait.
     pub(crate) fn list(&mut self, mut from: Key, limit: usize) -> Result<Vec<(Key, Entry)>> {
-        let checks = self.store.is_suspect() || self.invalidator.log().pending() > 0;
+        let checks = self.store.needs_scrub() || self.invalidator.log().pending() > 0;
         let limit = if checks { limit.min(CHECKED_AT_ONCE) } else { limit };
         loop {
             let mut entries = self.entries(from, limit)?;
@@ -444,7 +444,7 @@ impl Tree {
 
     /// A node outlives the loss of its head, and its name would stay listed once it has gone. So it is dropped now.
     fn has_lost_its_head(&mut self, ino: Ino) -> Result<bool> {
-        let stored = self.nodes.stored(ino).filter(|_| self.store.is_suspect());
+        let stored = self.nodes.stored(ino).filter(|_| self.store.needs_scrub());
         match stored.map(|stored| self.store.head_record(stored)) {
             Some(Err(error)) if error.needs_read() => Err(error),
             Some(Err(error)) => Ok(self.read_failed(ino, error).errno() == libc::EIO),

@@ -337,7 +337,7 @@ impl Tree {
     }
 
     /// After damage that may have taken the row, the store must not pass for one that has never been in a fleet.
-    pub(super) fn doubt_membership(&mut self) {
+    pub(super) fn reset_membership(&mut self) {
         self.store.save_setting(Setting::Fleet, &Membership::default());
     }
 

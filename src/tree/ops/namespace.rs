@@ -3,7 +3,7 @@
 use super::lookup::Stat;
 use super::store_full;
 use crate::error::{Error, Result};
-use crate::store::Standing;
+use crate::store::EvictionState;
 use crate::store::directories::Directory;
 use crate::store::ids::{Ino, Key};
 use crate::store::meta::{Meta, Pin};
@@ -90,7 +90,8 @@ impl Tree {
         let burst =
             self.store.layout().geometry.index.prefetch.then(|| self.drafts.join_burst(caller.pid, ino, meta.ctime));
         let head = Head::new(ino, meta, file.target.len() as u64, checked);
-        let mut draft = Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), Standing::default());
+        let mut draft =
+            Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), EvictionState::default());
         (draft.written, draft.burst) = (true, burst);
         self.nodes.insert_new(ino, checked);
         self.refs.mark_authored(ino);
@@ -158,7 +159,7 @@ impl Tree {
         self.nodes.take_name(ino);
         self.log_file(loss.operation(), ino);
         self.drafts.cancel_ready(ino);
-        self.note_vacancy(key.parent);
+        self.suspect_empty_dir(key.parent);
         _ = self.without_deferring(|tree| tree.prepare_removal(ino));
         let Some(file) = self.loaded(ino) else { return };
         // The kernel knows of an unlink or a rename, and must be told of any other loss.
@@ -166,18 +167,20 @@ impl Tree {
         let (needs_version, is_damaged) = (file.is_held() && file.draft.is_none(), file.damaged);
         if let Some(mut stored) = self.nodes.replace_stored(ino, None) {
             if let Some(span) = stored.place.span().filter(|_| needs_version && !is_damaged) {
-                self.store.loosen(&mut stored, span);
+                self.store.orphan(&mut stored, span);
                 self.nodes.replace_stored(ino, Some(stored));
             } else {
-                let standing = self.store.standing(&stored);
-                self.store
-                    .remove(&stored, loss == Loss::Evicted && self.eviction.retention().remembers(standing.queue));
+                let eviction_state = self.store.eviction_state(&stored);
+                self.store.remove(
+                    &stored,
+                    loss == Loss::Evicted && self.eviction.retention().leaves_ghost(eviction_state.queue),
+                );
                 // Its bytes cannot be read, but its holders may still ask for its attributes.
                 if needs_version {
                     self.attach_draft(Draft::new(
                         Head { extents: Vec::new(), ..stored.head },
                         Body::default(),
-                        standing,
+                        eviction_state,
                     ));
                 }
             }
@@ -221,14 +224,14 @@ impl Tree {
         self.save_directory(parent, |record| {
             (record.meta.mtime, record.meta.ctime) = (now, now);
             record.subdirectories = record.subdirectories.saturating_add_signed(change);
-            record.has_residents = true;
+            record.has_unindexed = true;
         });
         Ok(())
     }
 
-    pub(super) fn note_resident(&mut self, parent: Ino) -> Result<()> {
-        if !self.directory(parent)?.record.has_residents {
-            self.save_directory(parent, |record| record.has_residents = true);
+    pub(super) fn note_unindexed(&mut self, parent: Ino) -> Result<()> {
+        if !self.directory(parent)?.record.has_unindexed {
+            self.save_directory(parent, |record| record.has_unindexed = true);
         }
         Ok(())
     }

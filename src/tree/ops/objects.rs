@@ -11,14 +11,14 @@ use crate::control::Tally;
 use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::policy::{Queue, Retention};
-use crate::store::checksum::{CHECKSUM_BYTES, Seal};
+use crate::store::checksum::{CHECKSUM_BYTES, ChecksumSalt};
 use crate::store::device::Bytes;
+use crate::store::head_location::HeadLocation;
 use crate::store::ids::{Address, Ino, Key};
 use crate::store::layout::Spot;
-use crate::store::lead::Lead;
 use crate::store::meta::Pin;
 use crate::store::record::{Head, MAX_INLINE_BYTES};
-use crate::store::{Found, Place, Standing};
+use crate::store::{EvictionState, Found, Place};
 use crate::transactions::Operation;
 use crate::tree::eviction::space::Need;
 use crate::tree::{Caller, Hint, Texts, Tree};
@@ -39,7 +39,7 @@ pub(crate) struct Part {
     address: Address,
     pub spot: Spot,
     pub len_bytes: usize,
-    pub seal: Seal,
+    pub salt: ChecksumSalt,
     /// Which of them are the object's, and where it has them.
     pub data: Range<usize>,
     pub object_offset: u64,
@@ -261,7 +261,7 @@ impl Tree {
             address,
             spot: disks.spot(address),
             len_bytes,
-            seal: disks.seal(address),
+            salt: disks.salt(address),
             data,
             object_offset,
         };
@@ -273,9 +273,9 @@ impl Tree {
         for extent in &stored.head.extents {
             let mut offset = extent.offset;
             for piece in extent.pieces() {
-                let (sealed, within) = (extent.piece_range(piece), extent.within_piece(piece));
+                let (checksummed, within) = (extent.piece_range(piece), extent.within_piece(piece));
                 let data = CHECKSUM_BYTES + within.start..CHECKSUM_BYTES + within.end;
-                parts.push(part(extent.chunk.plus(sealed.start), sealed.len(), data, offset));
+                parts.push(part(extent.chunk.plus(checksummed.start), checksummed.len(), data, offset));
                 offset += within.len() as u64;
             }
         }
@@ -290,8 +290,9 @@ impl Tree {
         self.nodes.by_key(key).is_none() && !self.has_pending_changes() && !self.events.transactions().wants(operation)
     }
 
-    pub(crate) fn lead(&mut self, key: Key) -> Option<Lead> {
-        self.is_plain(key, Operation::Hit).then(|| self.store.lead(key, self.eviction.retention().counts_uses()))?
+    pub(crate) fn head_location(&mut self, key: Key) -> Option<HeadLocation> {
+        self.is_plain(key, Operation::Hit)
+            .then(|| self.store.head_location(key, self.eviction.retention().counts_uses()))?
     }
 
     /// Returns whether it has stored the value. If not, nothing has changed.
@@ -304,22 +305,24 @@ impl Tree {
         }
         let meta = self.new_meta(Ino::ROOT, name, OBJECT.mode, caller)?;
         let root = &self.directory(Ino::ROOT)?.record;
-        let (has_defaults, has_residents) = (root.meta.hints.is_some() || root.meta.is_pinned(), root.has_residents);
+        let (has_defaults, has_unindexed) = (root.meta.hints.is_some() || root.meta.is_pinned(), root.has_unindexed);
         if has_defaults || self.pin_for(&meta)? != Pin::No {
             return Ok(false);
         }
-        let old = match self.store.find(key, has_residents)? {
-            None if self.store.rivals(key)?.is_empty() => None,
+        let old = match self.store.find(key, has_unindexed)? {
+            None if self.store.collision_victims(key)?.is_empty() => None,
             Some(Found::File(old)) if old.head.meta.name == meta.name && matches!(old.place, Place::Log(_)) => {
                 Some(old)
             }
             _ => return Ok(false),
         };
         self.begin_mutation();
-        let queue = if self.store.remembers(key) { Queue::Main } else { Queue::Probation };
+        let queue = if self.store.is_ghost(key) { Queue::Main } else { Queue::Probation };
         let head = Head::new(self.store.new_ino(), meta, value.len() as u64, self.store.stamp());
-        if let Place::Resident(_) = self.store.put(head, value, old.as_deref(), Standing { queue, uses: 0 })?.place {
-            self.note_resident(Ino::ROOT)?;
+        if let Place::Unindexed(_) =
+            self.store.put(head, value, old.as_deref(), EvictionState { queue, uses: 0 })?.place
+        {
+            self.note_unindexed(Ino::ROOT)?;
         }
         self.touch_directory(Ino::ROOT).map(|()| true)
     }

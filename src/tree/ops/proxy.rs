@@ -137,24 +137,24 @@ impl Tree {
     }
 
     /// Something in a directory has gone, which may have left it empty.
-    pub(super) fn note_vacancy(&mut self, directory: Ino) {
+    pub(super) fn suspect_empty_dir(&mut self, directory: Ino) {
         let may_go = self.nodes.directory(directory).is_none_or(|node| node.record.is_disposable);
         if may_go && self.config.proxy == Some(crate::proxy::Proxy::Apache) {
-            self.store.note_vacancy(directory);
+            self.store.suspect_empty_dir(directory);
         }
     }
 
     /// Looks at one directory that may be empty. Returns whether there was one.
-    pub(super) fn sweep_vacancies(&mut self) -> Result<bool> {
-        let Some(directory) = self.store.next_vacancy()? else { return Ok(false) };
-        match self.drop_if_vacant(directory) {
+    pub(super) fn sweep_empty_dirs(&mut self) -> Result<bool> {
+        let Some(directory) = self.store.next_empty_dir_candidate()? else { return Ok(false) };
+        match self.drop_if_empty(directory) {
             Err(error) if ![libc::ENOENT, libc::ENOTEMPTY].contains(&error.errno()) => return Err(error),
-            _ => self.store.end_vacancy(directory),
+            _ => self.store.remove_empty_dir_candidate(directory),
         }
         Ok(true)
     }
 
-    fn drop_if_vacant(&mut self, ino: Ino) -> Result<()> {
+    fn drop_if_empty(&mut self, ino: Ino) -> Result<()> {
         let node = self.live_directory(ino)?;
         // One with defaults is an operator's.
         if !node.record.is_disposable || node.record.meta.is_pinned() || node.record.meta.hints.is_some() {
@@ -166,7 +166,7 @@ impl Tree {
         self.drop_directory(ino)?;
         self.kernel.drop_entry(parent, &name);
         self.kernel.drop_attributes(parent);
-        self.note_vacancy(parent);
+        self.suspect_empty_dir(parent);
         Ok(())
     }
 }

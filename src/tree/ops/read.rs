@@ -102,7 +102,7 @@ impl Tree {
             return Ok(());
         }
         if let Ok(draft) = self.drafts.get_mut(ino) {
-            draft.standing.uses = (draft.standing.uses + 1).min(MAX_USES);
+            draft.eviction_state.uses = (draft.eviction_state.uses + 1).min(MAX_USES);
         }
         if let Some(stored) = self.nodes.stored(ino) {
             self.store.note_use(stored);

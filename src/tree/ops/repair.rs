@@ -19,7 +19,7 @@ use crate::store::reader::gather;
 use crate::store::rebuild::{REBUILD_LIST_COUNT, Survivor};
 use crate::store::record::{HEADER_BYTES, Head, encoded_bytes};
 use crate::store::settings::Setting;
-use crate::store::{Found, Place, Row, Standing, Stored};
+use crate::store::{EvictionState, Found, Place, Row, Stored};
 use crate::tree::Tree;
 use crate::tree::drafts::Draft;
 use crate::tree::drafts::body::Body;
@@ -51,8 +51,8 @@ fn list(nth: usize) -> Rebuild {
 
 impl Tree {
     /// After damage, looks through all listings for names that have lost their files.
-    pub(super) fn sweep_listings(&mut self) -> Result<bool> {
-        if !self.store.is_suspect() {
+    pub(super) fn scrub_listings(&mut self) -> Result<bool> {
+        if !self.store.needs_scrub() {
             return Ok(false);
         }
         let (from, at_start) = self.scrub.unwrap_or((Key { parent: Ino::ROOT, hash: 0 }, self.store.lost_heads()));
@@ -64,7 +64,7 @@ impl Tree {
         self.scrub = next.map(|next| (next, at_start));
         // A head that was lost meanwhile may be of a name that had been passed.
         if next.is_none() && self.store.lost_heads() == at_start {
-            self.store.end_suspicion();
+            self.store.end_scrub();
         }
         Ok(true)
     }
@@ -72,7 +72,7 @@ impl Tree {
     /// The root has no listing to be found in.
     pub(crate) fn restore_root(&mut self) -> Result<()> {
         if self.store.directory(Ino::ROOT)?.is_none() {
-            self.store.save_directory(Ino::ROOT, &Directory { has_residents: true, ..Directory::root(self.now()) });
+            self.store.save_directory(Ino::ROOT, &Directory { has_unindexed: true, ..Directory::root(self.now()) });
         }
         Ok(())
     }
@@ -109,7 +109,7 @@ impl Tree {
         self.store.begin_rebuild();
         self.invalidator.restart(&mut self.store);
         self.store.save_setting(Setting::Tunables, &self.config.tunables);
-        self.doubt_membership();
+        self.reset_membership();
         for (ino, record) in self.nodes.directories() {
             self.store.add_directory(ino, record);
         }
@@ -132,7 +132,7 @@ impl Tree {
                 self.rebuild_from_entry(key, &entry).map(|is_restored| must_repeat |= is_restored)
             }
             Survivor::Directory(ino) => self.rebuild_directory(ino).map(|stays| must_repeat |= !stays),
-            Survivor::Resident(key) => match self.store.find_resident(key)? {
+            Survivor::Unindexed(key) => match self.store.find_unindexed(key)? {
                 Some(Found::File(stored)) => self.without_deferring(|tree| tree.rebuild_file(*stored)),
                 _ => Ok(()),
             },
@@ -149,7 +149,7 @@ impl Tree {
             && let Some(Directory { meta: above, .. }) = self.store.directory(key.parent)?
         {
             let meta = Meta::new(key.parent, &entry.name, libc::S_IFDIR | 0o700, (above.uid, above.gid), self.now());
-            self.store.add_directory(entry.ino, &Directory { has_residents: true, ..Directory::new(meta) });
+            self.store.add_directory(entry.ino, &Directory { has_unindexed: true, ..Directory::new(meta) });
             return Ok(true);
         }
         Ok(false)
@@ -172,7 +172,7 @@ impl Tree {
             return Ok(false);
         }
         self.store.add_directory(ino, &record);
-        self.note_resident(parent).map(|()| true)
+        self.note_unindexed(parent).map(|()| true)
     }
 
     fn rebuild_file(&mut self, stored: Stored) -> Result<()> {
@@ -219,15 +219,15 @@ impl Tree {
     pub(crate) fn begin_import(&mut self, head: Head, queue: Queue) -> Result<()> {
         let (ino, priority) = (head.ino, head.meta.hints().priority);
         // A file in a bin had no queue.
-        let standing = match priority {
-            _ if head.meta.is_pinned() => Standing { queue: Queue::Main, uses: MAX_USES },
-            Some(Priority::High) => Standing { queue: Queue::Main, uses: MAX_USES },
-            Some(Priority::Low) => Standing { queue: Queue::Low, uses: 0 },
-            _ => Standing { queue, uses: 0 },
+        let eviction_state = match priority {
+            _ if head.meta.is_pinned() => EvictionState { queue: Queue::Main, uses: MAX_USES },
+            Some(Priority::High) => EvictionState { queue: Queue::Main, uses: MAX_USES },
+            Some(Priority::Low) => EvictionState { queue: Queue::Low, uses: 0 },
+            _ => EvictionState { queue, uses: 0 },
         };
         self.nodes.insert_new(ino, head.checked);
         self.refs.acquire(ino);
-        self.attach_draft(Draft::new(head, Body::default(), standing));
+        self.attach_draft(Draft::new(head, Body::default(), eviction_state));
         Ok(())
     }
 
@@ -251,11 +251,11 @@ impl Tree {
             }
             let has_bin = store.has_free_bin(&head, HEADER_BYTES + encoded_bytes(&head) + inline_bytes)?;
             // Heads that only pass through the log go apart from what stays, so that their segments empty by themselves.
-            let queue = if has_bin { Queue::Low } else { draft.standing.queue };
-            store.put(head, &draft.body.front()[..inline_bytes], None, Standing { queue, ..draft.standing })
+            let queue = if has_bin { Queue::Low } else { draft.eviction_state.queue };
+            store.put(head, &draft.body.front()[..inline_bytes], None, EvictionState { queue, ..draft.eviction_state })
         })?;
-        if matches!(stored.place, Place::Resident(_)) {
-            self.note_resident(stored.key.parent)?;
+        if matches!(stored.place, Place::Unindexed(_)) {
+            self.note_unindexed(stored.key.parent)?;
             self.drop_directory_node(stored.key.parent);
         }
         Ok(())
@@ -263,9 +263,13 @@ impl Tree {
 
     /// Leaves the next mount the work that follows from a file's going.
     pub(crate) fn forgo(&mut self, meta: &Meta, parent_is_disposable: bool) {
-        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.store.doubt(path));
+        meta.hints()
+            .depends
+            .iter()
+            .filter_map(|dependency| dependency.path())
+            .for_each(|path| self.store.suspect_unused_source(path));
         if parent_is_disposable {
-            self.store.note_vacancy(meta.parent);
+            self.store.suspect_empty_dir(meta.parent);
         }
     }
 }

@@ -89,7 +89,7 @@ pub(crate) struct Lineage {
     inos: Vec<Ino>,
     /// With a slash before each name.
     path: Vec<u8>,
-    has_residents: bool,
+    has_unindexed: bool,
 }
 
 impl Lineage {
@@ -216,7 +216,7 @@ impl Tree {
                 known = self.lineage(key.parent)?;
             }
             let Some(lineage) = &known else { return Ok(()) };
-            let Some((meta, size_bytes, checked)) = self.glance(key, lineage.has_residents)? else { return Ok(()) };
+            let Some((meta, size_bytes, checked)) = self.glance(key, lineage.has_unindexed)? else { return Ok(()) };
             let hints = meta.hints();
             if query.matches(&meta)
                 && !is_expired(hints.expires, || self.now())
@@ -236,12 +236,12 @@ impl Tree {
     }
 
     /// The attributes and the size of the file with this name, and how far it has been checked against changes.
-    fn glance(&mut self, key: Key, has_residents: bool) -> Result<Option<(Meta, u64, Stamp)>> {
+    fn glance(&mut self, key: Key, has_unindexed: bool) -> Result<Option<(Meta, u64, Stamp)>> {
         if let Some(ino) = self.nodes.by_key(key) {
             let node = self.loaded(ino);
             return Ok(node.map(|node| (node.head().meta.clone(), node.head().size_bytes, node.checked)));
         }
-        Ok(match self.store.find(key, has_residents)? {
+        Ok(match self.store.find(key, has_unindexed)? {
             Some(Found::File(file)) => Some((file.head.meta, file.head.size_bytes, file.head.checked)),
             _ => None,
         })
@@ -253,7 +253,7 @@ impl Tree {
         for _ in 0..MAX_DEPTH {
             let loaded = self.nodes.directory(ino).map(|node| Ok(Some(node.record.clone())));
             let Some(directory) = loaded.unwrap_or_else(|| self.store.directory(ino))? else { return Ok(None) };
-            lineage.has_residents |= lineage.inos.is_empty() && directory.has_residents;
+            lineage.has_unindexed |= lineage.inos.is_empty() && directory.has_unindexed;
             lineage.inos.push(ino);
             if ino == Ino::ROOT {
                 names.into_iter().rev().for_each(|name| lineage.path.extend([b'/'].into_iter().chain(name)));

@@ -41,7 +41,7 @@ fn defragment(draft: &mut Draft, store: &mut Store, changed: Range<u64>) -> Resu
         if count > most {
             let mut bytes = vec![0; (range.end - range.start) as usize];
             draft.body.read(store, range.start, &mut bytes)?;
-            draft.body.write_through(store, (&draft.head, draft.standing.queue), range.start, &bytes)?;
+            draft.body.write_through(store, (&draft.head, draft.eviction_state.queue), range.start, &bytes)?;
         }
     }
     Ok(())
@@ -97,7 +97,7 @@ impl Tree {
             self.begin_overflow(ino)?;
         }
         self.rewrite(ino, end, |draft, store| {
-            let (to, chunk_bytes) = ((&draft.head, draft.standing.queue), store.layout().chunk_bytes() as u64);
+            let (to, chunk_bytes) = ((&draft.head, draft.eviction_state.queue), store.layout().chunk_bytes() as u64);
             if room == Room::Overflow {
                 draft.body.write_to_overflow(store, offset, data)?;
             } else if data.len() as u64 >= chunk_bytes.min(SMALL_FILE_BYTES) {

@@ -9,7 +9,7 @@ use crate::store::listings::group_row;
 use crate::store::meta::{Meta, Pin, Priority};
 use crate::store::reader::gather;
 use crate::store::record::{Cluster, Head, chunk_record_bytes};
-use crate::store::{Place, Standing, Store};
+use crate::store::{EvictionState, Place, Store};
 use crate::transactions::Operation;
 use crate::tree::Tree;
 use crate::tree::drafts::Draft;
@@ -21,7 +21,7 @@ use crate::tree::life_cycle::FileState;
 const MAX_DUE: usize = 48;
 pub(crate) const SEALED_AT_ONCE: usize = 4;
 /// The most heads that are read to find one that a new name may evict.
-const MAX_RIVALS: usize = 4;
+const MAX_COLLISION_VICTIMS: usize = 4;
 /// A disk reads about this much in the time of one seek.
 const MAX_CLUSTER_BYTES: usize = 1 << 20;
 /// A larger group is clustered as its members arrive, and never gathered again.
@@ -60,9 +60,9 @@ impl Tree {
         };
         let body = Body::new(&mut self.store, inline, &stored.head.extents);
         let head = Head { ino, meta: stored.head.meta.clone(), extents: Vec::new(), cluster: None, ..stored.head };
-        let draft = Draft::new(head, body, self.store.standing(stored));
+        let draft = Draft::new(head, body, self.store.eviction_state(stored));
         // No crash can bring an orphan back, so it needs no version but the draft.
-        if matches!(stored.place, Place::Loose(_)) {
+        if matches!(stored.place, Place::Orphan(_)) {
             self.remove_stored(ino);
         }
         self.attach_draft(draft);
@@ -129,15 +129,15 @@ impl Tree {
     }
 
     /// Evicts a file if that is the only way for the draft to get a slot.
-    pub(super) fn make_vacancy(&mut self, ino: Ino) -> Result<()> {
+    pub(super) fn free_slot(&mut self, ino: Ino) -> Result<()> {
         let node = self.file(ino)?;
         let has_slot = node.stored.is_some_and(|old| matches!(old.place, Place::Log(_) | Place::Bin(_)));
         let Some(key) = node.key.filter(|_| !has_slot && self.store.takes_slot(node.head())) else { return Ok(()) };
-        for slot in self.store.rivals(key)?.into_iter().take(MAX_RIVALS) {
-            let Some(rival) = self.store.occupant(slot)? else { break };
-            let may_be_open = self.loaded(rival.head.ino).is_some_and(|node| !node.is_idle());
-            if !may_be_open && self.pin_for(&rival.head.meta)? == Pin::No {
-                let ino = self.adopt(rival);
+        for slot in self.store.collision_victims(key)?.into_iter().take(MAX_COLLISION_VICTIMS) {
+            let Some(victim) = self.store.occupant(slot)? else { break };
+            let may_be_open = self.loaded(victim.head.ino).is_some_and(|node| !node.is_idle());
+            if !may_be_open && self.pin_for(&victim.head.meta)? == Pin::No {
+                let ino = self.adopt(victim);
                 if self.validate(ino)? {
                     self.drop_file(ino, Loss::Evicted);
                 }
@@ -173,12 +173,12 @@ impl Tree {
     /// The same, leaving in the log what is there.
     pub(super) fn seal_as_it_lies(&mut self, ino: Ino) -> Result<()> {
         if self.can_seal(ino) {
-            self.make_vacancy(ino)?;
+            self.free_slot(ino)?;
             self.choose_queue(ino)?;
             let (now, has_space) = (self.moment(), self.space().is_roomy());
             let draft = self.drafts.get_mut(ino)?;
             if draft.written {
-                self.eviction.admit(&mut draft.head, &mut draft.standing.queue, has_space, now);
+                self.eviction.admit(&mut draft.head, &mut draft.eviction_state.queue, has_space, now);
             }
             self.write_draft(ino, |_, _| {})?;
         }
@@ -190,15 +190,15 @@ impl Tree {
         let key = self.store.key(draft.head.meta.parent, &draft.head.meta.name);
         let priority = draft.head.meta.hints().priority;
         if draft.head.meta.is_pinned() || priority == Some(Priority::High) {
-            draft.standing = Standing { queue: Queue::Main, uses: MAX_USES };
+            draft.eviction_state = EvictionState { queue: Queue::Main, uses: MAX_USES };
         } else if priority == Some(Priority::Low) {
-            draft.standing.queue = Queue::Low;
-        } else if draft.standing.queue == Queue::Low {
-            draft.standing.queue = Queue::Probation;
-        } else if self.store.remembers(key) {
+            draft.eviction_state.queue = Queue::Low;
+        } else if draft.eviction_state.queue == Queue::Low {
+            draft.eviction_state.queue = Queue::Probation;
+        } else if self.store.is_ghost(key) {
             // What is in probation already gets out of it by being copied.
-            let uses = draft.standing.uses.max(draft.body.extents().next().is_some().into());
-            draft.standing = Standing { queue: Queue::Main, uses };
+            let uses = draft.eviction_state.uses.max(draft.body.extents().next().is_some().into());
+            draft.eviction_state = EvictionState { queue: Queue::Main, uses };
         }
         Ok(())
     }
@@ -215,7 +215,7 @@ impl Tree {
         let mut head = Head { extents: draft.body.extents().copied().collect(), checked, ..draft.head.clone() };
         finish(&mut head, &self.store);
         let stored =
-            self.store.put(head, &draft.body.front()[..inline_bytes], self.nodes.stored(ino), draft.standing)?;
+            self.store.put(head, &draft.body.front()[..inline_bytes], self.nodes.stored(ino), draft.eviction_state)?;
         self.nodes.replace_stored(ino, Some(stored));
         if draft.written {
             self.log_file(Operation::Store, ino);
@@ -230,7 +230,9 @@ impl Tree {
     pub(super) fn note_placed(&mut self, ino: Ino) -> Result<()> {
         self.weigh(ino);
         match self.file(ino)?.stored.map(|stored| (stored.place, stored.key)) {
-            Some((Place::Resident(_), Key { parent, .. })) => self.without_deferring(|tree| tree.note_resident(parent)),
+            Some((Place::Unindexed(_), Key { parent, .. })) => {
+                self.without_deferring(|tree| tree.note_unindexed(parent))
+            }
             _ => Ok(()),
         }
     }
@@ -277,7 +279,7 @@ impl Tree {
         if outlasts {
             head.meta.edit_hints(|hints| hints.take_life_of(old.head.meta.hints()));
         }
-        let stored = self.store.put(head, &inline, Some(old), draft.standing)?;
+        let stored = self.store.put(head, &inline, Some(old), draft.eviction_state)?;
         self.nodes.replace_stored(ino, Some(stored));
         draft.head.meta = meta;
         self.note_placed(ino)
@@ -297,7 +299,9 @@ impl Tree {
     }
 
     fn cluster_bytes(&self) -> usize {
-        MAX_CLUSTER_BYTES.min(self.store.layout().segment_bytes() as usize).min(self.store.budget().tier_bytes / 4)
+        MAX_CLUSTER_BYTES
+            .min(self.store.layout().segment_bytes() as usize)
+            .min(self.store.budget().read_cache_bytes / 4)
     }
 
     /// Seals the `count` oldest due drafts, and the due drafts related to them.
@@ -423,14 +427,14 @@ impl Tree {
         for &ino in members {
             self.drafts.get_mut(ino)?.head.cluster = Some(cluster);
         }
-        gather(members, |&ino| self.make_vacancy(ino))?;
+        gather(members, |&ino| self.free_slot(ino))?;
         self.choose_queue(first)?;
-        let (queue, head) = self.drafts.get_mut(first).map(|draft| (draft.standing.queue, draft.head.clone()))?;
+        let (queue, head) = self.drafts.get_mut(first).map(|draft| (draft.eviction_state.queue, draft.head.clone()))?;
         let stream = self.store.stream(&head, 0, queue);
         let room_bytes = self.store.reserve(stream, total_bytes)?;
         for &ino in members {
-            self.drafts.get_mut(ino)?.standing.queue = queue;
-            self.without_deferring(|tree| tree.make_vacancy(ino))?;
+            self.drafts.get_mut(ino)?.eviction_state.queue = queue;
+            self.without_deferring(|tree| tree.free_slot(ino))?;
             self.write_draft(ino, |head: &mut Head, store| {
                 let behind_bytes = room_bytes.saturating_sub(store.room_bytes(stream));
                 // A batch that ends within the cluster is padded.

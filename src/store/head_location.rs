@@ -10,16 +10,16 @@ use super::device::Bytes;
 use super::disks::Disks;
 use super::ids::{Address, Key};
 use super::meta::Meta;
-use super::reader::{Fetch, Loan, Reuse};
+use super::reader::{ReadBuffer, ReadRequest, Reuse};
 use super::record::{self, HEADER_BYTES};
 
 enum Source {
     Ram(Bytes),
-    Device(Fetch),
+    Device(ReadRequest),
 }
 
 /// Where a head should be. Nothing is verified yet.
-pub(crate) struct Lead {
+pub(crate) struct HeadLocation {
     address: Address,
     source: Source,
 }
@@ -33,32 +33,32 @@ pub(crate) struct Whole {
 
 impl Store {
     /// `None` unless RAM knows of just one head that can be that of `key`. With `is_use`, it counts as a use.
-    pub(crate) fn lead(&mut self, key: Key, is_use: bool) -> Option<Lead> {
-        let (address, guess_bytes) = self.index.lead(&self.backing, key, is_use)?;
+    pub(crate) fn head_location(&mut self, key: Key, is_use: bool) -> Option<HeadLocation> {
+        let (address, guess_bytes) = self.index.head_location(&self.backing, key, is_use)?;
         let (log, reader) = (&self.backing.log, &mut self.backing.reader);
         let source = match log.fetch(address, guess_bytes) {
             Some(fetch) => reader.recall(fetch, HEADER_BYTES).map_or(Source::Device(fetch), Source::Ram),
             None => Source::Ram(log.read(reader, address, (HEADER_BYTES, guess_bytes), Reuse::Likely).ok()?),
         };
-        Some(Lead { address, source })
+        Some(HeadLocation { address, source })
     }
 }
 
-impl Lead {
+impl HeadLocation {
     /// Also returns what it has read from a disk.
-    pub(crate) fn follow(self, disks: &Disks) -> (Option<Whole>, Option<Loan>) {
-        let (bytes, loan) = match self.source {
+    pub(crate) fn follow(self, disks: &Disks) -> (Option<Whole>, Option<ReadBuffer>) {
+        let (bytes, read_buffer) = match self.source {
             Source::Ram(bytes) => (Some(bytes), None),
             Source::Device(fetch) => match disks.lend(fetch.spot, fetch.len_bytes) {
                 Some(bytes) => (Some(bytes), None),
                 None => {
-                    let loan = fetch.perform(disks);
-                    (loan.part(&fetch), Some(loan))
+                    let read_buffer = fetch.perform(disks);
+                    (read_buffer.part(&fetch), Some(read_buffer))
                 }
             },
         };
         let whole = bytes.and_then(|bytes| {
-            let (head, body) = record::read_head(&bytes, disks.seal(self.address))?;
+            let (head, body) = record::read_head(&bytes, disks.salt(self.address))?;
             // A cluster's other members are to be read with it.
             (head.size_bytes == body.len() as u64 && head.cluster.is_none()).then_some(Whole {
                 meta: head.meta,
@@ -66,6 +66,6 @@ impl Lead {
                 body,
             })
         });
-        (whole, loan)
+        (whole, read_buffer)
     }
 }

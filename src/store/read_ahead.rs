@@ -1,7 +1,7 @@
 //! Reading from the disk what a fast sequential reader will ask for next.
 //!
 //! The kernel asks for one window at a time, so the disk would rest while a window is verified and copied. A wider window
-//! would cost every reader page cache. Nothing here is verified, and a `Fetch` that has gone stale matches no request.
+//! would cost every reader page cache. Nothing here is verified, and a `ReadRequest` that has gone stale matches no request.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -15,7 +15,7 @@ use super::budget::Budget;
 use super::device::Buffer;
 use super::disks::Disks;
 use super::ids::Ino;
-use super::reader::{Fetch, Loan};
+use super::reader::{ReadBuffer, ReadRequest};
 use super::record::{self, Extent};
 use super::{Store, Stored};
 use crate::time::Time;
@@ -27,33 +27,33 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 const MAX_RECENT: usize = 8;
 /// In requests. A disk needs several under way to reach its speed, but a reader earns them one by one.
 const MAX_DEPTH: u64 = 3;
-const MAX_ERRANDS: usize = 6;
+const MAX_READS: usize = 6;
 /// About the most that one takes.
 const BUFFER_BYTES: usize = 1 << 20;
 
 /// A read that the first thread to come makes. Any other waits for it.
-pub(crate) struct Errand {
-    pub fetch: Fetch,
+pub(crate) struct SharedRead {
+    pub fetch: ReadRequest,
     buffer: Mutex<Option<Buffer>>,
-    loan: OnceLock<Loan>,
+    read_buffer: OnceLock<ReadBuffer>,
 }
 
-impl Errand {
-    pub(crate) fn new(fetch: Fetch, buffer: Option<Buffer>) -> Arc<Self> {
-        Arc::new(Self { fetch, buffer: Mutex::new(buffer), loan: OnceLock::new() })
+impl SharedRead {
+    pub(crate) fn new(fetch: ReadRequest, buffer: Option<Buffer>) -> Arc<Self> {
+        Arc::new(Self { fetch, buffer: Mutex::new(buffer), read_buffer: OnceLock::new() })
     }
 
-    pub(crate) fn run(&self, disks: &Disks) -> Loan {
+    pub(crate) fn run(&self, disks: &Disks) -> ReadBuffer {
         let perform = || match self.buffer.lock().take() {
             Some(buffer) => self.fetch.perform_in(disks, buffer),
             None => self.fetch.perform(disks),
         };
-        self.loan.get_or_init(perform).clone()
+        self.read_buffer.get_or_init(perform).clone()
     }
 }
 
 struct Planned {
-    errand: Arc<Errand>,
+    shared_read: Arc<SharedRead>,
     is_started: bool,
     is_old: bool,
 }
@@ -68,15 +68,15 @@ struct Track {
     depth: u64,
 }
 
-pub(crate) struct Ahead {
+pub(crate) struct ReadAhead {
     recent: VecDeque<Track>,
     planned: Vec<Planned>,
     most: usize,
 }
 
-impl Ahead {
+impl ReadAhead {
     pub(super) fn new(budget: Budget) -> Self {
-        let most = (budget.ahead_bytes / BUFFER_BYTES).min(MAX_ERRANDS);
+        let most = (budget.ahead_bytes / BUFFER_BYTES).min(MAX_READS);
         Self { recent: VecDeque::new(), planned: Vec::new(), most }
     }
 
@@ -103,14 +103,17 @@ impl Ahead {
         self.planned.iter().any(|planned| !planned.is_started)
     }
 
-    pub(crate) fn start_one(&mut self) -> Option<Arc<Errand>> {
+    pub(crate) fn start_one(&mut self) -> Option<Arc<SharedRead>> {
         let planned = self.planned.iter_mut().find(|planned| !planned.is_started)?;
         planned.is_started = true;
-        Some(Arc::clone(&planned.errand))
+        Some(Arc::clone(&planned.shared_read))
     }
 
-    pub(crate) fn take(&mut self, fetch: Fetch) -> Option<Arc<Errand>> {
-        self.planned.extract_if(.., |planned| planned.errand.fetch == fetch).next().map(|planned| planned.errand)
+    pub(crate) fn take(&mut self, fetch: ReadRequest) -> Option<Arc<SharedRead>> {
+        self.planned
+            .extract_if(.., |planned| planned.shared_read.fetch == fetch)
+            .next()
+            .map(|planned| planned.shared_read)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -126,23 +129,29 @@ impl Ahead {
 impl Store {
     /// Learns from a request for `bytes` of a file, before it is served.
     pub(crate) fn look_ahead(&mut self, stored: &Stored, bytes: Range<u64>, now: Time) {
-        let Backing { ahead, log, reader, .. } = &mut self.backing;
+        let Backing { read_ahead, log, reader, .. } = &mut self.backing;
         let len_bytes = bytes.end - bytes.start;
-        if len_bytes < MIN_REQUEST_BYTES || !ahead.follow(stored.head.ino, &bytes, now) {
+        if len_bytes < MIN_REQUEST_BYTES || !read_ahead.follow(stored.head.ino, &bytes, now) {
             return;
         }
-        let track = &mut ahead.recent[0];
+        let track = &mut read_ahead.recent[0];
         while track.planned_end < stored.head.size_bytes.min(bytes.end + track.depth * len_bytes) {
             let extents = record::slices(&stored.head.extents, track.planned_end..track.planned_end + len_bytes);
-            let fetch =
-                |extent: Extent| log.fetch(extent.chunk.plus(extent.sealed_range().start), extent.sealed_range().len());
-            let is_needed = |fetch: &Fetch| !reader.tier.holds((fetch.version, fetch.spot), fetch.len_bytes);
-            let fetches: Vec<_> = extents.filter_map(fetch).filter(is_needed).take(MAX_ERRANDS + 1).collect();
-            if ahead.planned.len() + fetches.len() > ahead.most {
+            let fetch = |extent: Extent| {
+                log.fetch(extent.chunk.plus(extent.checksummed_range().start), extent.checksummed_range().len())
+            };
+            let is_needed =
+                |fetch: &ReadRequest| !reader.read_cache.holds((fetch.version, fetch.spot), fetch.len_bytes);
+            let fetches: Vec<_> = extents.filter_map(fetch).filter(is_needed).take(MAX_READS + 1).collect();
+            if read_ahead.planned.len() + fetches.len() > read_ahead.most {
                 return;
             }
-            let errands = fetches.into_iter().map(|fetch| Errand::new(fetch, log.buffer_for(fetch)));
-            ahead.planned.extend(errands.map(|errand| Planned { errand, is_started: false, is_old: false }));
+            let shared_reads = fetches.into_iter().map(|fetch| SharedRead::new(fetch, log.buffer_for(fetch)));
+            read_ahead.planned.extend(shared_reads.map(|shared_read| Planned {
+                shared_read,
+                is_started: false,
+                is_old: false,
+            }));
             track.planned_end += len_bytes;
         }
     }

@@ -17,7 +17,7 @@ const HEAD_BYTES: f64 = 128.0;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Moment {
-    pub lap: u64,
+    pub generation: u64,
     pub secs: f64,
 }
 
@@ -52,11 +52,11 @@ pub(crate) struct Candidate {
 impl Candidate {
     /// The estimate that a copy carries.
     pub(crate) fn reaccess(&self, now: Moment) -> Reaccess {
-        self.file.reaccess.after(self.uses, now.lap)
+        self.file.reaccess.after(self.uses, now.generation)
     }
 }
 
-pub(crate) struct Keeper {
+pub(crate) struct ResourcePolicy {
     objective: Objective,
     round_laps: u64,
     start: Moment,
@@ -65,7 +65,7 @@ pub(crate) struct Keeper {
     ledger: Option<Ledger>,
 }
 
-impl Keeper {
+impl ResourcePolicy {
     pub(crate) fn new(
         objective: Objective,
         disk_bytes_per_sec: Option<u64>,
@@ -77,19 +77,19 @@ impl Keeper {
         Self { objective, round_laps: segments.into(), start, bar, ledger }
     }
 
-    /// The estimate of a file that was written in `lap`.
-    pub(crate) fn first_estimate(&self, lap: u64, is_promising: bool) -> Reaccess {
+    /// The estimate of a file that was written in `generation`.
+    pub(crate) fn first_estimate(&self, generation: u64, is_promising: bool) -> Reaccess {
         let rounds = if is_promising { PROMISING_ROUNDS } else { UNKNOWN_ROUNDS };
-        Reaccess { mean_ticks: rounds * self.round_laps, used_at_tick: lap }
+        Reaccess { mean_ticks: rounds * self.round_laps, used_at_tick: generation }
     }
 
     fn goodness(&self, file: &File, reaccess: Reaccess, now: Moment) -> f64 {
-        Entity::ordinary(self.objective, file.space_bytes(), reaccess.estimate_ticks(now.lap)).by_space
+        Entity::ordinary(self.objective, file.space_bytes(), reaccess.estimate_ticks(now.generation)).by_space
     }
 
     /// The bar is of files that have been round the log. Beside them every new file would look good, and all be copied.
     fn goodness_after_round(&self, file: &File, now: Moment) -> f64 {
-        self.goodness(file, file.reaccess, Moment { lap: now.lap + self.round_laps, ..now })
+        self.goodness(file, file.reaccess, Moment { generation: now.generation + self.round_laps, ..now })
     }
 
     /// The queue for a file that has just been written. If only space is against it, it gets probation; if bandwidth
@@ -111,7 +111,8 @@ impl Keeper {
     /// Finds the bandwidth to write `file`, at the cost of worse streams if need be. Those must also make up for the
     /// space that it has not earned.
     fn reserve(&mut self, file: &File, has_earned_space: bool, now: Moment) -> bool {
-        let laps_per_sec = (now.lap.saturating_sub(self.start.lap) + 1) as f64 / (now.secs - self.start.secs).max(1.0);
+        let laps_per_sec =
+            (now.generation.saturating_sub(self.start.generation) + 1) as f64 / (now.secs - self.start.secs).max(1.0);
         let (Some(ledger), Some(writer)) = (&mut self.ledger, stream(file, true, now)) else { return true };
         ledger.forget(file.id, now.secs);
         let bytes_per_sec = ledger.free_bytes_per_sec(now.secs);
@@ -164,7 +165,7 @@ impl Keeper {
 }
 
 fn stream(file: &File, is_writer: bool, now: Moment) -> Option<Stream> {
-    let (media, uses_per_lap) = (file.media()?, 1.0 / file.reaccess.estimate_ticks(now.lap));
+    let (media, uses_per_lap) = (file.media()?, 1.0 / file.reaccess.estimate_ticks(now.generation));
     Some(Stream { file: file.id, media, uses_per_lap, is_writer, end_secs: now.secs + media.duration_secs() })
 }
 

@@ -22,7 +22,7 @@ struct Stay {
     blocks: usize,
 }
 
-pub(crate) struct Tier {
+pub(crate) struct ReadCache {
     pub(super) pages: Pages,
     /// The pages beyond these are on loan to the shelf.
     ring_blocks: usize,
@@ -33,7 +33,7 @@ pub(crate) struct Tier {
     pub hits: u64,
 }
 
-impl Tier {
+impl ReadCache {
     pub(crate) fn new(size_bytes: usize) -> Result<Self> {
         let blocks = (size_bytes / BLOCK_BYTES).max(1);
         let (pages, (ranges, oldest_first)) = (Pages::new(blocks)?, Default::default());
@@ -56,7 +56,7 @@ impl Tier {
         }
     }
 
-    pub(super) fn end_loan(&mut self) {
+    pub(super) fn take_back_pages(&mut self) {
         self.pages.offer(self.ring_blocks..self.pages.blocks());
         self.ring_blocks = self.pages.blocks();
     }
@@ -144,33 +144,36 @@ mod tests {
 
     #[test]
     fn the_oldest_range_gives_way() {
-        let mut tier = Tier::new(7 * BLOCK_BYTES).unwrap();
+        let mut read_cache = ReadCache::new(7 * BLOCK_BYTES).unwrap();
         for nth in 0..4 {
-            tier.insert(at(nth * 2 * BLOCK_BYTES), &[nth as u8 + 1; 2 * BLOCK_BYTES]);
+            read_cache.insert(at(nth * 2 * BLOCK_BYTES), &[nth as u8 + 1; 2 * BLOCK_BYTES]);
         }
-        assert_eq!(tier.get(at(5), 1, 1), None);
-        assert_eq!(tier.get(at(4 * BLOCK_BYTES - 2), 1, 9), Some(&[2, 2][..]));
-        assert_eq!(tier.get(at(6 * BLOCK_BYTES), 3, 3), Some(&[4, 4, 4][..]));
-        assert_eq!(tier.get((8, at(6 * BLOCK_BYTES).1), 1, 1), None);
+        assert_eq!(read_cache.get(at(5), 1, 1), None);
+        assert_eq!(read_cache.get(at(4 * BLOCK_BYTES - 2), 1, 9), Some(&[2, 2][..]));
+        assert_eq!(read_cache.get(at(6 * BLOCK_BYTES), 3, 3), Some(&[4, 4, 4][..]));
+        assert_eq!(read_cache.get((8, at(6 * BLOCK_BYTES).1), 1, 1), None);
     }
 
     #[test]
     fn the_ring_keeps_out_of_what_it_has_lent() {
-        let mut tier = Tier::new(32 * BLOCK_BYTES).unwrap();
+        let mut read_cache = ReadCache::new(32 * BLOCK_BYTES).unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
         for nth in 0..400 {
             match rng.u8(..20) {
-                0 => tier.lend(rng.usize(1..=28)),
-                1 => tier.end_loan(),
+                0 => read_cache.lend(rng.usize(1..=28)),
+                1 => read_cache.take_back_pages(),
                 _ => {}
             }
-            tier.pages.map[tier.ring_blocks * BLOCK_BYTES..].fill(0xff);
-            tier.insert(at(nth * 4 * BLOCK_BYTES), &vec![(nth % 200) as u8 + 1; rng.usize(1..=2) * BLOCK_BYTES]);
+            read_cache.pages.map[read_cache.ring_blocks * BLOCK_BYTES..].fill(0xff);
+            read_cache.insert(at(nth * 4 * BLOCK_BYTES), &vec![(nth % 200) as u8 + 1; rng.usize(1..=2) * BLOCK_BYTES]);
             assert!(
-                tier.pages.map[tier.ring_blocks * BLOCK_BYTES..].iter().step_by(BLOCK_BYTES).all(|&byte| byte == 0xff)
+                read_cache.pages.map[read_cache.ring_blocks * BLOCK_BYTES..]
+                    .iter()
+                    .step_by(BLOCK_BYTES)
+                    .all(|&byte| byte == 0xff)
             );
             for old in nth.saturating_sub(40)..=nth {
-                let found = tier.get(at(old * 4 * BLOCK_BYTES), 1, usize::MAX / 2);
+                let found = read_cache.get(at(old * 4 * BLOCK_BYTES), 1, usize::MAX / 2);
                 let is_right =
                     |bytes: &[u8]| bytes.iter().step_by(BLOCK_BYTES).all(|&byte| byte == (old % 200) as u8 + 1);
                 assert!(found.map_or(old != nth, is_right), "{old} after {nth}");
@@ -180,12 +183,12 @@ mod tests {
 
     #[test]
     fn a_page_that_the_kernel_took_is_a_miss() {
-        let mut tier = Tier::new(8 * BLOCK_BYTES).unwrap();
+        let mut read_cache = ReadCache::new(8 * BLOCK_BYTES).unwrap();
         let mut bytes = vec![0; 3 * BLOCK_BYTES];
         bytes[2 * BLOCK_BYTES - 1] = 1;
-        tier.insert(at(0), &bytes);
-        assert_eq!(tier.get(at(0), bytes.len(), bytes.len()), Some(&bytes[..]));
-        tier.pages.map[BLOCK_BYTES..2 * BLOCK_BYTES].fill(0);
-        assert_eq!(tier.get(at(0), bytes.len(), bytes.len()), None);
+        read_cache.insert(at(0), &bytes);
+        assert_eq!(read_cache.get(at(0), bytes.len(), bytes.len()), Some(&bytes[..]));
+        read_cache.pages.map[BLOCK_BYTES..2 * BLOCK_BYTES].fill(0);
+        assert_eq!(read_cache.get(at(0), bytes.len(), bytes.len()), None);
     }
 }

@@ -5,8 +5,8 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::device::BLOCK_BYTES as PAGE_BYTES;
+use super::read_cache::ReadCache;
 use super::record::{self, Extent};
-use super::tier::Tier;
 use super::{Store, Stored};
 use crate::policy::relevance::{BLOCK_BYTES, Block};
 
@@ -41,23 +41,23 @@ struct Slot {
 }
 
 #[derive(Default)]
-pub(crate) struct Shelf {
+pub(crate) struct MediaCache {
     slots: Vec<Slot>,
 }
 
-fn first_page(tier: &Tier, slot: usize) -> usize {
-    tier.pages.blocks() - (slot + 1) * SLOT_PAGES
+fn first_page(read_cache: &ReadCache, slot: usize) -> usize {
+    read_cache.pages.blocks() - (slot + 1) * SLOT_PAGES
 }
 
-impl Shelf {
+impl MediaCache {
     /// `bytes` are all that `stored` has of `block`.
     pub(crate) fn put(&mut self, store: &mut Store, slot: usize, (stored, block): (&Stored, Block), bytes: &[u8]) {
-        let tier = &mut store.backing.reader.tier;
+        let read_cache = &mut store.backing.reader.read_cache;
         if slot >= self.slots.len() {
             self.slots.resize_with(slot + 1, Slot::default);
-            tier.lend(self.slots.len() * SLOT_PAGES);
+            read_cache.lend(self.slots.len() * SLOT_PAGES);
         }
-        tier.pages.write(first_page(tier, slot), bytes);
+        read_cache.pages.write(first_page(read_cache, slot), bytes);
         self.slots[slot] = Slot { origin: Origin::of(stored, block), is_touched: true };
     }
 
@@ -68,12 +68,12 @@ impl Shelf {
         slot: usize,
         (stored, block): (&Stored, Block),
     ) -> Option<&'a [u8]> {
-        let tier = &mut store.backing.reader.tier;
+        let read_cache = &mut store.backing.reader.read_cache;
         let origin = Origin::of(stored, block)?;
         let held = self.slots.get_mut(slot).filter(|held| held.origin.as_ref() == Some(&origin))?;
         held.is_touched = true;
-        let start = first_page(tier, slot) * PAGE_BYTES;
-        tier.pages.read(start..start + (origin.bytes.end - origin.bytes.start) as usize)
+        let start = first_page(read_cache, slot) * PAGE_BYTES;
+        read_cache.pages.read(start..start + (origin.bytes.end - origin.bytes.start) as usize)
     }
 
     pub(crate) fn is_touched(&self) -> bool {
@@ -87,24 +87,24 @@ impl Shelf {
     /// Lets the kernel take back all slots but the awaited. It would take those as readily as the page cache's pages,
     /// which the very same streams push out.
     pub(crate) fn offer(&mut self, store: &mut Store, is_awaited: impl Fn(usize) -> bool) {
-        let tier = &mut store.backing.reader.tier;
+        let read_cache = &mut store.backing.reader.read_cache;
         for (nth, slot) in self.slots.iter_mut().enumerate().filter(|(nth, slot)| slot.is_touched && !is_awaited(*nth))
         {
             slot.is_touched = false;
-            let first = first_page(tier, nth);
-            tier.pages.offer(first..first + SLOT_PAGES);
+            let first = first_page(read_cache, nth);
+            read_cache.pages.offer(first..first + SLOT_PAGES);
         }
     }
 
     /// Gives the tier its room back.
     pub(crate) fn clear(&mut self, store: &mut Store) {
-        let tier = &mut store.backing.reader.tier;
+        let read_cache = &mut store.backing.reader.read_cache;
         self.slots = Vec::new();
-        tier.end_loan();
+        read_cache.take_back_pages();
     }
 
     /// The room that the memory tier can spare.
     pub(crate) fn capacity_bytes(store: &Store) -> u64 {
-        store.backing.reader.tier.lendable_bytes() as u64 / BLOCK_BYTES * BLOCK_BYTES
+        store.backing.reader.read_cache.lendable_bytes() as u64 / BLOCK_BYTES * BLOCK_BYTES
     }
 }
