@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Counts the files that some commands remove.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Tally(Arc<AtomicU64>);
+pub(crate) struct RemovedCount(Arc<AtomicU64>);
 
-impl Tally {
+impl RemovedCount {
     pub(crate) fn add_one(&self) {
         self.0.fetch_add(1, Relaxed);
     }

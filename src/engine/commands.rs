@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Engine;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::error::{Error, Result};
 use crate::tree::Awaited;
@@ -19,11 +19,11 @@ const MAX_RECLAIM_FAILURES: u64 = 32;
 
 impl Engine {
     /// Returns when the commands hold for every later open and are durable. Those before a failure hold as well.
-    pub(crate) fn execute(&self, commands: &[Command], tally: &Tally) -> Result<()> {
+    pub(crate) fn execute(&self, commands: &[Command], removed: &RemovedCount) -> Result<()> {
         let outcome = commands.chunks(COMMANDS_AT_ONCE).try_for_each(|mut some| {
             self.mutate(|tree| {
                 while let Some(command) = some.first() {
-                    tree.execute(command, tally)?;
+                    tree.execute(command, removed)?;
 
                     some = &some[1..];
                 }

@@ -5,7 +5,7 @@ use super::commands::KERNEL_PATIENCE;
 use crate::error::{Error, Result};
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
-use crate::tree::{SEALED_AT_ONCE, Tree, store_full};
+use crate::tree::{Tree, WRITTEN_BACK_AT_ONCE, store_full};
 
 impl Engine {
     /// Makes every change durable that does not wait for a file to be closed.
@@ -33,8 +33,9 @@ impl Engine {
 
     pub(super) fn commit_now(&self) -> Result<()> {
         // A few at a time, because each may need a whole set of the table in RAM.
-        let due_count = self.inspect(|tree| tree.ready_count());
-        (0..due_count.div_ceil(SEALED_AT_ONCE)).try_for_each(|_| self.read(|tree| tree.seal_due(SEALED_AT_ONCE)))?;
+        let ready_count = self.inspect(|tree| tree.ready_count());
+        (0..ready_count.div_ceil(WRITTEN_BACK_AT_ONCE))
+            .try_for_each(|_| self.read(|tree| tree.write_back_ready(WRITTEN_BACK_AT_ONCE)))?;
         let outcome = self.committer.commit(self);
         self.progress.made();
         // Rings for the merge that a checkpoint may have made worth while.

@@ -16,7 +16,7 @@ impl Engine {
         let Some(whole) = whole
             .filter(|whole| (whole.meta.parent, &*whole.meta.name) == (Ino::ROOT, name))
             .filter(|whole| whole.meta.kind() == libc::S_IFREG)
-            .filter(|whole| !is_expired(whole.meta.hints().expires, || self.inspect(Tree::now)))
+            .filter(|whole| !is_expired(whole.meta.xattrs().expires, || self.inspect(Tree::now)))
         else {
             let mut op = Op::default();
             read_buffer.into_iter().for_each(|read_buffer| op.reads.add(read_buffer));

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::Engine;
 use crate::error::Result;
-use crate::policy::cleaning::{MAX_FRUITLESS_SEGMENTS, Mercy, Stall};
+use crate::policy::cleaning::{CleanMode, MAX_FRUITLESS_SEGMENTS, Stall};
 use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::ReadBuffer;
 use crate::tree::eviction::space::Need;
 use crate::tree::eviction::victim::Victim;
-use crate::tree::{Copies, Op, SEALED_AT_ONCE, Tree, store_full};
+use crate::tree::{Copies, Op, Tree, WRITTEN_BACK_AT_ONCE, store_full};
 
 /// Copying a closed file by mistake costs little, so the waits for the kernel to forget one are short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);
@@ -75,13 +75,13 @@ impl Engine {
         let reclaimer = &mut *self.reclaimer.lock();
         let mut plan = self.inspect(|tree| reclaimer.plan(tree));
         if let Plan::Clean(victim) = plan
-            && self.seal_closed_files(&victim, reclaimer)?
+            && self.write_back_closed_files(&victim, reclaimer)?
         {
             plan = self.inspect(|tree| reclaimer.plan(tree));
         }
         // Expired and purged files give up their room first.
         for _ in 0..MAX_SWEEPS {
-            if !matches!(plan, Plan::Clean(victim) if victim.mercy != Mercy::All) {
+            if !matches!(plan, Plan::Clean(victim) if victim.mode != CleanMode::Compact) {
                 break;
             }
             plan = match self.read(Tree::sweep_for_room) {
@@ -118,8 +118,8 @@ impl Engine {
                 let copies = outcome?;
                 if reclaimer.stall.segments() > MAX_FRUITLESS_SEGMENTS / 4 {
                     // A large file that was read may be open still. Then its next copies must not be blamed on the policy.
-                    let doubtful = self.inspect(|tree| tree.not_known_open(copies.read_files));
-                    self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
+                    let to_probe = self.inspect(|tree| tree.not_known_open(copies.read_files));
+                    self.probe(&to_probe, FORGET_GRACE, FORGET_PATIENCE);
                 }
             }
             Plan::GiveUp => return self.give_up(reclaimer),
@@ -130,35 +130,35 @@ impl Engine {
     /// A written file cannot be evicted until it is known to be closed and has been sealed. When probes lag behind the
     /// writers, such files fill the log, and better ones would be evicted in their place. So the reclaimer catches up
     /// before it cleans `victim`. Returns whether that has given it more to choose from.
-    fn seal_closed_files(&self, victim: &Victim, reclaimer: &mut Reclaimer) -> Result<bool> {
+    fn write_back_closed_files(&self, victim: &Victim, reclaimer: &mut Reclaimer) -> Result<bool> {
         let held_bytes = || self.inspect(|tree| tree.store().segments().held_bytes);
         let before_bytes = held_bytes();
-        if self.seal_while_much_is_held()? {
-            let mut doubtful = self.inspect(|tree| tree.unfinished());
+        if self.write_back_while_much_is_held()? {
+            let mut to_probe = self.inspect(|tree| tree.unfinished());
             // A probe that times out leaves closed files noted as open, and an open file may have been closed since.
-            if !reclaimer.is_kernel_silent && victim.mercy != Mercy::None {
-                doubtful = self.inspect(|tree| tree.not_known_open(doubtful));
+            if !reclaimer.is_kernel_silent && victim.mode != CleanMode::Force {
+                to_probe = self.inspect(|tree| tree.not_known_open(to_probe));
             }
             let patience = if reclaimer.is_kernel_silent { FORGET_PATIENCE } else { LAST_PATIENCE };
-            reclaimer.is_kernel_silent = !self.probe(&doubtful, FORGET_GRACE, patience);
-            self.seal_while_much_is_held()?;
+            reclaimer.is_kernel_silent = !self.probe(&to_probe, FORGET_GRACE, patience);
+            self.write_back_while_much_is_held()?;
         }
-        let sealed_bytes = before_bytes.saturating_sub(held_bytes());
-        if sealed_bytes >= self.layout().segment_bytes().into() {
+        let written_bytes = before_bytes.saturating_sub(held_bytes());
+        if written_bytes >= self.layout().segment_bytes().into() {
             reclaimer.stall = Stall::default();
         }
-        Ok(sealed_bytes > 0)
+        Ok(written_bytes > 0)
     }
 
     /// Seals due drafts until those that are left hold little of the log. Returns whether they still hold much.
-    fn seal_while_much_is_held(&self) -> Result<bool> {
+    fn write_back_while_much_is_held(&self) -> Result<bool> {
         let holds_much = |tree: &Tree| tree.holds_much() && !tree.store().is_overdrawn();
-        let due_count = self.inspect(|tree| tree.ready_count());
-        for _ in 0..due_count.div_ceil(SEALED_AT_ONCE) {
+        let ready_count = self.inspect(|tree| tree.ready_count());
+        for _ in 0..ready_count.div_ceil(WRITTEN_BACK_AT_ONCE) {
             if !self.inspect(holds_much) {
                 break;
             }
-            self.read(|tree| tree.seal_due(SEALED_AT_ONCE))?;
+            self.read(|tree| tree.write_back_ready(WRITTEN_BACK_AT_ONCE))?;
         }
         Ok(self.inspect(holds_much))
     }
@@ -190,9 +190,9 @@ impl Engine {
         }
         let (window_bytes, mut copies) = (self.inspect(|tree| tree.store().budget().window_bytes), Copies::default());
         for (records, read_buffer) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
-            if victim.mercy != Mercy::All {
-                let doubtful = self.inspect(|tree| tree.doubtful(victim, &records));
-                self.probe(&doubtful, FORGET_GRACE, FORGET_PATIENCE);
+            if victim.mode != CleanMode::Compact {
+                let to_probe = self.inspect(|tree| tree.to_probe(victim, &records));
+                self.probe(&to_probe, FORGET_GRACE, FORGET_PATIENCE);
             }
             for some in records.chunks(RECORDS_AT_ONCE) {
                 self.clean_records(victim, some, &read_buffer, &mut copies)?;
@@ -224,7 +224,7 @@ impl Engine {
                     records = &records[1..];
                 }
                 // Orphans that were copied are in RAM now.
-                tree.relieve()?;
+                tree.limit_dirty()?;
                 Ok(tree.store().is_write_queue_full())
             })?;
             if is_behind {

@@ -13,7 +13,7 @@ use super::lanes::Lane;
 use super::listing::{self, Listing};
 use super::metrics;
 use super::requests::Requests;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::{MAX_LINE_BYTES, line_too_long};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
@@ -44,7 +44,7 @@ struct File {
     kind: Kind,
     /// What it reads as, or the start of a line that was written.
     bytes: Vec<u8>,
-    tally: Tally,
+    removed: RemovedCount,
     /// Whether the last write to it failed.
     has_failed: bool,
     /// The answer to the last query that was written to it.
@@ -127,7 +127,10 @@ impl Control {
         let ino = {
             let (files, last) = &mut *self.files.lock();
             last.0 += 1;
-            files.insert(*last, File { kind, bytes, tally: Tally::default(), has_failed: false, listing: None });
+            files.insert(
+                *last,
+                File { kind, bytes, removed: RemovedCount::default(), has_failed: false, listing: None },
+            );
             *last
         };
         self.stat(ino)
@@ -195,7 +198,7 @@ impl Control {
     /// Runs the lines that `data` completes. If one is bad none runs, and nothing of `data` is kept.
     pub(super) fn write(self: &Arc<Self>, ino: Ino, data: &[u8], answer: impl FnOnce(Result<()>) + Send + 'static) {
         match self.take_lines(ino, data) {
-            Ok((script, tally)) => self.run(script, tally, move |control, outcome| {
+            Ok((script, removed)) => self.run(script, removed, move |control, outcome| {
                 if outcome.is_err() {
                     _ = control.with_control_file(ino, |file| Ok(std::mem::replace(&mut file.has_failed, true)));
                 }
@@ -205,19 +208,24 @@ impl Control {
         }
     }
 
-    fn run(self: &Arc<Self>, script: Script, tally: Tally, then: impl FnOnce(&Self, Result<()>) + Send + 'static) {
+    fn run(
+        self: &Arc<Self>,
+        script: Script,
+        removed: RemovedCount,
+        then: impl FnOnce(&Self, Result<()>) + Send + 'static,
+    ) {
         let lane = self.fleet.as_ref().filter(|_| script.uses_network());
         let (control, asked_at) = (Arc::clone(self), Instant::now());
-        let job = move || then(&control, script.run(&control.engine, &tally, asked_at));
+        let job = move || then(&control, script.run(&control.engine, &removed, asked_at));
         match lane {
             Some((_, lane)) => lane.send(job),
             None => job(),
         }
     }
 
-    fn take_lines(&self, ino: Ino, data: &[u8]) -> Result<(Script, Tally)> {
+    fn take_lines(&self, ino: Ino, data: &[u8]) -> Result<(Script, RemovedCount)> {
         debug_assert!(data != b"panic\n", "a test has asked for a panic");
-        let (commands, tally, has_rest) = self.with_control_file(ino, |file| {
+        let (commands, removed, has_rest) = self.with_control_file(ino, |file| {
             let mut lines = [&file.bytes, data].concat();
             let rest = lines.split_off(lines.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
             let parsed = match listing::parse_query(&lines) {
@@ -232,13 +240,13 @@ impl Control {
             file.has_failed = commands.is_err();
             let commands = commands?;
             file.bytes = rest;
-            Ok((commands, file.tally.clone(), !file.bytes.is_empty()))
+            Ok((commands, file.removed.clone(), !file.bytes.is_empty()))
         })?;
         if has_rest {
             // Without its name the node is forgotten as soon as it is closed.
             self.engine.inspect(|tree| tree.kernel().drop_entry(DIRECTORY, b"control"));
         }
-        Ok((commands, tally))
+        Ok((commands, removed))
     }
 
     /// The next part of the answer to this node's query.
@@ -249,9 +257,9 @@ impl Control {
 
     /// How many files the commands written to this node have removed, once they all are out of the store.
     pub(super) fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
-        let tally = self.with_control_file(ino, |file| Ok(file.tally.clone()))?;
+        let removed = self.with_control_file(ino, |file| Ok(file.removed.clone()))?;
         self.engine.await_sweep(Duration::MAX)?;
-        Ok(tally.count().to_string().into_bytes())
+        Ok(removed.count().to_string().into_bytes())
     }
 
     /// Returns a last line that had no newline. After a failed write it could be the start of a longer one.
@@ -263,7 +271,7 @@ impl Control {
     pub(super) fn run_last_line(self: &Arc<Self>, line: &[u8]) {
         let complain = |outcome: Result<()>| outcome.unwrap_or_else(|error| log::warn!("{error}"));
         match Script::parse(line, self.engine.layout(), self.node()) {
-            Ok(script) => self.run(script, Tally::default(), move |_, outcome| complain(outcome)),
+            Ok(script) => self.run(script, RemovedCount::default(), move |_, outcome| complain(outcome)),
             Err(error) => complain(Err(error)),
         }
     }

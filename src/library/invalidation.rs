@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Cache;
 use crate::control::command::Command;
-use crate::control::{Tally, words};
+use crate::control::{RemovedCount, words};
 use crate::error::Result;
 
 /// Each of these holds for every later call once it returns, and is durable.
@@ -39,9 +39,9 @@ impl Cache {
     /// Runs lines as a mount's control file does, `purge`, `purge-url` and `set` among them. It waits until the values
     /// that they remove are out of the store, and returns their number.
     pub fn control(&self, lines: impl AsRef<[u8]>) -> Result<u64> {
-        let tally = Tally::default();
-        self.engine.execute(&Command::parse_all(lines.as_ref(), self.engine.layout())?, &tally)?;
-        self.engine.await_sweep(Duration::MAX).map(|()| tally.count())
+        let removed = RemovedCount::default();
+        self.engine.execute(&Command::parse_all(lines.as_ref(), self.engine.layout())?, &removed)?;
+        self.engine.await_sweep(Duration::MAX).map(|()| removed.count())
     }
 
     /// The id by which others can depend on the value of `key`. Replacing, removing or invalidating that value is then
@@ -51,6 +51,6 @@ impl Cache {
     }
 
     fn execute(&self, command: Command) -> Result<()> {
-        self.engine.execute(&[command], &Tally::default())
+        self.engine.execute(&[command], &RemovedCount::default())
     }
 }

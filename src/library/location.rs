@@ -50,7 +50,7 @@ impl<'a> Location<'a> {
         if location.is_sound()? {
             return Ok(Some(location));
         }
-        cache.engine.maintain(|tree| tree.condemn_object(held.ino));
+        cache.engine.maintain(|tree| tree.drop_damaged_object(held.ino));
         Ok(None)
     }
 

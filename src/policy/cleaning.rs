@@ -10,13 +10,13 @@ pub(crate) const MAX_FRUITLESS_SEGMENTS: u32 = 16;
 
 /// Which of the files that it could evict cleaning keeps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mercy {
+pub(crate) enum CleanMode {
     /// It keeps them all. The segment is mostly dead, so copying the rest frees room without evicting.
-    All,
+    Compact,
     /// The retention policy decides.
-    Used,
+    ByPolicy,
     /// It keeps none, because cleaning has not been freeing room.
-    None,
+    Force,
 }
 
 /// The segments that could be cleaned. `S` names a segment, and the older of two is the lesser.
@@ -73,10 +73,10 @@ pub(crate) struct RetentionPolicy {
 
 impl RetentionPolicy {
     /// `None` if there is no segment to clean.
-    pub(crate) fn pick_victim<S: Copy + Ord>(&self, log: &LogFacts<S>) -> Option<(S, Mercy)> {
+    pub(crate) fn pick_victim<S: Copy + Ord>(&self, log: &LogFacts<S>) -> Option<(S, CleanMode)> {
         let oldest = log.oldest.into_iter().flatten().min()?;
         if log.is_forced {
-            return Some((oldest, Mercy::None));
+            return Some((oldest, CleanMode::Force));
         }
         let in_turn =
             self.retention.victim_queue(log.queue_bytes).and_then(|queue| log.oldest[queue as usize]).unwrap_or(oldest);
@@ -87,9 +87,9 @@ impl RetentionPolicy {
             && log.wants_room
             && (emptiest != in_turn || log.can_keep_all)
         {
-            return Some((emptiest, Mercy::All));
+            return Some((emptiest, CleanMode::Compact));
         }
-        Some((in_turn, Mercy::Used))
+        Some((in_turn, CleanMode::ByPolicy))
     }
 
     /// A file that is little valued has to earn its place twice.
@@ -99,27 +99,27 @@ impl RetentionPolicy {
     }
 
     /// The file as `Retention::Resource` sees it, if that decides.
-    fn candidate(&self, file: &FileFacts, (queue, mercy): (Queue, Mercy)) -> Option<Candidate> {
+    fn candidate(&self, file: &FileFacts, (queue, mode): (Queue, CleanMode)) -> Option<Candidate> {
         let queue = if file.is_little_valued { Queue::Low } else { queue };
-        Some(Candidate { file: file.resource.filter(|_| mercy == Mercy::Used)?, queue, uses: self.uses(file) })
+        Some(Candidate { file: file.resource.filter(|_| mode == CleanMode::ByPolicy)?, queue, uses: self.uses(file) })
     }
 
     /// The uses with which the policy keeps a file of a segment from `queue`, or `None` if it would evict it.
-    pub(crate) fn second_chance(&self, file: &FileFacts, (queue, mercy): (Queue, Mercy), now: Moment) -> Option<u8> {
+    pub(crate) fn second_chance(&self, file: &FileFacts, (queue, mode): (Queue, CleanMode), now: Moment) -> Option<u8> {
         if let Some((resource_policy, candidate)) =
-            self.resource_policy.as_ref().zip(self.candidate(file, (queue, mercy)))
+            self.resource_policy.as_ref().zip(self.candidate(file, (queue, mode)))
         {
             return resource_policy.keeps(&candidate, now).then_some(0);
         }
-        match mercy {
-            Mercy::All => Some(self.uses(file)),
-            Mercy::Used => self.retention.second_chance(queue, self.uses(file)),
-            Mercy::None => None,
+        match mode {
+            CleanMode::Compact => Some(self.uses(file)),
+            CleanMode::ByPolicy => self.retention.second_chance(queue, self.uses(file)),
+            CleanMode::Force => None,
         }
     }
 
     /// What becomes of a file. Under `Retention::Resource`, each decision also moves the bar for later files.
-    pub(crate) fn decide(&mut self, file: &FileFacts, victim: (Queue, Mercy), now: Moment) -> Decision {
+    pub(crate) fn decide(&mut self, file: &FileFacts, victim: (Queue, CleanMode), now: Moment) -> Decision {
         let must_keep = file.may_be_open || file.is_pinned || file.is_head_only;
         let uses_left = self.second_chance(file, victim, now).or(must_keep.then_some(0));
         let spends_use = file.ends_here && !file.is_head_only;
@@ -128,7 +128,7 @@ impl RetentionPolicy {
             && let Some(resource_policy) = &mut self.resource_policy
             && (uses_left.is_none() || spends_use && !file.is_pinned)
         {
-            resource_policy.note_judged(&candidate, now);
+            resource_policy.note_decided(&candidate, now);
             reaccess = Some(candidate.reaccess(now));
         }
         match uses_left {
@@ -212,22 +212,25 @@ mod tests {
             (log.queue_bytes[Queue::Main as usize], log.queue_bytes[Queue::Probation as usize]) = (500, 500);
             policy().pick_victim(&log)
         };
-        assert_eq!(log(50, false), Some((7, Mercy::All)));
-        assert_eq!(log(51, false), Some((5, Mercy::Used)));
-        assert_eq!(log(50, true), Some((1, Mercy::None)));
+        assert_eq!(log(50, false), Some((7, CleanMode::Compact)));
+        assert_eq!(log(51, false), Some((5, CleanMode::ByPolicy)));
+        assert_eq!(log(50, true), Some((1, CleanMode::Force)));
     }
 
     #[test]
     fn a_file_stays_for_its_uses_or_because_it_cannot_go() {
-        let decide = |file: FileFacts, mercy| policy().decide(&file, (Queue::Main, mercy), NOW);
+        let decide = |file: FileFacts, mode| policy().decide(&file, (Queue::Main, mode), NOW);
         let keep = |uses| Decision::Keep { uses, reaccess: None };
         let unused = FileFacts { ends_here: true, ..FileFacts::default() };
         let used = FileFacts { counted_uses: 1, ..unused };
-        assert_eq!([decide(unused, Mercy::Used), decide(unused, Mercy::All)], [Decision::Evict, keep(0)]);
-        assert_eq!([decide(used, Mercy::Used), decide(used, Mercy::None)], [keep(0), Decision::Evict]);
-        assert_eq!(decide(FileFacts { ends_here: false, ..used }, Mercy::Used), keep(1));
-        assert_eq!(decide(FileFacts { is_little_valued: true, ..used }, Mercy::Used), Decision::Evict);
-        assert_eq!(decide(FileFacts { may_be_open: true, ..unused }, Mercy::None), keep(0));
+        assert_eq!(
+            [decide(unused, CleanMode::ByPolicy), decide(unused, CleanMode::Compact)],
+            [Decision::Evict, keep(0)]
+        );
+        assert_eq!([decide(used, CleanMode::ByPolicy), decide(used, CleanMode::Force)], [keep(0), Decision::Evict]);
+        assert_eq!(decide(FileFacts { ends_here: false, ..used }, CleanMode::ByPolicy), keep(1));
+        assert_eq!(decide(FileFacts { is_little_valued: true, ..used }, CleanMode::ByPolicy), Decision::Evict);
+        assert_eq!(decide(FileFacts { may_be_open: true, ..unused }, CleanMode::Force), keep(0));
     }
 
     #[test]

@@ -35,7 +35,7 @@ fn response(front: Front) -> Parsed<Object> {
         tags: headers::tags(block),
         stale_at_secs: expiry_secs(front, EXPIRY_AT)?,
         body_ino: (body_ino != 0).then_some(body_ino),
-        head_bytes: KEY_AT + key.len() + block.len(),
+        header_bytes: KEY_AT + key.len() + block.len(),
     })
 }
 
@@ -48,7 +48,7 @@ fn vary_pointer(front: Front) -> Parsed<Object> {
         tags: Vec::new(),
         stale_at_secs: expiry_secs(front, VARY_EXPIRY_AT)?,
         body_ino: None,
-        head_bytes: VARY_NAMES_AT + names.len(),
+        header_bytes: VARY_NAMES_AT + names.len(),
     })
 }
 

@@ -1,6 +1,6 @@
 //! Bounds-checked reading of the start of a file.
 
-use super::MAX_HEAD_BYTES;
+use super::MAX_HEADER_BYTES;
 
 /// Why parsing ended without a head.
 #[derive(Clone, Copy, Debug)]
@@ -21,12 +21,12 @@ pub(super) struct Front<'a>(&'a [u8]);
 
 impl<'a> Front<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self(&bytes[..bytes.len().min(MAX_HEAD_BYTES)])
+        Self(&bytes[..bytes.len().min(MAX_HEADER_BYTES)])
     }
 
     pub fn bytes(self, at: usize, count: usize) -> Parsed<&'a [u8]> {
         let end = at.saturating_add(count);
-        require(end <= MAX_HEAD_BYTES)?;
+        require(end <= MAX_HEADER_BYTES)?;
         self.0.get(at..end).ok_or(Stop::Short)
     }
 
@@ -49,7 +49,7 @@ impl<'a> Front<'a> {
                 return self.bytes(at, count);
             }
         }
-        require(at.max(self.0.len()) < MAX_HEAD_BYTES)?;
+        require(at.max(self.0.len()) < MAX_HEADER_BYTES)?;
         Err(Stop::Short)
     }
 

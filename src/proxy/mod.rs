@@ -14,7 +14,7 @@ use front::{Front, Stop};
 pub(crate) use nginx::whole_url;
 
 /// The longest head that is recognised. By default each proxy refuses response headers of half this size.
-pub(crate) const MAX_HEAD_BYTES: usize = 128 << 10;
+pub(crate) const MAX_HEADER_BYTES: usize = 128 << 10;
 
 /// The program whose cache directory this is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -45,7 +45,7 @@ pub(crate) struct Object {
     /// The inode of the body, where that is a file of its own. Apache stores it before it writes the head.
     pub body_ino: Option<u64>,
     /// Writes at or past this offset cannot change the result.
-    pub head_bytes: usize,
+    pub header_bytes: usize,
 }
 
 impl Proxy {
@@ -65,7 +65,7 @@ impl Proxy {
     }
 
     /// False for the names under which the proxy keeps files without a head.
-    pub(crate) fn expects_head(self, name: &[u8]) -> bool {
+    pub(crate) fn expects_header(self, name: &[u8]) -> bool {
         match self {
             Self::Nginx => true,
             Self::Squid => !squid::is_journal(name),

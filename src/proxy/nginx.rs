@@ -35,7 +35,7 @@ pub(super) fn parse(front: Front) -> Parsed<Object> {
         tags,
         stale_at_secs: (valid_until_secs > 0).then_some(valid_until_secs),
         body_ino: None,
-        head_bytes: body_at,
+        header_bytes: body_at,
     })
 }
 

@@ -1,7 +1,7 @@
 //! Squid's ufs and aufs: a marker, the length of the metadata, its type-length-value fields, the HTTP response.
 
 use super::front::{Front, Parsed, Stop, require};
-use super::{MAX_HEAD_BYTES, Object, headers};
+use super::{MAX_HEADER_BYTES, Object, headers};
 
 const MARKER: u8 = 3;
 const FIELDS_AT: usize = 5;
@@ -16,7 +16,7 @@ const EXPIRY_IN_TIMES_AT: usize = 16;
 pub(super) fn parse(front: Front) -> Parsed<Object> {
     front.expect(0, &[MARKER])?;
     let response_at = u32::from_ne_bytes(front.array(1)?) as usize;
-    require(response_at < MAX_HEAD_BYTES)?;
+    require(response_at < MAX_HEADER_BYTES)?;
     let (mut url, mut expiry_secs) = (None, None);
     let mut at = FIELDS_AT;
     while at < response_at {
@@ -35,7 +35,7 @@ pub(super) fn parse(front: Front) -> Parsed<Object> {
         tags: headers::tags(block),
         stale_at_secs: expiry_secs,
         body_ino: None,
-        head_bytes: response_at + block.len(),
+        header_bytes: response_at + block.len(),
     })
 }
 

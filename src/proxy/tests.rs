@@ -69,7 +69,7 @@ fn reads_each_head_and_nothing_after_it() {
             tags: vec![b"red".to_vec(), b"green".to_vec()],
             stale_at_secs: Some(EXPIRY_SECS),
             body_ino: (proxy == Proxy::Apache).then_some(BODY_INO),
-            head_bytes: head.len(),
+            header_bytes: head.len(),
         };
         assert_eq!(object(proxy, &[&head, TAIL].concat()), expected);
     }
@@ -79,7 +79,7 @@ fn reads_each_head_and_nothing_after_it() {
 fn a_vary_pointer_has_no_url() {
     let head = vary_pointer();
     let expected =
-        Object { url: None, tags: vec![], stale_at_secs: Some(EXPIRY_SECS), body_ino: None, head_bytes: head.len() };
+        Object { url: None, tags: vec![], stale_at_secs: Some(EXPIRY_SECS), body_ino: None, header_bytes: head.len() };
     assert_eq!(object(Proxy::Apache, &head), expected);
     assert!((0..head.len()).all(|cut| Proxy::Apache.recognise(&head[..cut]) == Recognition::Incomplete));
 }
@@ -136,8 +136,8 @@ fn other_files_are_plain_from_their_first_byte() {
 fn headers_without_an_end_are_plain_at_the_limit() {
     for (proxy, head) in &heads(URL, &b"a: b\r\n".repeat(100))[1..] {
         let mut front = head.clone();
-        front.resize(MAX_HEAD_BYTES, b'x');
-        assert_eq!(proxy.recognise(&front[..MAX_HEAD_BYTES - 1]), Recognition::Incomplete);
+        front.resize(MAX_HEADER_BYTES, b'x');
+        assert_eq!(proxy.recognise(&front[..MAX_HEADER_BYTES - 1]), Recognition::Incomplete);
         assert_eq!(proxy.recognise(&front), Recognition::Plain);
     }
 }
@@ -164,11 +164,11 @@ fn slices_share_their_whole_url() {
 
 #[test]
 fn names_tell_the_role_of_a_file() {
-    assert!(!Proxy::Squid.expects_head(b"swap.state.new") && Proxy::Squid.expects_head(b"0000001F"));
-    assert!(!Proxy::Apache.expects_head(b"x.data") && Proxy::Apache.expects_head(b"x.header"));
+    assert!(!Proxy::Squid.expects_header(b"swap.state.new") && Proxy::Squid.expects_header(b"0000001F"));
+    assert!(!Proxy::Apache.expects_header(b"x.data") && Proxy::Apache.expects_header(b"x.header"));
     assert_eq!(Proxy::Apache.body_name(b"x.header").unwrap(), b"x.data");
     assert_eq!((Proxy::Apache.body_name(b"x.header.vary"), Proxy::Nginx.body_name(b"x.header")), (None, None));
-    assert!(Proxy::Apache.is_scratch(b"aptmpA1b2C3") && Proxy::Apache.expects_head(b"aptmpA1b2C3"));
+    assert!(Proxy::Apache.is_scratch(b"aptmpA1b2C3") && Proxy::Apache.expects_header(b"aptmpA1b2C3"));
     assert!(!Proxy::Apache.is_scratch(b"aptmp") && !Proxy::Squid.is_scratch(b"aptmpA1b2C3"));
 }
 
@@ -178,7 +178,7 @@ proptest! {
     #[test]
     fn every_prefix_of_a_head_is_incomplete(url in "/[a-z/]{0,40}", tags in "[a-z ,]{0,40}") {
         for (proxy, head) in heads(url.as_bytes(), format!("xkey: {tags}\r\n\r\n").as_bytes()) {
-            prop_assert_eq!(object(proxy, &head).head_bytes, head.len());
+            prop_assert_eq!(object(proxy, &head).header_bytes, head.len());
             for cut in 0..head.len() {
                 prop_assert_eq!(proxy.recognise(&head[..cut]), Recognition::Incomplete);
             }
@@ -202,7 +202,7 @@ proptest! {
             let Some((cut, first)) = verdicts.next() else { continue };
             prop_assert!(verdicts.all(|(_, later)| later == first));
             if let Recognition::Object(object) = first {
-                prop_assert_eq!(object.head_bytes, cut);
+                prop_assert_eq!(object.header_bytes, cut);
             }
         }
     }
@@ -212,7 +212,7 @@ proptest! {
         let file = [vec![signature], vec![0; zeros], rest].concat();
         for proxy in [Proxy::Nginx, Proxy::Squid, Proxy::Apache] {
             if let Recognition::Object(object) = proxy.recognise(&file) {
-                prop_assert!(object.head_bytes <= file.len());
+                prop_assert!(object.header_bytes <= file.len());
             }
         }
         prop_assert!(file.starts_with(whole_url(&file)));

@@ -9,7 +9,7 @@ use super::segments::{Piece, Segments};
 use super::slots::Slots;
 use super::{Id, Model};
 use crate::error::Result;
-use crate::policy::cleaning::{Decision, FileFacts, LogFacts, Mercy, RetentionPolicy, Stall};
+use crate::policy::cleaning::{CleanMode, Decision, FileFacts, LogFacts, RetentionPolicy, Stall};
 use crate::policy::resource::{File, Moment, Objective, Reaccess, ResourcePolicy};
 use crate::policy::{Queue, Retention};
 use crate::store::checksum::Secret;
@@ -172,7 +172,7 @@ impl StoreModel {
             if !is_low && !self.is_crowded() {
                 return;
             }
-            let Some((generation, mercy)) = self.policy.pick_victim(&LogFacts {
+            let Some((generation, mode)) = self.policy.pick_victim(&LogFacts {
                 oldest: self.segments.queues.each_ref().map(|queue| queue.first().copied()),
                 queue_bytes: self.segments.queue_bytes,
                 emptiest: self.segments.by_fullness.first().copied(),
@@ -185,14 +185,14 @@ impl StoreModel {
             };
             let (segment, before_bytes) = (&self.segments.used[&generation], self.segments.consumed_bytes);
             let queue = segment.queue;
-            segment.owners.clone().into_iter().for_each(|id| self.evict_or_copy(id, generation, (queue, mercy)));
+            segment.owners.clone().into_iter().for_each(|id| self.evict_or_copy(id, generation, (queue, mode)));
             // Nothing is open or pinned here, so every copy is made by choice.
             let spent_bytes = self.segments.consumed_bytes - before_bytes;
             stall.note_cleaned(spent_bytes, spent_bytes, segment_bytes);
         }
     }
 
-    fn evict_or_copy(&mut self, id: Id, generation: u64, (queue, mercy): (Queue, Mercy)) {
+    fn evict_or_copy(&mut self, id: Id, generation: u64, (queue, mode): (Queue, CleanMode)) {
         let now = self.now();
         let Some(object) = self.objects.get_mut(&id) else { return };
         let has_extents = object.extents.iter().any(|extent| extent.generation == generation);
@@ -208,11 +208,11 @@ impl StoreModel {
             resource: object.reaccess.map(|reaccess| File { id: id.0, size_bytes, bits_per_sec: None, reaccess }),
             ..FileFacts::default()
         };
-        let Decision::Keep { uses, reaccess } = self.policy.decide(&facts, (queue, mercy), now) else {
+        let Decision::Keep { uses, reaccess } = self.policy.decide(&facts, (queue, mode), now) else {
             return self.evict(id);
         };
         (object.uses, object.reaccess) = (uses, reaccess.or(object.reaccess));
-        object.hold.take_if(|hold| *hold == Hold::Read && mercy != Mercy::All);
+        object.hold.take_if(|hold| *hold == Hold::Read && mode != CleanMode::Compact);
         self.copy(id, generation);
     }
 

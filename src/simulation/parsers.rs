@@ -11,7 +11,7 @@ use super::disk::Machine;
 use super::fuzz::{blank_disks, config, mutation, number};
 use super::plan::{CALLER, NEW_FILE, Plan};
 use super::scenarios::Bench;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::control::words::quote;
 use crate::engine::Task;
@@ -27,7 +27,7 @@ use crate::store::record::{self, Extent, HEADER_BYTES, Head, MAX_CHUNK_BYTES};
 use crate::store::superblock::{Roster, Seat, Superblock};
 use crate::store::testing::List;
 use crate::time::Time;
-use crate::tree::Hint;
+use crate::tree::CacheXattr;
 
 const START: Address = Address { segment: SegmentId(0), generation: Generation(1), offset: 0 };
 const NAMES: [&str; 3] = ["small", "large", "swap.state"];
@@ -46,7 +46,7 @@ fn furnish(bench: &Bench) {
         bench.engine.maintain(|tree| tree.forget(ino, 1));
     }
     let commands = Command::parse_all(b"link b a\nchanged c\nset expiry-group-width 5", &LAYOUT).unwrap();
-    bench.engine.execute(&commands, &Tally::default()).unwrap();
+    bench.engine.execute(&commands, &RemovedCount::default()).unwrap();
 }
 
 /// A store that mounts must then work or fail, without a panic and without wrong bytes.
@@ -56,7 +56,7 @@ fn exercise(bench: &Bench, machine: std::sync::Arc<Machine>) {
     NAMES.into_iter().filter_map(|name| bench.read(name)).for_each(|body| assert!(body.iter().all(|&byte| byte == 1)));
     _ = bench.engine.mutate(|tree| tree.create(Ino::ROOT, b"swap.state.new", NEW_FILE, CALLER));
     _ = bench.engine.maintain(|tree| (tree.stats(), tree.usage()));
-    _ = bench.engine.execute(&[Command::Changed(b"b".to_vec())], &Tally::default());
+    _ = bench.engine.execute(&[Command::Changed(b"b".to_vec())], &RemovedCount::default());
     for _ in 0..4 {
         Task::all(1).for_each(|task| _ = bench.engine.step(task));
     }
@@ -218,18 +218,18 @@ proptest! {
     }
 
     #[test]
-    fn an_attribute_is_refused_without_effect_or_reads_back(hint: Index, value in text(WORDS), is_directory: bool) {
-        let (hint, now) = (hint.get(&Hint::ALL).1, Time { secs: 1_800_000_000, nanos: 0 });
+    fn an_attribute_is_refused_without_effect_or_reads_back(xattr: Index, value in text(WORDS), is_directory: bool) {
+        let (xattr, now) = (xattr.get(&CacheXattr::ALL).1, Time { secs: 1_800_000_000, nanos: 0 });
         let blank = Meta::new(Ino::ROOT, b"a", if is_directory { libc::S_IFDIR } else { libc::S_IFREG }, (0, 0), now);
         let (mut meta, mut copy) = (blank.clone(), blank.clone());
-        match hint.set(&mut meta, Some(&value), now) {
+        match xattr.set(&mut meta, Some(&value), now) {
             Err(error) => assert!(error.errno() == libc::EINVAL && meta == blank),
             // A group is any bytes, of which the ends are trimmed each time.
-            Ok(()) if hint == Hint::Group => assert!(!hint.get(&meta, now).unwrap().is_empty()),
+            Ok(()) if xattr == CacheXattr::Group => assert!(!xattr.get(&meta, now).unwrap().is_empty()),
             Ok(()) => {
-                let shown = hint.get(&meta, now);
-                hint.set(&mut copy, shown.as_deref(), now).unwrap();
-                assert_eq!(hint.get(&copy, now), shown);
+                let shown = xattr.get(&meta, now);
+                xattr.set(&mut copy, shown.as_deref(), now).unwrap();
+                assert_eq!(xattr.get(&copy, now), shown);
             }
         }
     }

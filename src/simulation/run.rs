@@ -12,14 +12,14 @@ use super::disk::{Machine, Platter};
 use super::model::{IDS, Model, Moment, PATH_ID};
 use super::plan::{Fault, Plan, Sabotage, TestClock};
 use super::work::User;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::engine::{Ending, Engine, Task};
 use crate::store::checksum::TRUSTS_PIECES;
 use crate::store::ids::Ino;
 use crate::store::meta::Weight;
 use crate::time::Clock;
-use crate::tree::Change;
+use crate::tree::SetAttr;
 
 const TICK_MILLIS: i64 = 500;
 /// What was done before this many ticks is durable.
@@ -42,7 +42,7 @@ pub(super) fn run(plan: Plan, coverage: &mut Coverage) {
     Engine::format(&machine.volume(&plan.layout)).expect("a store is made");
     let engine = plan.mount(&machine, &clock).expect("a new store mounts");
     // The root was made at the real time, which must not decide the length of anything.
-    let times = Change { atime: Some(clock.now()), mtime: Some(clock.now()), ..Change::default() };
+    let times = SetAttr { atime: Some(clock.now()), mtime: Some(clock.now()), ..SetAttr::default() };
     engine.mutate(|tree| tree.change(Ino::ROOT, times)).expect("the root's times are set");
     let (model, handles) = (Model::default(), Vec::new());
     let user = User {
@@ -184,7 +184,7 @@ impl Run<'_> {
         let user = &mut *self.user.lock();
         let (command, hit) = user.choose_command()?;
         user.model.now += 1;
-        let (now, outcome) = (user.model.now, user.engine.execute(&[command], &Tally::default()));
+        let (now, outcome) = (user.model.now, user.engine.execute(&[command], &RemovedCount::default()));
         let is_done = user.excuse(outcome, &[]).is_some();
         for ino in hit {
             let file = user.model.file(ino);

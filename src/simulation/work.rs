@@ -10,7 +10,7 @@ use super::plan::{CALLER, NEW_FILE, Plan, TestClock};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::ids::Ino;
-use crate::tree::{Allocation, Change, Replace, SetMode, Tree};
+use crate::tree::{Allocation, Replace, SetAttr, SetMode, Tree};
 
 const MAX_HANDLES: usize = 6;
 const MAX_DIRECTORIES: usize = 4;
@@ -172,7 +172,7 @@ impl User {
     }
 
     fn truncate(&mut self, ino: Ino, size_bytes: usize) -> Option<()> {
-        self.call(&[], |tree| tree.change(ino, Change { size_bytes: Some(size_bytes as u64), ..Change::default() }))?;
+        self.call(&[], |tree| tree.change(ino, SetAttr { size_bytes: Some(size_bytes as u64), ..SetAttr::default() }))?;
         self.edit(ino, |body| body.resize(size_bytes, 0));
         Some(())
     }

@@ -34,8 +34,8 @@ impl Directory {
 }
 
 /// About what a directory or a pinned file takes in the catalog.
-pub(super) fn row_bytes(name: &[u8], hint_bytes: usize) -> u64 {
-    (96 + 2 * name.len() + hint_bytes) as u64
+pub(super) fn row_bytes(name: &[u8], xattr_bytes: usize) -> u64 {
+    (96 + 2 * name.len() + xattr_bytes) as u64
 }
 
 impl Store {
@@ -52,7 +52,7 @@ impl Store {
     pub(crate) fn add_directory(&mut self, ino: Ino, directory: &Directory) {
         let meta = &directory.meta;
         self.save_directory(ino, directory);
-        self.totals.fixed_row_bytes += row_bytes(&meta.name, meta.hint_bytes());
+        self.totals.fixed_row_bytes += row_bytes(&meta.name, meta.xattr_bytes());
         if ino != Ino::ROOT {
             let key = self.backing.key_of(meta);
             self.backing.catalog.put(&List::Unindexed.row().key(key), &Unindexed::Directory(ino));
@@ -73,7 +73,7 @@ impl Store {
     pub(crate) fn remove_directory(&mut self, ino: Ino, meta: &Meta) {
         self.backing.catalog.delete(&List::Directory.row().ino(ino));
         self.totals.fixed_row_bytes =
-            self.totals.fixed_row_bytes.saturating_sub(row_bytes(&meta.name, meta.hint_bytes()));
+            self.totals.fixed_row_bytes.saturating_sub(row_bytes(&meta.name, meta.xattr_bytes()));
         if ino != Ino::ROOT {
             let key = self.backing.key_of(meta);
             self.backing.catalog.delete(&List::Unindexed.row().key(key));

@@ -6,7 +6,7 @@ use serde_bytes::ByteBuf;
 use super::Store;
 use super::catalog::{List, Row};
 use super::ids::IdHash;
-use super::meta::{Wear, Weight};
+use super::meta::{Staleness, Weight};
 use crate::error::Result;
 
 /// Beside the ids, about what the rows of an edge or a source take.
@@ -97,14 +97,14 @@ impl Store {
         }
     }
 
-    pub(crate) fn source(&mut self, path: &[u8]) -> Result<Option<Wear>> {
+    pub(crate) fn source(&mut self, path: &[u8]) -> Result<Option<Staleness>> {
         self.backing.get(&source_row(path))
     }
 
     /// The sources beneath a directory's path, and that path itself.
     pub(crate) fn sources_beneath(&mut self, path: &[u8]) -> Result<Vec<Vec<u8>>> {
         let prefix = source_row(path.strip_suffix(b"/").unwrap_or(path)).bytes(b"/");
-        let rows = self.backing.scan::<Wear>(&prefix, &prefix, usize::MAX)?;
+        let rows = self.backing.scan::<Staleness>(&prefix, &prefix, usize::MAX)?;
         Ok(rows.into_iter().map(|(row, _)| row[1..].to_vec()).chain([path.to_vec()]).collect())
     }
 
@@ -116,8 +116,8 @@ impl Store {
         self.suspect_unused_source(path);
     }
 
-    pub(crate) fn save_source(&mut self, path: &[u8], wear: Wear) {
-        self.backing.catalog.put(&source_row(path), &wear);
+    pub(crate) fn save_source(&mut self, path: &[u8], staleness: Staleness) {
+        self.backing.catalog.put(&source_row(path), &staleness);
     }
 
     pub(crate) fn remove_source(&mut self, path: &[u8]) {

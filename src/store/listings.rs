@@ -39,7 +39,7 @@ impl Entry {
             kind: (meta.kind() >> 12) as u8,
             size_bytes,
             is_pinned: meta.is_pinned(),
-            expires: meta.hints().expires,
+            expires: meta.xattrs().expires,
             name: meta.name.clone(),
         }
     }
@@ -83,11 +83,11 @@ fn rows(secret: &Secret, key: Key, head: &Head) -> Vec<(Row, Vec<u8>)> {
     if !head.extents.is_empty() {
         rows.push((List::Owner.row().ino(head.ino), encode(&key)));
     }
-    if let Some(hints) = &head.meta.hints {
-        let lists = (hints.depends.iter().map(|dependency| dependents_row(IdHash::new(secret, &dependency.id))))
-            .chain(hints.group.as_ref().map(|group| group_row(secret, group)))
-            .chain(hints.url.as_ref().map(|url| url_row(whole_url(url), true)))
-            .chain(hints.expires.map(expiry_row));
+    if let Some(xattrs) = &head.meta.xattrs {
+        let lists = (xattrs.depends.iter().map(|dependency| dependents_row(IdHash::new(secret, &dependency.id))))
+            .chain(xattrs.group.as_ref().map(|group| group_row(secret, group)))
+            .chain(xattrs.url.as_ref().map(|url| url_row(whole_url(url), true)))
+            .chain(xattrs.expires.map(expiry_row));
         rows.extend(lists.map(|list| (list.member(key), Vec::new())));
         rows.sort_unstable();
     }
@@ -107,7 +107,8 @@ impl Store {
             self.backing.catalog.set(row, Some(value));
         }
         new.inspect(|head| self.note_expiry(head));
-        let [old_depends, new_depends] = [old, new].map(|head| head.map_or(&[][..], |head| &head.meta.hints().depends));
+        let [old_depends, new_depends] =
+            [old, new].map(|head| head.map_or(&[][..], |head| &head.meta.xattrs().depends));
         if old_depends != new_depends {
             old_depends
                 .iter()
@@ -150,7 +151,7 @@ impl Store {
     }
 
     fn note_expiry(&mut self, head: &Head) {
-        if let Some(row) = head.meta.hints().expires.map(expiry_row) {
+        if let Some(row) = head.meta.xattrs().expires.map(expiry_row) {
             self.expiries_from = self.expiries_from.take().into_iter().chain([row]).min();
         }
     }

@@ -24,7 +24,7 @@ pub(crate) struct Meta {
     pub ctime: Time,
     pub pin: Pin,
     /// Most files have none.
-    pub hints: Option<Box<Hints>>,
+    pub xattrs: Option<Box<Xattrs>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,17 +57,17 @@ impl Weight {
 
 /// How far changes have brought something toward being invalid.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Wear {
+pub(crate) struct Staleness {
     /// Without one, any change is enough.
     pub threshold: Option<Weight>,
-    pub worn: Weight,
+    pub accumulated: Weight,
 }
 
-impl Wear {
+impl Staleness {
     /// Adds a change, and returns whether the threshold is reached.
     pub(crate) fn add(&mut self, weight: Weight) -> bool {
-        self.worn.0 = self.worn.0.saturating_add(weight.0);
-        self.threshold.is_none_or(|threshold| self.worn >= threshold)
+        self.accumulated.0 = self.accumulated.0.saturating_add(weight.0);
+        self.threshold.is_none_or(|threshold| self.accumulated >= threshold)
     }
 }
 
@@ -96,12 +96,12 @@ impl Dependency {
 
 /// Extended attributes. On a directory, those that the cache understands are defaults for new files.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Hints {
+pub(crate) struct Xattrs {
     pub expires: Option<Time>,
     /// Of a directory only.
     pub ttl: Option<Duration>,
     pub depends: Vec<Dependency>,
-    pub wear: Wear,
+    pub staleness: Staleness,
     pub priority: Option<Priority>,
     pub group: Option<ByteBuf>,
     /// Of continuous media, in bits a second. Never zero.
@@ -114,7 +114,7 @@ pub(crate) struct Hints {
     pub stored: BTreeMap<ByteBuf, ByteBuf>,
 }
 
-impl Hints {
+impl Xattrs {
     /// Puts `new`, whose ids differ, in the place of what `origin` has declared. An attribute's weight beats a tag's.
     pub(crate) fn declare(&mut self, origin: Origin, mut new: Vec<Dependency>) {
         let other = if origin == Origin::Proxy { Origin::Attribute } else { Origin::Proxy };
@@ -134,7 +134,8 @@ impl Hints {
     /// Whether a file with these would stay valid through something that ends one with `other`.
     pub(crate) fn outlast(&self, other: &Self) -> bool {
         let is_kept = |old: &Dependency| self.depends.iter().any(|new| new.id == old.id && new.weight >= old.weight);
-        let bears_more = self.wear.threshold > other.wear.threshold || self.wear.worn < other.wear.worn;
+        let bears_more = self.staleness.threshold > other.staleness.threshold
+            || self.staleness.accumulated < other.staleness.accumulated;
         other.expires.is_some_and(|end| self.expires.is_none_or(|own| own > end))
             || other.url.is_some() && self.url != other.url
             || bears_more
@@ -143,17 +144,17 @@ impl Hints {
 
     /// Copies all that decides how long a file stays valid.
     pub(crate) fn take_life_of(&mut self, other: &Self) {
-        (self.expires, self.wear, self.stale_at_secs) = (other.expires, other.wear, other.stale_at_secs);
+        (self.expires, self.staleness, self.stale_at_secs) = (other.expires, other.staleness, other.stale_at_secs);
         (self.depends, self.url) = (other.depends.clone(), other.url.clone());
     }
 }
 
-static NO_HINTS: std::sync::LazyLock<Hints> = std::sync::LazyLock::new(Hints::default);
+static NO_XATTRS: std::sync::LazyLock<Xattrs> = std::sync::LazyLock::new(Xattrs::default);
 
 impl Meta {
     pub(crate) fn new(parent: Ino, name: &[u8], mode: u32, (uid, gid): (u32, u32), now: Time) -> Self {
         let (atime, mtime, ctime) = (now, now, now);
-        Self { parent, name: name.into(), mode, uid, gid, rdev: 0, atime, mtime, ctime, pin: Pin::No, hints: None }
+        Self { parent, name: name.into(), mode, uid, gid, rdev: 0, atime, mtime, ctime, pin: Pin::No, xattrs: None }
     }
 
     pub(crate) fn is_pinned(&self) -> bool {
@@ -165,19 +166,19 @@ impl Meta {
         self.mode & libc::S_IFMT
     }
 
-    pub(crate) fn hints(&self) -> &Hints {
-        self.hints.as_deref().unwrap_or(&NO_HINTS)
+    pub(crate) fn xattrs(&self) -> &Xattrs {
+        self.xattrs.as_deref().unwrap_or(&NO_XATTRS)
     }
 
-    pub(crate) fn edit_hints<T>(&mut self, edit: impl FnOnce(&mut Hints) -> T) -> T {
-        let mut hints = self.hints.take().unwrap_or_default();
-        let outcome = edit(&mut hints);
-        self.hints = (*hints != *NO_HINTS).then_some(hints);
+    pub(crate) fn edit_xattrs<T>(&mut self, edit: impl FnOnce(&mut Xattrs) -> T) -> T {
+        let mut xattrs = self.xattrs.take().unwrap_or_default();
+        let outcome = edit(&mut xattrs);
+        self.xattrs = (*xattrs != *NO_XATTRS).then_some(xattrs);
         outcome
     }
 
     /// The encoded size of the hints.
-    pub(crate) fn hint_bytes(&self) -> usize {
-        self.hints.as_ref().map_or(0, super::record::encoded_bytes)
+    pub(crate) fn xattr_bytes(&self) -> usize {
+        self.xattrs.as_ref().map_or(0, super::record::encoded_bytes)
     }
 }

@@ -65,7 +65,7 @@ impl Store {
         })?;
         catalog.load(List::Directory, |mut parts, Directory { meta, .. }| {
             totals.directories += u64::from(parts.number()? != Ino::ROOT.0);
-            totals.fixed_row_bytes += row_bytes(&meta.name, meta.hint_bytes());
+            totals.fixed_row_bytes += row_bytes(&meta.name, meta.xattr_bytes());
             Some(())
         })?;
         for (list, count) in [(List::Outbound, &mut totals.edges), (List::Source, &mut totals.sources)] {

@@ -3,10 +3,10 @@
 //! A `Tree` is the store with the nodes that are in use. Its operations run under the engine's lock and in three steps,
 //! so that the engine can run them again when they have to wait: `admit`, then all reading, then the change.
 
+mod cache_xattrs;
 mod drafts;
 mod events;
 pub(crate) mod eviction;
-mod hints;
 mod inode_refs;
 mod invalidator;
 mod kernel_cache;
@@ -23,7 +23,7 @@ mod settings;
 #[cfg(test)]
 pub(crate) use events::Loss;
 
-pub(crate) use hints::{Hint, Texts};
+pub(crate) use cache_xattrs::{CacheXattr, Texts};
 pub(crate) use kernel_cache::{Awaited, Notification};
 
 pub(crate) use membership::{EntryId, Epoch, Membership, Position};
@@ -37,8 +37,8 @@ pub(crate) use ops::read::Reading;
 pub(crate) use ops::report::{Inventory, Item, Query, Stats};
 pub(crate) use ops::store_full;
 pub(crate) use ops::write::Allocation;
-pub(crate) use ops::write_back::SEALED_AT_ONCE;
-pub(crate) use ops::xattr::{Change, SetMode};
+pub(crate) use ops::write_back::WRITTEN_BACK_AT_ONCE;
+pub(crate) use ops::xattr::{SetAttr, SetMode};
 pub(crate) use settings::Settings;
 
 use std::sync::Arc;

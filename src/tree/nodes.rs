@@ -58,7 +58,7 @@ pub(super) struct Nodes {
 }
 
 fn meta_bytes(meta: &Meta) -> usize {
-    NODE_BYTES + meta.name.len() + meta.hints.as_ref().map_or(0, |_| 256 + 2 * meta.hint_bytes())
+    NODE_BYTES + meta.name.len() + meta.xattrs.as_ref().map_or(0, |_| 256 + 2 * meta.xattr_bytes())
 }
 
 impl Nodes {

@@ -126,7 +126,7 @@ impl Prefetcher {
         depth: u64,
         now: Time,
     ) {
-        let (size_bytes, bitrate) = (stored.head.size_bytes, stored.head.meta.hints().bitrate);
+        let (size_bytes, bitrate) = (stored.head.size_bytes, stored.head.meta.xattrs().bitrate);
         // A viewer's next blocks may be in the cache, so the disk is read ahead only for other readers.
         if depth > 0 && bitrate.is_none() {
             store.look_ahead(stored, bytes.clone(), now);

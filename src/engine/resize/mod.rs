@@ -7,7 +7,7 @@ mod plan;
 mod source;
 
 use plan::{Cost, Plan, Rank};
-use source::{Source, Verdict};
+use source::{Fate, Source};
 
 use super::Engine;
 use crate::error::{Error, Result};
@@ -105,10 +105,10 @@ impl Copier<'_> {
             self.engine.maintain(|tree| tree.store_mut().discount_pin(meta));
         }
         let layout = self.engine.layout();
-        let is_kept = match source.judge(file)? {
-            Verdict::Gone => false,
-            Verdict::Wanted(Rank::Pinned) => self.copy_pinned(source, file).map(|()| true)?,
-            Verdict::Wanted(rank) => {
+        let is_kept = match source.classify(file)? {
+            Fate::Gone => false,
+            Fate::Wanted(Rank::Pinned) => self.copy_pinned(source, file).map(|()| true)?,
+            Fate::Wanted(rank) => {
                 Cost::of(file, layout).is_some_and(|cost| self.plan.admits(rank, cost))
                     && match self.copy(source, file) {
                         Err(error) if [libc::EIO, libc::EFBIG, libc::ENOSPC].contains(&error.errno()) => {
@@ -123,7 +123,7 @@ impl Copier<'_> {
         }
         let is_disposable = source.store().directory(meta.parent)?.is_some_and(|parent| parent.is_disposable);
         self.engine.import(0, |tree| {
-            tree.forgo(meta, is_disposable);
+            tree.note_not_imported(meta, is_disposable);
             Ok(())
         })
     }

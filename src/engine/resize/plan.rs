@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::source::{Source, Verdict};
+use super::source::{Fate, Source};
 use super::{Pass, Progress};
 use crate::error::Result;
 use crate::policy::Queue;
@@ -79,7 +79,7 @@ impl Cost {
             bytes => chunk_record_bytes(bytes as usize) as u64 + (2 * chunks + 1) * align_bytes + bytes / 128,
         };
         let row_bytes =
-            (48 + head.meta.name.len() + head.meta.hint_bytes() + 24 * head.meta.hints().depends.len()) as u64;
+            (48 + head.meta.name.len() + head.meta.xattr_bytes() + 24 * head.meta.xattrs().depends.len()) as u64;
         let cost = Self {
             log_bytes: head_bytes + body_bytes + ROW_COPIES * row_bytes,
             slots: (!head.meta.is_pinned()).into(),
@@ -127,7 +127,7 @@ impl Plan {
         }
         let mut costs = BTreeMap::<Rank, Cost>::new();
         source.each_file(&|done, all| progress(Pass::Survey, done, all), |source, file| {
-            if let (Verdict::Wanted(rank), Some(cost)) = (source.judge(file)?, Cost::of(file, layout)) {
+            if let (Fate::Wanted(rank), Some(cost)) = (source.classify(file)?, Cost::of(file, layout)) {
                 let sum = costs.entry(rank).or_default();
                 *sum = sum.plus(cost);
             }

@@ -30,7 +30,7 @@ pub(super) struct Source {
     pinned_files: u64,
 }
 
-pub(super) enum Verdict {
+pub(super) enum Fate {
     /// Expired or purged.
     Gone,
     Wanted(Rank),
@@ -136,21 +136,24 @@ impl Source {
     }
 
     /// Pending changes go to the new store too, so a file that they only wear is copied as it is.
-    pub(super) fn judge(&mut self, file: &Stored) -> Result<Verdict> {
+    pub(super) fn classify(&mut self, file: &Stored) -> Result<Fate> {
         let (tree, meta) = (&mut self.tree, &file.head.meta);
-        if is_expired(meta.hints().expires, || self.now) {
-            return Ok(Verdict::Gone);
+        if is_expired(meta.xattrs().expires, || self.now) {
+            return Ok(Fate::Gone);
         }
         if tree.has_pending_changes() {
-            let Some(lineage) = tree.lineage(meta.parent)? else { return Ok(Verdict::Gone) };
+            let Some(lineage) = tree.lineage(meta.parent)? else { return Ok(Fate::Gone) };
             if tree.is_purged(meta, &lineage, file.head.checked) {
                 let is_source = tree.store_mut().source(&lineage.path_of(&meta.name))?.is_some();
-                return Ok(if is_source { Verdict::Wanted(Rank::Awaited) } else { Verdict::Gone });
+                return Ok(if is_source { Fate::Wanted(Rank::Awaited) } else { Fate::Gone });
             }
         }
-        let rank =
-            Rank::evictable(meta.hints().priority, tree.store().eviction_state(file).queue, self.now.since(meta.ctime));
-        Ok(Verdict::Wanted(if meta.is_pinned() { Rank::Pinned } else { rank }))
+        let rank = Rank::evictable(
+            meta.xattrs().priority,
+            tree.store().eviction_state(file).queue,
+            self.now.since(meta.ctime),
+        );
+        Ok(Fate::Wanted(if meta.is_pinned() { Rank::Pinned } else { rank }))
     }
 
     /// The file's head without its extents, and its queue.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::entries::{Content, Entry};
 use super::script;
 use super::status::Status;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
@@ -165,6 +165,6 @@ impl Applier {
     }
 
     fn execute(&self, commands: &[Command]) -> Result<()> {
-        self.engine.execute(commands, &Tally::default())
+        self.engine.execute(commands, &RemovedCount::default())
     }
 }

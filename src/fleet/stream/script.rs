@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::node::Node;
 use crate::control::command::Command;
-use crate::control::{Tally, words};
+use crate::control::{RemovedCount, words};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::store::layout::Layout;
@@ -56,10 +56,10 @@ impl Script {
         self.0.iter().any(|step| matches!(step, Step::Fleet(..)))
     }
 
-    /// Runs the lines in order, up to the first failure. `tally` counts for the local ones.
-    pub(crate) fn run(&self, engine: &Engine, tally: &Tally, asked_at: Instant) -> Result<()> {
+    /// Runs the lines in order, up to the first failure. `removed` counts for the local ones.
+    pub(crate) fn run(&self, engine: &Engine, removed: &RemovedCount, asked_at: Instant) -> Result<()> {
         self.0.iter().try_for_each(|step| match step {
-            Step::Local(commands) => engine.execute(commands, tally),
+            Step::Local(commands) => engine.execute(commands, removed),
             Step::Fleet(node, lines) => node.publish(lines, asked_at),
         })
     }

@@ -21,7 +21,7 @@ use crate::fuse::replies::{Answer, XattrReply};
 use crate::fuse::requests::Operation;
 use crate::fuse::{dispatch, pacing};
 use crate::store::ids::Ino;
-use crate::tree::{Allocation, Change, MAX_NAME_BYTES, NewFile, Reading, Replace, SetMode, Stat, Tree};
+use crate::tree::{Allocation, MAX_NAME_BYTES, NewFile, Reading, Replace, SetAttr, SetMode, Stat, Tree};
 
 const STATFS_BLOCK_BYTES: u64 = 4096;
 
@@ -108,7 +108,7 @@ impl Filesystem for Adapter {
                 TimeOrNow::SpecificTime(time) => Some(time.into()),
                 TimeOrNow::Now => Some(tree.now()),
             });
-            tree.change(ino, Change { permissions, uid, gid, size_bytes, atime, mtime, drops_privilege })
+            tree.change(ino, SetAttr { permissions, uid, gid, size_bytes, atime, mtime, drops_privilege })
         });
     }
 

@@ -156,7 +156,7 @@ impl ResourcePolicy {
     }
 
     /// Once for each file that cleaning has evicted, or has finished copying.
-    pub(crate) fn note_judged(&mut self, candidate: &Candidate, now: Moment) {
+    pub(crate) fn note_decided(&mut self, candidate: &Candidate, now: Moment) {
         if candidate.queue == Queue::Main {
             let goodness = self.goodness(&candidate.file, candidate.reaccess(now), now);
             self.bar.note(goodness, candidate.file.space_bytes());

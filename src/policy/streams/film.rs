@@ -22,7 +22,7 @@ pub(super) struct Viewer {
     pub position: u64,
     last: Duration,
     /// Where it would be if it had asked for no byte twice.
-    tally: u64,
+    removed: u64,
     /// Whether the interval from it to the next viewer is chosen.
     pub is_served: bool,
 }
@@ -56,7 +56,7 @@ impl Film {
             (Some(nth), _) => {
                 let viewer = &mut self.viewers[nth];
                 (viewer.reader, viewer.position, viewer.last) = (reader, viewer.position.max(bytes.end), now);
-                viewer.tally = (viewer.tally + (bytes.end - bytes.start))
+                viewer.removed = (viewer.removed + (bytes.end - bytes.start))
                     .clamp(viewer.position.saturating_sub(BEHIND_BYTES), viewer.position + BEHIND_BYTES);
             }
             (None, Some(nth)) if has_room => {
@@ -64,7 +64,7 @@ impl Film {
                 // Its next request may have overtaken this one.
                 let next = self.newcomers.iter().position(|lone| lone.start == bytes.end);
                 let position = next.and_then(|nth| self.newcomers.remove(nth)).map_or(bytes.end, |lone| lone.end);
-                self.viewers.push(Viewer { reader, position, last: now, tally: position, is_served: false });
+                self.viewers.push(Viewer { reader, position, last: now, removed: position, is_served: false });
                 self.note_arrival(now);
             }
             (None, _) => {
@@ -130,7 +130,7 @@ impl Film {
         let watching = &self.viewers[..self.watching()];
         let ahead = &watching[watching.partition_point(|viewer| viewer.position <= bytes.start)..];
         let mut near = ahead.iter().take_while(|viewer| viewer.position < bytes.end + BEHIND_BYTES);
-        near.any(|viewer| viewer.tally > viewer.position)
+        near.any(|viewer| viewer.removed > viewer.position)
     }
 
     pub(super) fn keeps(&self, bytes: &Range<u64>) -> bool {

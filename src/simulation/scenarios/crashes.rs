@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Bench;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::engine::Ending;
 use crate::error::Error;
@@ -126,7 +126,7 @@ fn a_write_that_meets_unswept_wear_is_not_stored_with_it() {
         bench.set(ino, "user.cache.depends", "row");
         bench.set(ino, "user.cache.threshold", "5");
         bench.engine.fsync(ino).unwrap();
-        bench.engine.execute(&[Command::Changed(b"row"[..].into())], &Tally::default()).unwrap();
+        bench.engine.execute(&[Command::Changed(b"row"[..].into())], &RemovedCount::default()).unwrap();
         bench.engine.mutate(|tree| tree.write(ino, 0, b"n")).unwrap();
         bench.engine.commit().unwrap();
         let found = bench.after_power_cut(bench.platters(), 0).read("page");

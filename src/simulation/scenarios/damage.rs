@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::Bench;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::engine::{Ending, Task};
 use crate::simulation::disk::Machine;
@@ -17,7 +17,7 @@ use crate::store::layout::Spot;
 use crate::store::superblock::{Roster, Seat, Superblock};
 use crate::store::testing::List;
 use crate::store::{Found, Store, Stored};
-use crate::tree::{Change, Replace, Tree};
+use crate::tree::{Replace, SetAttr, Tree};
 
 fn stored(store: &mut Store, parent: Ino, name: &[u8]) -> Box<Stored> {
     let Some(Found::File(stored)) = store.find(store.key(parent, name), true).unwrap() else { panic!("it is stored") };
@@ -87,7 +87,7 @@ fn a_purge_holds_though_both_copies_of_its_frame_are_damaged() {
     for bench in Bench::all() {
         bench.engine.fsync(bench.write("purged", b"secret")).unwrap();
         let before = bench.platters();
-        bench.engine.execute(&[Command::Purge(b"/purged"[..].into())], &Tally::default()).unwrap();
+        bench.engine.execute(&[Command::Purge(b"/purged"[..].into())], &RemovedCount::default()).unwrap();
         bench.engine.close(Ending::Unmounted).unwrap();
         let (mut platters, layout) = (bench.platters(), &bench.plan.layout);
         // Every frame from the purge on, but not the end mark.
@@ -150,7 +150,10 @@ fn cleaning_during_a_rebuild_keeps_a_pinned_file_whose_chunks_have_no_known_owne
         let ino = bench.write("swap.state", &body);
         bench.engine.fsync(ino).unwrap();
         bench.engine.locked(|store| store.internals().0.log.close_segments());
-        bench.engine.mutate(|tree| tree.change(ino, Change { permissions: Some(0o600), ..Change::default() })).unwrap();
+        bench
+            .engine
+            .mutate(|tree| tree.change(ino, SetAttr { permissions: Some(0o600), ..SetAttr::default() }))
+            .unwrap();
         bench.close(ino);
         bench.engine.sync().unwrap();
         bench.engine.locked(|store| {

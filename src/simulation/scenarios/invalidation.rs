@@ -1,7 +1,7 @@
 //! What expiry and commands must remove, and what they must not.
 
 use super::Bench;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::engine::Task;
 use crate::simulation::plan::{CALLER, NEW_FILE};
@@ -22,7 +22,7 @@ fn a_directory_that_moves_during_a_clear_hides_no_file() {
             (outer, inner)
         });
         bench.engine.sync().unwrap();
-        bench.engine.execute(&[Command::Clear], &Tally::default()).unwrap();
+        bench.engine.execute(&[Command::Clear], &RemovedCount::default()).unwrap();
         (0..steps).for_each(|_| assert!(bench.engine.step(Task::Sweep)));
         // The sweep has left the root behind.
         for ((outer, _), name) in inner.into_iter().zip([b"c", b"d"]) {
@@ -51,7 +51,7 @@ fn a_clear_ends_though_no_room_can_be_made() {
             .iter_mut()
             .for_each(|platter| platter.is_host_full |= bench.plan.layout.geometry.sparse);
         bench.engine.locked(|store| while store.internals().0.log.segments.take_pair().is_ok() {});
-        bench.engine.execute(&[Command::Clear], &Tally::default()).unwrap();
+        bench.engine.execute(&[Command::Clear], &RemovedCount::default()).unwrap();
         assert_eq!([bench.read("source"), bench.read("page")], [None, None]);
     }
 }
@@ -86,7 +86,7 @@ fn attributes_for_new_contents_do_not_prolong_the_old() {
 }
 
 fn order(bench: &Bench, command: Command) {
-    bench.engine.execute(&[command], &Tally::default()).unwrap();
+    bench.engine.execute(&[command], &RemovedCount::default()).unwrap();
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn a_purge_reaches_the_dependents_of_a_file_that_expires_before_the_sweep() {
         bench.set(page, "user.cache.depends", "/d/source");
         [source, page].into_iter().for_each(|ino| bench.close(ino));
         bench.engine.sync().unwrap();
-        bench.engine.mutate(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
+        bench.engine.mutate(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &RemovedCount::default())).unwrap();
         bench.clock.shift(11_000);
         while bench.engine.step(Task::Sweep) {}
         assert_eq!(bench.read("page"), None);

@@ -1,7 +1,7 @@
 //! Bursts of work in a full store, which must leave its commits their room.
 
 use super::Bench;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::engine::{Ending, Task};
 use crate::policy::Queue;
@@ -63,7 +63,7 @@ fn a_sweep_of_files_with_many_dependencies_is_committed_in_parts() {
 #[test]
 fn so_is_a_listing_that_removes_them() {
     let (bench, parent) = with_heavy_files();
-    bench.engine.mutate(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &Tally::default())).unwrap();
+    bench.engine.mutate(|tree| tree.execute(&Command::Purge(b"/d"[..].into()), &RemovedCount::default())).unwrap();
     assert!(bench.engine.mutate(|tree| tree.list(Key { parent, hash: 0 }, 100)).unwrap().is_empty());
     bench.assert_still_stores();
 }
@@ -76,9 +76,9 @@ fn a_commit_that_outgrows_the_free_segments_evicts_and_risks_no_pinned_file() {
     let kept = bench.write("kept", b"pinned");
     bench.set(kept, "user.cache.pin", "1");
     let link = |nth: u32| Command::Link { from: b"hub"[..].into(), to: nth.to_string().into(), weight: Weight::ONE };
-    bench.engine.execute(&(0..40_000).map(link).collect::<Vec<_>>(), &Tally::default()).unwrap();
+    bench.engine.execute(&(0..40_000).map(link).collect::<Vec<_>>(), &RemovedCount::default()).unwrap();
     bench.engine.fsync(kept).unwrap();
-    bench.engine.mutate(|tree| tree.execute(&Command::Forget(b"hub"[..].into()), &Tally::default())).unwrap();
+    bench.engine.mutate(|tree| tree.execute(&Command::Forget(b"hub"[..].into()), &RemovedCount::default())).unwrap();
     bench.machine.rack.lock().cut_odds = Some(3);
     assert!(!bench.engine.step(Task::Commit) && bench.engine.locked(|store| store.is_overdrawn()));
     bench.engine.commit().unwrap();

@@ -13,7 +13,7 @@ use std::time::Duration;
 use self::body::Body;
 use super::life_cycle::FileState;
 use crate::error::{Error, Result};
-use crate::proxy::MAX_HEAD_BYTES;
+use crate::proxy::MAX_HEADER_BYTES;
 use crate::store::ids::Ino;
 use crate::store::overflow::OverflowFile;
 use crate::store::record::Head;
@@ -37,7 +37,7 @@ pub(super) struct Watch {
 
 impl Default for Watch {
     fn default() -> Self {
-        Self { end_bytes: MAX_HEAD_BYTES as u64, begun: None, is_recognised: false }
+        Self { end_bytes: MAX_HEADER_BYTES as u64, begun: None, is_recognised: false }
     }
 }
 
@@ -88,7 +88,7 @@ impl Draft {
         self.state
     }
 
-    pub(super) fn is_due(&self) -> bool {
+    pub(super) fn is_ready(&self) -> bool {
         self.state == FileState::Ready
     }
 
@@ -98,12 +98,12 @@ impl Draft {
 
     /// Whether its writer may have more to write.
     pub(super) fn is_unfinished(&self) -> bool {
-        self.written && !self.is_due()
+        self.written && !self.is_ready()
     }
 
     /// At least the room that its head takes, without an inline body.
     pub(super) fn head_bytes(&self) -> usize {
-        176 + self.head.meta.name.len() + self.head.meta.hint_bytes() + 32 * self.body.piece_count()
+        176 + self.head.meta.name.len() + self.head.meta.xattr_bytes() + 32 * self.body.piece_count()
     }
 
     /// Moves what it has in RAM from `offset` on to the log.
@@ -191,7 +191,7 @@ impl Drafts {
     /// Queues a draft to be written back, and promises its head room. An overflowed one never is.
     pub(super) fn mark_ready(&mut self, ino: Ino) {
         let Some(draft) = self.all.get_mut(&ino).filter(|draft| !draft.is_overflowed()) else { return };
-        if !draft.is_due() {
+        if !draft.is_ready() {
             self.ready.push(ino);
         }
         self.reserved_bytes = self.reserved_bytes + draft.head_bytes() - draft.reserved_bytes;
@@ -199,7 +199,7 @@ impl Drafts {
     }
 
     pub(super) fn cancel_ready(&mut self, ino: Ino) {
-        let Some(draft) = self.all.get_mut(&ino).filter(|draft| draft.is_due()) else { return };
+        let Some(draft) = self.all.get_mut(&ino).filter(|draft| draft.is_ready()) else { return };
         draft.state = FileState::Writing;
         self.reserved_bytes -= std::mem::take(&mut draft.reserved_bytes);
         self.ready.retain(|&other| other != ino);
@@ -238,7 +238,7 @@ impl Drafts {
 
     /// The files whose fate waits for their close, in order.
     pub(super) fn awaiting_close(&self) -> BTreeSet<Ino> {
-        let unready = self.all.iter().filter(|(_, draft)| !draft.is_due()).map(|(&ino, _)| ino);
+        let unready = self.all.iter().filter(|(_, draft)| !draft.is_ready()).map(|(&ino, _)| ino);
         unready.chain(self.write_failed.iter().copied()).collect()
     }
 
@@ -256,7 +256,7 @@ impl Drafts {
         let mut queued = self.ready.clone();
         queued.sort_unstable();
         assert!(
-            self.all.values().filter(|draft| draft.is_due()).map(|draft| draft.head.ino).eq(queued),
+            self.all.values().filter(|draft| draft.is_ready()).map(|draft| draft.head.ino).eq(queued),
             "invariant 1 of the drafts"
         );
         let sum = |bytes: fn(&Draft) -> usize| self.all.values().map(|draft| bytes(draft)).sum::<usize>();

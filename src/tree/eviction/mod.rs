@@ -88,11 +88,11 @@ impl Eviction {
     }
 
     pub(super) fn would_evict(&self, file: &FileFacts, victim: &Victim, now: Moment) -> bool {
-        self.policy.second_chance(file, (victim.queue, victim.mercy), now).is_none()
+        self.policy.second_chance(file, (victim.queue, victim.mode), now).is_none()
     }
 
     pub(super) fn decide(&mut self, file: &FileFacts, victim: &Victim, now: Moment) -> Decision {
-        self.policy.decide(file, (victim.queue, victim.mercy), now)
+        self.policy.decide(file, (victim.queue, victim.mode), now)
     }
 
     /// A file as `Retention::Resource` sees it, if that is the policy. One that was stored under another policy has no
@@ -103,14 +103,15 @@ impl Eviction {
         let first =
             || resource_policy.first_estimate(span.map_or(now.generation, |span| span.address.generation.0), false);
         let reaccess = head.reaccess.unwrap_or_else(first);
-        Some(File { id: head.ino.0, size_bytes: head.size_bytes, bits_per_sec: head.meta.hints().bitrate, reaccess })
+        Some(File { id: head.ino.0, size_bytes: head.size_bytes, bits_per_sec: head.meta.xattrs().bitrate, reaccess })
     }
 
     /// Under `Retention::Resource`, gives new contents their estimate and, unless their owner has chosen one, their queue.
     pub(super) fn admit(&mut self, head: &mut Head, queue: &mut Queue, has_space: bool, now: Moment) {
         let Some(resource_policy) = &self.policy.resource_policy else { return };
         head.reaccess.get_or_insert(resource_policy.first_estimate(now.generation, *queue == Queue::Main));
-        let is_ordinary = !head.meta.is_pinned() && matches!(head.meta.hints().priority, None | Some(Priority::Normal));
+        let is_ordinary =
+            !head.meta.is_pinned() && matches!(head.meta.xattrs().priority, None | Some(Priority::Normal));
         if let Some((file, resource_policy)) =
             self.describe(head, None, now).zip(self.policy.resource_policy.as_mut()).filter(|_| is_ordinary)
         {

@@ -2,7 +2,7 @@
 
 use super::space::Space;
 use crate::policy::Queue;
-use crate::policy::cleaning::{LogFacts, Mercy, RetentionPolicy};
+use crate::policy::cleaning::{CleanMode, LogFacts, RetentionPolicy};
 use crate::store::Store;
 use crate::store::ids::{Address, SegmentId};
 use crate::store::layout::DiskId;
@@ -14,17 +14,17 @@ pub(crate) struct Victim {
     pub start: Address,
     pub end: u32,
     pub queue: Queue,
-    pub mercy: Mercy,
+    pub mode: CleanMode,
 }
 
 impl Victim {
-    fn new((id, segment): (SegmentId, &Segment), mercy: Mercy) -> Self {
+    fn new((id, segment): (SegmentId, &Segment), mode: CleanMode) -> Self {
         let usage = segment.usage;
         Self {
             start: Address { segment: id, generation: usage.generation, offset: 0 },
             end: usage.end,
             queue: usage.queue,
-            mercy,
+            mode,
         }
     }
 
@@ -65,7 +65,7 @@ pub(crate) fn spares_pins(space: &Space<'_>) -> bool {
 
 /// A segment that may hold the remains of a lost pinned file.
 pub(crate) fn to_audit(store: &mut Store) -> Option<Victim> {
-    store.next_segment_to_audit().map(|id| Victim::new((id, store.segments().get(id)), Mercy::All))
+    store.next_segment_to_audit().map(|id| Victim::new((id, store.segments().get(id)), CleanMode::Compact))
 }
 
 /// Whether compacting alone can make room. Files that are being written, or are open without a name, are not stored but
@@ -92,9 +92,9 @@ pub(crate) fn choose(space: &Space<'_>, policy: &RetentionPolicy, is_forced: boo
     let segments = space.store.segments();
     // The store has room, only on the wrong disk.
     if spared.is_some() && space.has_enough_in_all() {
-        return emptiest.map(|(_, id)| Victim::new((id, segments.get(id)), Mercy::All));
+        return emptiest.map(|(_, id)| Victim::new((id, segments.get(id)), CleanMode::Compact));
     }
-    let ((_, id), mercy) = policy.pick_victim(&LogFacts {
+    let ((_, id), mode) = policy.pick_victim(&LogFacts {
         oldest,
         queue_bytes,
         emptiest: emptiest.map(|(live_bytes, id)| (live_bytes, (segments.get(id).usage.generation, id))),
@@ -103,5 +103,5 @@ pub(crate) fn choose(space: &Space<'_>, policy: &RetentionPolicy, is_forced: boo
         can_keep_all: can_keep_all(space),
         is_forced,
     })?;
-    Some(Victim::new((id, segments.get(id)), mercy))
+    Some(Victim::new((id, segments.get(id)), mode))
 }

@@ -13,7 +13,7 @@ use crate::store::Store;
 use crate::store::graph::{Edge, EdgeOrigin, is_path};
 use crate::store::ids::IdHash;
 use crate::store::listings::dependents_row;
-use crate::store::meta::{Hints, Wear, Weight};
+use crate::store::meta::{Staleness, Weight, Xattrs};
 
 /// The most ids that one `changed` may reach through links.
 pub(crate) const MAX_REACH: usize = 100_000;
@@ -26,7 +26,7 @@ pub(crate) struct Reach {
     /// The ids that change, the first included.
     pub ids: BTreeSet<IdHash>,
     /// The sources that it came to, with their wear unless that reached the threshold.
-    sources: BTreeMap<ByteBuf, Option<Wear>>,
+    sources: BTreeMap<ByteBuf, Option<Staleness>>,
     /// The files that it came to by links, which their heads know nothing of.
     pub linked: Vec<(ByteBuf, Weight)>,
 }
@@ -51,13 +51,13 @@ impl Graph<'_> {
     }
 
     /// Makes `path` a source, with the dependencies of the file that is there now.
-    pub(crate) fn describe(&mut self, path: &[u8], file: Option<&Hints>) -> Result<()> {
+    pub(crate) fn describe(&mut self, path: &[u8], file: Option<&Xattrs>) -> Result<()> {
         if self.0.source(path)?.is_none() {
             self.0.count_new_source(path);
         }
-        self.0.save_source(path, file.map(|hints| hints.wear).unwrap_or_default());
+        self.0.save_source(path, file.map(|xattrs| xattrs.staleness).unwrap_or_default());
         self.drop_copies(path)?;
-        file.iter().flat_map(|hints| &hints.depends).filter(|dependency| dependency.id != path).try_for_each(
+        file.iter().flat_map(|xattrs| &xattrs.depends).filter(|dependency| dependency.id != path).try_for_each(
             |dependency| {
                 self.0.add_edge(&Edge {
                     from: dependency.id.clone(),
@@ -115,7 +115,7 @@ impl Graph<'_> {
         while let Some(id) = next.pop() {
             for edge in self.0.edges_from(&id)? {
                 let to = self.0.id_hash(&edge.to);
-                if !reach.ids.contains(&to) && (!is_path(&edge.to) || self.wears_out(&edge, &mut reach)?) {
+                if !reach.ids.contains(&to) && (!is_path(&edge.to) || self.reaches_threshold(&edge, &mut reach)?) {
                     reach.ids.insert(to);
                     linked_ids += usize::from(edge.origin == EdgeOrigin::Link);
                     next.push(edge.to);
@@ -130,14 +130,14 @@ impl Graph<'_> {
         Ok(reach)
     }
 
-    fn wears_out(&mut self, edge: &Edge, reach: &mut Reach) -> Result<bool> {
+    fn reaches_threshold(&mut self, edge: &Edge, reach: &mut Reach) -> Result<bool> {
         let known = reach.sources.get(&edge.to).copied().flatten();
-        let mut wear = match known {
-            Some(wear) => wear,
+        let mut staleness = match known {
+            Some(staleness) => staleness,
             None => self.0.source(&edge.to)?.unwrap_or_default(),
         };
-        let is_out = wear.add(edge.weight);
-        reach.sources.insert(edge.to.clone(), (!is_out).then_some(wear));
+        let is_out = staleness.add(edge.weight);
+        reach.sources.insert(edge.to.clone(), (!is_out).then_some(staleness));
         if edge.origin == EdgeOrigin::Link {
             reach.linked.push((edge.to.clone(), edge.weight));
         }
@@ -145,10 +145,10 @@ impl Graph<'_> {
     }
 
     /// Records what a change did to the sources that it came to.
-    pub(crate) fn wear(&mut self, reach: &Reach) -> Result<()> {
-        for (path, wear) in &reach.sources {
-            match wear {
-                Some(wear) => self.0.save_source(path, *wear),
+    pub(crate) fn record_staleness(&mut self, reach: &Reach) -> Result<()> {
+        for (path, staleness) in &reach.sources {
+            match staleness {
+                Some(staleness) => self.0.save_source(path, *staleness),
                 None => self.describe(path, None)?,
             }
         }

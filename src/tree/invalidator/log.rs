@@ -10,13 +10,13 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::store::Store;
 use crate::store::checksum::Secret;
 use crate::store::ids::{IdHash, Ino, Stamp};
-use crate::store::meta::{Dependency, Meta, Wear};
+use crate::store::meta::{Dependency, Meta, Staleness};
 
 /// Commands wait for the sweep beyond this many changes to ids, or this many of the kinds that are checked one by one.
 const MAX_PENDING: usize = 16 << 10;
@@ -55,7 +55,7 @@ impl Target {
 
     /// For the kinds that name no id.
     fn hits(&self, meta: &Meta, above: &[Ino]) -> bool {
-        let url = meta.hints().url.as_ref();
+        let url = meta.xattrs().url.as_ref();
         match self {
             Self::Url(wanted) => url.is_some_and(|url| url.starts_with(wanted) && whole_url(url) == whole_url(wanted)),
             Self::UrlPrefix(prefix) => url.is_some_and(|url| whole_url(url).starts_with(prefix)),
@@ -68,16 +68,16 @@ impl Target {
 
 /// What changes need to know of a file beyond its head.
 #[derive(Default)]
-pub(crate) struct Whereabouts {
+pub(crate) struct Ancestry {
     /// The directories that it lies in.
     pub above: Vec<Ino>,
     /// Whether a pattern of this mount matches it. Its head may be from another.
     pub has_pinned_name: bool,
 }
 
-pub(crate) struct Change {
+pub(crate) struct Invalidation {
     pub target: Target,
-    pub tally: Tally,
+    pub removed: RemovedCount,
     /// Files with lower numbers were begun before it.
     next_ino: Ino,
 }
@@ -86,13 +86,13 @@ pub(crate) struct Change {
 pub(crate) enum Effect<'a> {
     None,
     /// It stays valid, with these in place of what it had.
-    Worn(Wear, Vec<Dependency>),
-    Invalid(&'a Change),
+    Staler(Staleness, Vec<Dependency>),
+    Invalid(&'a Invalidation),
 }
 
 #[derive(Default)]
-pub(crate) struct Changes {
-    all: BTreeMap<Stamp, Change>,
+pub(crate) struct InvalidationLog {
+    all: BTreeMap<Stamp, Invalidation>,
     by_id: BTreeSet<(IdHash, Stamp)>,
     broad: BTreeSet<Stamp>,
     /// Those up to here are history.
@@ -108,43 +108,43 @@ pub(crate) struct Changes {
     history_start: u64,
 }
 
-impl Changes {
+impl InvalidationLog {
     pub(crate) fn load(store: &mut Store) -> Result<Self> {
         let next_ino = store.next_ino();
-        let mut changes = Self { history_start: next_ino.0, inherited: store.stamp(), ..Self::default() };
+        let mut log = Self { history_start: next_ino.0, inherited: store.stamp(), ..Self::default() };
         let is_complete = store.load_invalidations(|stamp, target| {
-            changes.insert(stamp, Change { target, tally: Tally::default(), next_ino });
+            log.insert(stamp, Invalidation { target, removed: RemovedCount::default(), next_ino });
         })?;
         if !is_complete {
             log::error!("damage has taken the record of recent removals, so every file is dropped");
-            changes.record(store, Target::Beneath(Ino::ROOT), &Tally::default());
+            log.record(store, Target::Beneath(Ino::ROOT), &RemovedCount::default());
         }
-        Ok(changes)
+        Ok(log)
     }
 
     /// Writes again the rows of the pending changes.
     pub(crate) fn save(&self, store: &mut Store) {
-        for (&stamp, change) in self.all.range((Excluded(self.swept), Unbounded)) {
-            store.save_invalidation(stamp, &change.target);
+        for (&stamp, invalidation) in self.all.range((Excluded(self.swept), Unbounded)) {
+            store.save_invalidation(stamp, &invalidation.target);
         }
     }
 
-    pub(crate) fn record(&mut self, store: &mut Store, target: Target, tally: &Tally) {
+    pub(crate) fn record(&mut self, store: &mut Store, target: Target, removed: &RemovedCount) {
         let stamp = store.new_stamp();
         store.save_invalidation(stamp, &target);
-        self.insert(stamp, Change { target, tally: tally.clone(), next_ino: store.next_ino() });
+        self.insert(stamp, Invalidation { target, removed: removed.clone(), next_ino: store.next_ino() });
     }
 
-    fn insert(&mut self, stamp: Stamp, change: Change) {
-        match change.target.id() {
+    fn insert(&mut self, stamp: Stamp, invalidation: Invalidation) {
+        match invalidation.target.id() {
             Some(id) => self.by_id.insert((id, stamp)),
             None => self.broad.insert(stamp),
         };
         self.pending += 1;
-        self.pending_broad += usize::from(change.target.id().is_none());
-        self.pending_walks += usize::from(change.target.walks_directories());
-        self.pending_beneath += usize::from(matches!(change.target, Target::Beneath(_)));
-        self.all.insert(stamp, change);
+        self.pending_broad += usize::from(invalidation.target.id().is_none());
+        self.pending_walks += usize::from(invalidation.target.walks_directories());
+        self.pending_beneath += usize::from(matches!(invalidation.target, Target::Beneath(_)));
+        self.all.insert(stamp, invalidation);
     }
 
     pub(crate) fn pending(&self) -> usize {
@@ -181,12 +181,16 @@ impl Changes {
 
     /// The change to sweep.
     pub(crate) fn oldest(&self) -> Option<(Stamp, &Target)> {
-        self.all.range((Excluded(self.swept), Unbounded)).next().map(|(&stamp, change)| (stamp, &change.target))
+        self.all
+            .range((Excluded(self.swept), Unbounded))
+            .next()
+            .map(|(&stamp, invalidation)| (stamp, &invalidation.target))
     }
 
     /// The oldest change has been applied to every file in the store.
     pub(crate) fn finish_oldest(&mut self, store: &mut Store) {
-        let Some((&stamp, Change { target, .. })) = self.all.range((Excluded(self.swept), Unbounded)).next() else {
+        let Some((&stamp, Invalidation { target, .. })) = self.all.range((Excluded(self.swept), Unbounded)).next()
+        else {
             return;
         };
         store.remove_invalidation(stamp);
@@ -197,17 +201,17 @@ impl Changes {
         self.pending_beneath -= usize::from(matches!(target, Target::Beneath(_)));
         self.history_bytes += target.ram_bytes();
         while self.history_bytes > HISTORY_BYTES
-            && let Some((stamp, change)) = self.all.pop_first()
+            && let Some((stamp, invalidation)) = self.all.pop_first()
         {
-            self.history_bytes -= change.target.ram_bytes();
-            self.history_start = change.next_ino.0;
+            self.history_bytes -= invalidation.target.ram_bytes();
+            self.history_start = invalidation.next_ino.0;
             self.broad.remove(&stamp);
-            change.target.id().inspect(|&id| _ = self.by_id.remove(&(id, stamp)));
+            invalidation.target.id().inspect(|&id| _ = self.by_id.remove(&(id, stamp)));
         }
     }
 
     /// What the pending changes after `checked` do to a file.
-    pub(crate) fn effect(&self, secret: &Secret, meta: &Meta, place: &Whereabouts, checked: Stamp) -> Effect<'_> {
+    pub(crate) fn effect(&self, secret: &Secret, meta: &Meta, place: &Ancestry, checked: Stamp) -> Effect<'_> {
         let is_spared =
             |stamp, target: &Target| place.has_pinned_name && *target == Target::Unpinned && stamp > self.inherited;
         self.effect_after(secret, meta, &place.above, checked.max(self.swept), |stamp, target| {
@@ -217,7 +221,8 @@ impl Changes {
 
     /// Whether a file whose tags and URL have just become known was hit by a change since it was `begun`, up to `last`.
     pub(crate) fn was_overtaken(&self, secret: &Secret, meta: &Meta, begun: Ino, last: Stamp) -> bool {
-        let since = self.all.iter().rev().find(|(_, change)| change.next_ino <= begun).map(|(&stamp, _)| stamp);
+        let since =
+            self.all.iter().rev().find(|(_, invalidation)| invalidation.next_ino <= begun).map(|(&stamp, _)| stamp);
         let is_by_head = |stamp, target: &Target| stamp <= last && !target.walks_directories();
         begun.0 < self.history_start
             || matches!(self.effect_after(secret, meta, &[], since.unwrap_or_default(), is_by_head), Effect::Invalid(_))
@@ -232,32 +237,36 @@ impl Changes {
         counts: impl Fn(Stamp, &Target) -> bool,
     ) -> Effect<'_> {
         let mut broad = self.broad.range((Excluded(after), Unbounded)).map(|stamp| (*stamp, &self.all[stamp]));
-        let hits =
-            |(stamp, change): &(Stamp, &Change)| counts(*stamp, &change.target) && change.target.hits(meta, above);
-        if let Some((_, change)) = broad.find(hits) {
-            return Effect::Invalid(change);
+        let hits = |(stamp, invalidation): &(Stamp, &Invalidation)| {
+            counts(*stamp, &invalidation.target) && invalidation.target.hits(meta, above)
+        };
+        if let Some((_, invalidation)) = broad.find(hits) {
+            return Effect::Invalid(invalidation);
         }
-        let (hints, mut forgotten) = (meta.hints(), Vec::new());
-        let mut wear = hints.wear;
-        for dependency in &hints.depends {
+        let (xattrs, mut forgotten) = (meta.xattrs(), Vec::new());
+        let mut staleness = xattrs.staleness;
+        for dependency in &xattrs.depends {
             let id = IdHash::new(secret, &dependency.id);
             for (_, stamp) in self.by_id.range((Excluded((id, after)), Included((id, Stamp(u64::MAX))))) {
-                let change = &self.all[stamp];
-                if !counts(*stamp, &change.target) {
+                let invalidation = &self.all[stamp];
+                if !counts(*stamp, &invalidation.target) {
                     continue;
                 }
-                if change.target == Target::Forgotten(id) {
+                if invalidation.target == Target::Forgotten(id) {
                     forgotten.push(dependency);
                     break;
                 }
-                if wear.add(dependency.weight) {
-                    return Effect::Invalid(change);
+                if staleness.add(dependency.weight) {
+                    return Effect::Invalid(invalidation);
                 }
             }
         }
-        if wear == hints.wear && forgotten.is_empty() {
+        if staleness == xattrs.staleness && forgotten.is_empty() {
             return Effect::None;
         }
-        Effect::Worn(wear, hints.depends.iter().filter(|dependency| !forgotten.contains(dependency)).cloned().collect())
+        Effect::Staler(
+            staleness,
+            xattrs.depends.iter().filter(|dependency| !forgotten.contains(dependency)).cloned().collect(),
+        )
     }
 }

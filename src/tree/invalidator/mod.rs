@@ -10,8 +10,8 @@ pub(super) mod log;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use self::log::{Changes, Effect, Target, Whereabouts};
-use crate::control::Tally;
+use self::log::{Ancestry, Effect, InvalidationLog, Target};
+use crate::control::RemovedCount;
 use crate::error::Result;
 use crate::proxy::whole_url;
 use crate::store::checksum::Secret;
@@ -31,7 +31,7 @@ pub(super) enum SourceEvent {
     Wanted,
     /// The file's own dependencies are new.
     Redescribed,
-    Changed(Tally),
+    Changed(RemovedCount),
 }
 
 /// Where the sweep of an invalidation goes on.
@@ -58,7 +58,7 @@ fn start(target: &Target) -> Progress {
 
 pub(super) struct Invalidator {
     secret: Secret,
-    log: Changes,
+    log: InvalidationLog,
     /// The invalidations up to this one have been applied to drafts and told to the kernel.
     ///
     /// Invariant 1: whenever the engine's lock is free, this is the store's latest stamp.
@@ -83,7 +83,7 @@ impl Invalidator {
     pub(super) fn load(store: &mut Store) -> Result<Self> {
         Ok(Self {
             secret: *store.disks().secret(),
-            log: Changes::load(store)?,
+            log: InvalidationLog::load(store)?,
             announced: store.stamp(),
             source_events: VecDeque::new(),
             dependents_version: 0,
@@ -95,16 +95,16 @@ impl Invalidator {
         })
     }
 
-    pub(super) fn log(&self) -> &Changes {
+    pub(super) fn log(&self) -> &InvalidationLog {
         &self.log
     }
 
-    pub(super) fn record(&mut self, store: &mut Store, target: Target, tally: &Tally) {
-        self.log.record(store, target, tally);
+    pub(super) fn record(&mut self, store: &mut Store, target: Target, removed: &RemovedCount) {
+        self.log.record(store, target, removed);
     }
 
     /// What the invalidations after `checked` do to a file.
-    pub(super) fn check(&self, meta: &Meta, place: &Whereabouts, checked: Stamp) -> Effect<'_> {
+    pub(super) fn check(&self, meta: &Meta, place: &Ancestry, checked: Stamp) -> Effect<'_> {
         self.log.effect(&self.secret, meta, place, checked)
     }
 

@@ -3,7 +3,7 @@
 use super::lookup::File;
 use crate::error::Result;
 use crate::policy::Queue;
-use crate::policy::cleaning::{Decision, FileFacts, Mercy};
+use crate::policy::cleaning::{CleanMode, Decision, FileFacts};
 use crate::policy::resource::{Moment, Reaccess};
 use crate::store::ids::Ino;
 use crate::store::log::Claim;
@@ -93,7 +93,7 @@ impl Tree {
     }
 
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
-    pub(crate) fn doubtful(&self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
+    pub(crate) fn to_probe(&self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
         let mut inos: Vec<Ino> = records.iter().map(Record::owner).collect();
         inos.dedup();
         inos.retain(|ino| {
@@ -144,7 +144,7 @@ impl Tree {
         self.validate(ino)?;
         let Some(node) = self.loaded(ino) else { return Ok(false) };
         let has_extents = has_extents_in(node, victim);
-        let is_choice = victim.mercy != Mercy::None && self.could_evict(node);
+        let is_choice = victim.mode != CleanMode::Force && self.could_evict(node);
         let before_bytes = self.store.consumed_bytes();
         let outcome = if has_head || has_extents { self.evict_or_copy(victim, ino, has_head) } else { Ok(()) };
         let spent_bytes = self.store.consumed_bytes() - before_bytes;
@@ -158,7 +158,7 @@ impl Tree {
             return Err(error);
         }
         let Some(node) = self.loaded(ino) else { return Ok(false) };
-        if node.is_held() && node.refs.was_read && victim.mercy != Mercy::All {
+        if node.is_held() && node.refs.was_read && victim.mode != CleanMode::Compact {
             copies.read_files.push(ino);
         }
         let has_more = !node.damaged && has_extents_in(node, victim);
@@ -181,7 +181,7 @@ impl Tree {
             return Ok(());
         };
         // Two versions of a large file may not fit.
-        if victim.mercy == Mercy::None && pin == Pin::No && is_rewritten {
+        if victim.mode == CleanMode::Force && pin == Pin::No && is_rewritten {
             self.drop_older_version(ino)?;
             return self.copy_draft(victim, ino);
         }
@@ -281,15 +281,15 @@ impl Tree {
 
     /// What the retention policy needs to know of a file in the victim.
     fn facts(&self, victim: &Victim, node: File<'_>, pin: Pin) -> FileFacts {
-        let (head, stored, hints) = (node.head(), node.stored, node.head().meta.hints());
-        let is_stale = hints.stale_at_secs.is_some_and(|secs| secs <= self.now().secs);
+        let (head, stored, xattrs) = (node.head(), node.stored, node.head().meta.xattrs());
+        let is_stale = xattrs.stale_at_secs.is_some_and(|secs| secs <= self.now().secs);
         // A head that is on its way to a bin is as cheap to keep as one whose bytes are elsewhere.
         let has_no_body_here =
             stored.is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
         FileFacts {
             counted_uses: stored.map_or(0, |stored| self.store.eviction_state(stored).uses),
             is_being_read: node.refs.was_read && !node.refs.authored,
-            is_little_valued: hints.priority == Some(Priority::Low) || is_stale,
+            is_little_valued: xattrs.priority == Some(Priority::Low) || is_stale,
             is_pinned: pin != Pin::No,
             may_be_open: !node.is_idle(),
             is_head_only: has_no_body_here && !has_extents_in(node, victim) && victim.queue != Queue::Low,

@@ -11,7 +11,7 @@ use std::time::Duration;
 use serde_bytes::ByteBuf;
 
 use super::lookup::File;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::control::tunables::Tunable;
 use crate::control::words::MAX_ID_BYTES;
@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::store::Row;
 use crate::store::graph::{Edge, EdgeOrigin, is_path};
 use crate::store::ids::{Ino, Key, Stamp};
-use crate::store::meta::{Dependency, Meta, Pin, Wear};
+use crate::store::meta::{Dependency, Meta, Pin, Staleness};
 use crate::store::reader::gather;
 use crate::store::settings::Setting;
 use crate::time::Time;
@@ -27,7 +27,7 @@ use crate::tree::Tree;
 use crate::tree::events::Loss;
 use crate::tree::eviction::space::Need;
 use crate::tree::invalidator::graph::{Graph, MAX_REACH, Reach};
-use crate::tree::invalidator::log::{Effect, Target, Whereabouts};
+use crate::tree::invalidator::log::{Ancestry, Effect, Target};
 use crate::tree::invalidator::{Progress, SourceEvent};
 use crate::tree::life_cycle::FileState;
 
@@ -42,14 +42,14 @@ pub(crate) fn is_expired(expires: Option<Time>, now: impl FnOnce() -> Time) -> b
 
 impl Tree {
     /// Carries out a command with all that follows from it. A commit makes it durable.
-    pub(crate) fn execute(&mut self, command: &Command, tally: &Tally) -> Result<()> {
-        self.apply(command, tally)?;
+    pub(crate) fn execute(&mut self, command: &Command, removed: &RemovedCount) -> Result<()> {
+        self.apply(command, removed)?;
         self.log_command(command);
         self.without_deferring(Self::follow_source_events);
         Ok(())
     }
 
-    fn apply(&mut self, command: &Command, tally: &Tally) -> Result<()> {
+    fn apply(&mut self, command: &Command, removed: &RemovedCount) -> Result<()> {
         self.admit(if matches!(command, Command::Link { .. }) { Need::Name } else { Need::Removal })?;
         if self.invalidator.log().is_full() && !self.op.may_overcommit {
             return Err(Error::MUST_WAIT);
@@ -57,7 +57,7 @@ impl Tree {
         let target = match command {
             Command::Changed(id) => {
                 let reach = Graph(&mut self.store).reach(id, MAX_REACH)?;
-                return self.without_deferring(|tree| tree.spread(&reach, tally, None));
+                return self.without_deferring(|tree| tree.spread(&reach, removed, None));
             }
             Command::Link { from, to, weight } => {
                 self.admit_fixed(0)?;
@@ -75,11 +75,11 @@ impl Tree {
             }
             Command::Purge(path) => match self.resolve_path(path)? {
                 Some(ino) if !self.is_directory(ino) => {
-                    self.invalidate(ino, true, tally);
+                    self.invalidate(ino, true, removed);
                     return Ok(());
                 }
                 found => {
-                    self.without_deferring(|tree| tree.purge_sources(path, tally))?;
+                    self.without_deferring(|tree| tree.purge_sources(path, removed))?;
                     let Some(directory) = found else { return Ok(()) };
                     Target::Beneath(directory)
                 }
@@ -94,17 +94,17 @@ impl Tree {
                 return Ok(());
             }
         };
-        self.invalidator.record(&mut self.store, target, tally);
+        self.invalidator.record(&mut self.store, target, removed);
         Ok(())
     }
 
     /// Sources at or beneath `path` are purged at once, since one could be evicted or expire before the sweep comes to
     /// it. Those that are absent are purged all the same, as far as their dependents go.
-    fn purge_sources(&mut self, path: &[u8], tally: &Tally) -> Result<()> {
+    fn purge_sources(&mut self, path: &[u8], removed: &RemovedCount) -> Result<()> {
         for source in self.store.sources_beneath(path)? {
             match self.resolve_file(&source)? {
-                Some(ino) => self.invalidate(ino, true, tally),
-                None => self.note_path_changed(&source, tally),
+                Some(ino) => self.invalidate(ino, true, removed),
+                None => self.note_path_changed(&source, removed),
             }
         }
         Ok(())
@@ -114,21 +114,21 @@ impl Tree {
     fn unlink_ids(&mut self, from: &[u8], to: &[u8]) -> Result<()> {
         Graph(&mut self.store).unlink(from, to)?;
         let Some(ino) = is_path(to).then(|| self.resolve_file(to)).transpose()?.flatten() else { return Ok(()) };
-        let mut hints = self.meta(ino)?.hints().clone();
-        if hints.depends.extract_if(.., |dependency| dependency.id == from).count() > 0 {
-            self.wear(ino, hints.wear, hints.depends);
+        let mut xattrs = self.meta(ino)?.xattrs().clone();
+        if xattrs.depends.extract_if(.., |dependency| dependency.id == from).count() > 0 {
+            self.record_staleness(ino, xattrs.staleness, xattrs.depends);
         }
         self.release_if_idle(ino);
         Ok(())
     }
 
     pub(super) fn name_lifetime(&self, meta: &Meta) -> Option<Duration> {
-        meta.hints().expires.map(|expires| expires.since(self.now()).saturating_sub(LIFETIME_MARGIN))
+        meta.xattrs().expires.map(|expires| expires.since(self.now()).saturating_sub(LIFETIME_MARGIN))
     }
 
     /// As far as the pending changes ask.
-    fn whereabouts(&mut self, ino: Ino) -> Result<Whereabouts> {
-        let mut place = Whereabouts::default();
+    fn ancestry(&mut self, ino: Ino) -> Result<Ancestry> {
+        let mut place = Ancestry::default();
         if self.invalidator.log().needs_ancestors() {
             let parent = self.meta(ino)?.parent;
             self.ascend(parent, |ino, _| place.above.push(ino))?;
@@ -143,14 +143,14 @@ impl Tree {
     /// Applies to a file all that has happened since it was last checked. Returns whether it still has its name.
     pub(super) fn validate(&mut self, ino: Ino) -> Result<bool> {
         let Some(node) = self.loaded(ino).filter(|node| node.key.is_some()) else { return Ok(false) };
-        if is_expired(node.head().meta.hints().expires, || self.now()) {
+        if is_expired(node.head().meta.xattrs().expires, || self.now()) {
             self.drop_file(ino, Loss::Expired);
             return Ok(false);
         }
         if node.checked == self.store.stamp() || self.invalidator.log().pending() == 0 {
             return Ok(true);
         }
-        let place = match self.whereabouts(ino) {
+        let place = match self.ancestry(ino) {
             // It lies too deep to tell whether a change means it.
             Err(error) if error.errno() == libc::ELOOP => {
                 self.drop_file(ino, Loss::Invalidated);
@@ -164,7 +164,7 @@ impl Tree {
         // The version in the store may depend on other things than the one being written.
         let is_hit = |old: &Meta| match self.invalidator.check(old, &place, checked) {
             Effect::None => false,
-            Effect::Worn(..) => node.wears_apart(),
+            Effect::Staler(..) => node.goes_stale_apart(),
             Effect::Invalid(_) => true,
         };
         if node.draft.is_some() && node.stored.is_some_and(|old| is_hit(&old.head.meta)) {
@@ -173,25 +173,26 @@ impl Tree {
         let node = self.file(ino)?;
         match self.invalidator.check(&node.head().meta, &place, checked) {
             Effect::None => Ok(true),
-            Effect::Worn(wear, depends) => Ok(self.wear(ino, wear, depends)),
+            Effect::Staler(staleness, depends) => Ok(self.record_staleness(ino, staleness, depends)),
             Effect::Invalid(change) => {
                 // A change to an id has been followed through this file already.
-                let (is_news, tally) = (!matches!(change.target, Target::Dependents(_)), change.tally.clone());
-                self.invalidate(ino, is_news, &tally);
+                let (is_news, removed) = (!matches!(change.target, Target::Dependents(_)), change.removed.clone());
+                self.invalidate(ino, is_news, &removed);
                 Ok(false)
             }
         }
     }
 
     /// Records changes that leave a file valid. If they cannot be written, the file goes. Returns whether it stays.
-    pub(super) fn wear(&mut self, ino: Ino, wear: Wear, depends: Vec<Dependency>) -> bool {
+    pub(super) fn record_staleness(&mut self, ino: Ino, staleness: Staleness, depends: Vec<Dependency>) -> bool {
         if self.drafts.get(ino).is_some_and(|draft| draft.is_unfinished())
-            && self.file(ino).is_ok_and(|node| node.wears_apart())
+            && self.file(ino).is_ok_and(|node| node.goes_stale_apart())
         {
             _ = self.drop_older_version(ino);
         }
         let has_room = self.space().has_room(Need::Removal) || self.meta(ino).is_ok_and(|meta| meta.is_pinned());
-        let change = |meta: &mut Meta| meta.edit_hints(|hints| (hints.wear, hints.depends) = (wear, depends));
+        let change =
+            |meta: &mut Meta| meta.edit_xattrs(|xattrs| (xattrs.staleness, xattrs.depends) = (staleness, depends));
         let stays = has_room && self.without_deferring(|tree| tree.change_file(ino, true, change)).is_ok();
         if !stays {
             self.drop_file(ino, Loss::Failed);
@@ -200,12 +201,12 @@ impl Tree {
     }
 
     /// With `is_news`, whatever depends on the file has yet to learn of it.
-    pub(super) fn invalidate(&mut self, ino: Ino, is_news: bool, tally: &Tally) {
+    pub(super) fn invalidate(&mut self, ino: Ino, is_news: bool, removed: &RemovedCount) {
         let Some((parent, name)) = self.name_of(ino) else { return };
         if is_news {
-            self.note_source_changed(parent, &name, tally);
+            self.note_source_changed(parent, &name, removed);
         }
-        tally.add_one();
+        removed.add_one();
         let owner_uid = self.meta(ino).ok().map(|meta| meta.uid);
         self.drop_file(ino, Loss::Invalidated);
         self.drop_body_of(parent, &name, owner_uid);
@@ -229,11 +230,11 @@ impl Tree {
         }
         let is_broad = self.invalidator.log().has_broad_after(since);
         let is_exposed = |file: File<'_>| {
-            file.is_held() && file.state() == FileState::Stored && (is_broad || file.head().meta.hints.is_some())
+            file.is_held() && file.state() == FileState::Stored && (is_broad || file.head().meta.xattrs.is_some())
         };
         let mut hit: Vec<Ino> = self.nodes.files().filter(|&ino| self.loaded(ino).is_some_and(is_exposed)).collect();
         hit.retain(|&ino| {
-            let Ok(place) = self.whereabouts(ino) else { return true };
+            let Ok(place) = self.ancestry(ino) else { return true };
             let Some(node) = self.loaded(ino) else { return false };
             let effect = self.invalidator.check(&node.head().meta, &place, node.checked);
             matches!(effect, Effect::Invalid(_))
@@ -267,9 +268,9 @@ impl Tree {
         Some([&b"/"[..], &path.ok()?].concat()).filter(|id| id.len() <= MAX_ID_BYTES)
     }
 
-    pub(super) fn note_source_changed(&mut self, parent: Ino, name: &[u8], tally: &Tally) {
+    pub(super) fn note_source_changed(&mut self, parent: Ino, name: &[u8], removed: &RemovedCount) {
         if let Some(id) = self.source_id(parent, name) {
-            self.invalidator.note_source(id, SourceEvent::Changed(tally.clone()));
+            self.invalidator.note_source(id, SourceEvent::Changed(removed.clone()));
         }
     }
 
@@ -284,7 +285,7 @@ impl Tree {
             vec![id]
         };
         for id in ids {
-            self.invalidator.note_source(id, SourceEvent::Changed(Tally::default()));
+            self.invalidator.note_source(id, SourceEvent::Changed(RemovedCount::default()));
         }
     }
 
@@ -295,8 +296,8 @@ impl Tree {
         Ok(())
     }
 
-    pub(super) fn note_path_changed(&mut self, path: &[u8], tally: &Tally) {
-        self.invalidator.note_source(path.to_vec(), SourceEvent::Changed(tally.clone()));
+    pub(super) fn note_path_changed(&mut self, path: &[u8], removed: &RemovedCount) {
+        self.invalidator.note_source(path.to_vec(), SourceEvent::Changed(removed.clone()));
     }
 
     /// A file's dependencies or its threshold have been set.
@@ -309,10 +310,10 @@ impl Tree {
 
     /// A file has come to depend on its ids. A link may lead to any of them from a source that is being written.
     pub(super) fn note_dependent(&mut self, meta: &Meta) {
-        if self.store.totals().edges > 0 && !meta.hints().depends.is_empty() {
+        if self.store.totals().edges > 0 && !meta.xattrs().depends.is_empty() {
             self.invalidator.note_new_dependent();
         }
-        meta.hints().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
+        meta.xattrs().depends.iter().filter_map(|dependency| dependency.path()).for_each(|path| self.want_source(path));
     }
 
     pub(super) fn want_source(&mut self, path: &[u8]) {
@@ -335,32 +336,32 @@ impl Tree {
             return Ok(());
         }
         let file = self.resolve_file(path)?;
-        let hints = file.map(|ino| self.meta(ino).map(|meta| meta.hints().clone())).transpose()?;
-        Graph(&mut self.store).describe(path, hints.as_ref())?;
-        if let SourceEvent::Changed(tally) = event {
+        let xattrs = file.map(|ino| self.meta(ino).map(|meta| meta.xattrs().clone())).transpose()?;
+        Graph(&mut self.store).describe(path, xattrs.as_ref())?;
+        if let SourceEvent::Changed(removed) = event {
             let reach = Graph(&mut self.store).reach(path, usize::MAX)?;
-            self.spread(&reach, &tally, file)?;
+            self.spread(&reach, &removed, file)?;
         }
         file.inspect(|&ino| self.release_if_idle(ino));
         Ok(())
     }
 
     /// Makes a change hold. It spares `origin`, the file that it started from, even if a cycle leads back there.
-    pub(super) fn spread(&mut self, reach: &Reach, tally: &Tally, origin: Option<Ino>) -> Result<()> {
+    pub(super) fn spread(&mut self, reach: &Reach, removed: &RemovedCount, origin: Option<Ino>) -> Result<()> {
         for &id in &reach.ids {
-            self.invalidator.record(&mut self.store, Target::Dependents(id), tally);
+            self.invalidator.record(&mut self.store, Target::Dependents(id), removed);
         }
         if let Some(ino) = origin {
             self.nodes.mark_checked(ino, self.store.stamp());
         }
-        Graph(&mut self.store).wear(reach)?;
+        Graph(&mut self.store).record_staleness(reach)?;
         for (path, weight) in &reach.linked {
             let Some(ino) = self.resolve_file(path)? else { continue };
-            let mut hints = self.meta(ino)?.hints().clone();
-            if hints.wear.add(*weight) {
-                self.invalidate(ino, false, tally);
+            let mut xattrs = self.meta(ino)?.xattrs().clone();
+            if xattrs.staleness.add(*weight) {
+                self.invalidate(ino, false, removed);
             } else {
-                self.wear(ino, hints.wear, hints.depends);
+                self.record_staleness(ino, xattrs.staleness, xattrs.depends);
             }
         }
         Ok(())
@@ -392,15 +393,15 @@ impl Tree {
             return self.rebuild();
         }
         // Both get a turn, so that a long sweep of one does not keep the other's room.
-        let swept = self.sweep_change()? | self.sweep_expiry_pass()?;
+        let swept = self.sweep_invalidation()? | self.sweep_expiry_pass()?;
         Ok(swept || self.sweep_unused_sources()? || self.sweep_empty_dirs()? || self.scrub_listings()?)
     }
 
     /// The same for someone who would otherwise evict valid files: no expired file is left for a later pass.
     pub(crate) fn sweep_for_room(&mut self) -> Result<bool> {
-        self.relieve()?;
+        self.limit_dirty()?;
         let has_room = self.space().has_room(Need::Removal) && !self.store.is_rebuilding();
-        Ok(has_room && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0 || self.sweep_change()?))
+        Ok(has_room && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0 || self.sweep_invalidation()?))
     }
 
     fn load_members(&mut self, members: Vec<(Row, Key)>) -> Result<()> {
@@ -415,7 +416,7 @@ impl Tree {
         })
     }
 
-    fn sweep_change(&mut self) -> Result<bool> {
+    fn sweep_invalidation(&mut self) -> Result<bool> {
         let Some(batch) = self.invalidator.next_batch() else { return Ok(false) };
         let next = match batch {
             Progress::Rows { prefix, from } => {
@@ -490,7 +491,7 @@ impl Tree {
             return Ok(false);
         };
         let drafts = self.drafts.inos().filter(|&ino| self.nodes.file(ino).is_some_and(|node| node.key.is_some()));
-        let depends = drafts.filter_map(|ino| self.drafts.get(ino)).flat_map(|draft| &draft.head.meta.hints().depends);
+        let depends = drafts.filter_map(|ino| self.drafts.get(ino)).flat_map(|draft| &draft.head.meta.xattrs().depends);
         let is_awaited = |path: &[u8]| depends.clone().any(|dependency| dependency.id == path);
         Graph(&mut self.store).drop_if_unused(&path, is_awaited)?;
         self.invalidator.set_last_checked_source(Some(path));

@@ -56,9 +56,9 @@ impl<'a> File<'a> {
 
     /// Whether its stored version would become stale sooner than its draft. Only the draft's staleness is recorded, so
     /// an unpinned stored version cannot stay through an invalidation that adds to it.
-    pub(super) fn wears_apart(self) -> bool {
+    pub(super) fn goes_stale_apart(self) -> bool {
         let old = self.stored.map(|old| &old.head.meta).filter(|old| !old.is_pinned());
-        old.is_some_and(|old| self.head().meta.hints().outlast(old.hints()))
+        old.is_some_and(|old| self.head().meta.xattrs().outlast(old.xattrs()))
     }
 
     /// Whether it may be open.
@@ -301,7 +301,7 @@ impl Tree {
         match state {
             FileState::Writing | FileState::Ready | FileState::Overflowed => self.finish_draft(ino),
             FileState::Stored => {
-                if !self.drop_if_cut(ino) {
+                if !self.drop_if_write_failed(ino) {
                     self.remove_node(ino);
                 }
             }

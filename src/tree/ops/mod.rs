@@ -90,7 +90,7 @@ impl Tree {
 
     /// Like `admit`, for the engine's own changes, which go on while it closes.
     pub(crate) fn find_room(&mut self, need: Need) -> Result<()> {
-        self.relieve()?;
+        self.limit_dirty()?;
         let space = self.space();
         let (has_room, is_behind) = (space.has_room(need), space.is_behind());
         if has_room && matches!(need, Need::Data(_)) {
@@ -252,7 +252,7 @@ impl Tree {
         self.drafts.end_postponement();
         for ino in self.unfinished() {
             if self.meta(ino).is_ok_and(|meta| meta.is_pinned()) {
-                self.make_due(ino);
+                self.mark_ready(ino);
             }
         }
         self.nodes.review_dirty_directories();
@@ -282,7 +282,7 @@ impl Tree {
     pub(crate) fn prepare_commit(&mut self) {
         self.invalidator.note_commit();
         while !self.drafts.ready().is_empty() {
-            self.seal_due(usize::MAX).expect("only deferring fails, and nothing is deferred here");
+            self.write_back_ready(usize::MAX).expect("only deferring fails, and nothing is deferred here");
             self.conclude();
         }
         self.end_maintenance();

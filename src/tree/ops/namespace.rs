@@ -70,7 +70,7 @@ impl Tree {
         self.touch_directory(parent)?;
         self.note_rewritten(ino)?;
         if file.mode & libc::S_IFMT != libc::S_IFREG {
-            self.make_due(ino);
+            self.mark_ready(ino);
         }
         self.hold(ino)
     }
@@ -85,7 +85,7 @@ impl Tree {
         }
         self.begin_mutation();
         let (ino, checked) = (self.store.new_ino(), self.store.stamp());
-        self.invalidator.note_expiry(meta.hints().expires, self.config.clock.now());
+        self.invalidator.note_expiry(meta.xattrs().expires, self.config.clock.now());
         self.note_dependent(&meta);
         let burst =
             self.store.layout().geometry.index.prefetch.then(|| self.drafts.join_burst(caller.pid, ino, meta.ctime));
@@ -253,8 +253,8 @@ impl Tree {
                 self.give_name(other, from, pins[1])?;
                 self.log_rename(from, to);
                 self.log_rename(to, from);
-                self.seal_if_pinned(source);
-                self.seal_if_pinned(other);
+                self.write_back_if_pinned(source);
+                self.write_back_if_pinned(other);
                 return Ok(());
             }
             _ => {}
@@ -263,7 +263,7 @@ impl Tree {
         self.note_move(source, from, to.0)?;
         self.move_over(source, to, target)?;
         self.log_rename(from, to);
-        self.seal_if_pinned(source);
+        self.write_back_if_pinned(source);
         Ok(())
     }
 
@@ -337,11 +337,11 @@ impl Tree {
         if self.refs.get(ino).has_lasting_name {
             self.kernel.drop_entry(parent, name);
         }
-        let expires = self.meta(ino)?.hints().expires;
+        let expires = self.meta(ino)?.xattrs().expires;
         self.invalidator.note_expiry(expires, self.config.clock.now());
         self.op.reply_wait.commit |= self.expires_at_once(expires);
         self.note_rewritten(ino)?;
-        self.make_due(ino);
+        self.mark_ready(ino);
         self.probe_soon(ino);
         self.touch_directory(parent)
     }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::lookup::Stat;
 use super::namespace::NewFile;
-use crate::control::Tally;
+use crate::control::RemovedCount;
 use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::policy::{Queue, Retention};
@@ -21,7 +21,7 @@ use crate::store::record::{Head, MAX_INLINE_BYTES};
 use crate::store::{EvictionState, Found, Place};
 use crate::transactions::Operation;
 use crate::tree::eviction::space::Need;
-use crate::tree::{Caller, Hint, Texts, Tree};
+use crate::tree::{CacheXattr, Caller, Texts, Tree};
 
 /// The most that is copied for an object in one hold of the lock.
 pub(crate) const STEP_BYTES: usize = 256 << 10;
@@ -150,8 +150,8 @@ impl Tree {
         self.replace_object(name, texts, |_| Ok(ino))?;
         // Without a name it was not checked against the changes that came meanwhile.
         let meta = self.file(ino)?.head().meta.clone();
-        if !meta.hints().depends.is_empty() && self.invalidator.was_overtaken(&meta, ino, last) {
-            self.invalidate(ino, false, &Tally::default());
+        if !meta.xattrs().depends.is_empty() && self.invalidator.was_overtaken(&meta, ino, last) {
+            self.invalidate(ino, false, &RemovedCount::default());
         }
         Ok(())
     }
@@ -168,9 +168,9 @@ impl Tree {
             return Err(Error::new(libc::EISDIR, "a directory made through a mount has this key; use another key"));
         }
         let outcome = old.map_or(Ok(()), |old| self.prepare_removal(old)).and_then(|()| source(self)).and_then(|new| {
-            let moved = self.set_hints(new, texts).and_then(|()| self.move_over(new, (Ino::ROOT, name), old));
+            let moved = self.set_xattrs(new, texts).and_then(|()| self.move_over(new, (Ino::ROOT, name), old));
             self.nodes.mark_checked(new, self.store.stamp());
-            self.seal_if_pinned(new);
+            self.write_back_if_pinned(new);
             self.release(new);
             moved
         });
@@ -179,15 +179,15 @@ impl Tree {
     }
 
     /// Returns whether there is such an object.
-    pub(crate) fn set_object_hints(&mut self, name: &[u8], texts: &Texts) -> Result<bool> {
+    pub(crate) fn set_object_xattrs(&mut self, name: &[u8], texts: &Texts) -> Result<bool> {
         self.admit(Need::Name)?;
-        Ok(self.with_object(name, |tree, ino| tree.set_hints(ino, texts))?.is_some())
+        Ok(self.with_object(name, |tree, ino| tree.set_xattrs(ino, texts))?.is_some())
     }
 
     /// The value of one of an object's attributes.
-    pub(crate) fn object_hint(&mut self, name: &[u8], hint: Hint) -> Result<Option<Vec<u8>>> {
+    pub(crate) fn object_xattr(&mut self, name: &[u8], xattr: CacheXattr) -> Result<Option<Vec<u8>>> {
         let now = self.now();
-        Ok(self.with_object(name, |tree, ino| Ok(hint.get(tree.meta(ino)?, now)))?.flatten())
+        Ok(self.with_object(name, |tree, ino| Ok(xattr.get(tree.meta(ino)?, now)))?.flatten())
     }
 
     /// Returns whether there was such an object.
@@ -226,7 +226,7 @@ impl Tree {
     }
 
     /// Drops an object whose parts have failed their checksums.
-    pub(crate) fn condemn_object(&mut self, ino: Ino) {
+    pub(crate) fn drop_damaged_object(&mut self, ino: Ino) {
         let error = self.read_failed(ino, Error::damaged("a record of the store is damaged; its file is dropped"));
         log::error!("{error}");
     }
@@ -244,11 +244,11 @@ impl Tree {
         }
         self.open_draft(ino)?;
         self.begin_mutation();
-        self.make_due(ino);
+        self.mark_ready(ino);
         if self.store.layout().geometry.index.kind.has_table() {
             self.edit(ino, |draft, store| draft.spill(store, 0))?;
         }
-        self.seal_as_it_lies(ino)?;
+        self.write_back_in_place(ino)?;
         // Parts that left out the bytes in a bin would be wrong bytes.
         if self.is_all_in_log(ino)? { Ok(()) } else { Err(Error::damaged("a value could not be moved to the log")) }
     }
@@ -305,7 +305,7 @@ impl Tree {
         }
         let meta = self.new_meta(Ino::ROOT, name, OBJECT.mode, caller)?;
         let root = &self.directory(Ino::ROOT)?.record;
-        let (has_defaults, has_unindexed) = (root.meta.hints.is_some() || root.meta.is_pinned(), root.has_unindexed);
+        let (has_defaults, has_unindexed) = (root.meta.xattrs.is_some() || root.meta.is_pinned(), root.has_unindexed);
         if has_defaults || self.pin_for(&meta)? != Pin::No {
             return Ok(false);
         }

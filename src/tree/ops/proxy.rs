@@ -4,29 +4,29 @@ use std::collections::BTreeSet;
 
 use serde_bytes::ByteBuf;
 
-use super::xattr::MAX_HINT_BYTES;
-use crate::control::Tally;
+use super::xattr::MAX_XATTR_BYTES;
+use crate::control::RemovedCount;
 use crate::control::words::{self, MAX_IDS_PER_FILE};
 use crate::error::Result;
-use crate::proxy::{MAX_HEAD_BYTES, Object, Recognition};
+use crate::proxy::{MAX_HEADER_BYTES, Object, Recognition};
 use crate::store::ids::Ino;
-use crate::store::meta::{Dependency, Hints, Meta, Origin, Weight};
+use crate::store::meta::{Dependency, Meta, Origin, Weight, Xattrs};
 use crate::tree::Tree;
 use crate::tree::drafts::Watch;
 use crate::tree::events::{Event, Loss};
 
-fn forget_head(hints: &mut Hints) {
-    hints.declare(Origin::Proxy, Vec::new());
-    (hints.url, hints.stale_at_secs) = (None, None);
+fn forget_header(xattrs: &mut Xattrs) {
+    xattrs.declare(Origin::Proxy, Vec::new());
+    (xattrs.url, xattrs.stale_at_secs) = (None, None);
 }
 
-fn take_head(hints: &mut Hints, object: Object) {
-    (hints.url, hints.stale_at_secs) = (object.url.map(ByteBuf::from), object.stale_at_secs);
+fn take_header(xattrs: &mut Xattrs, object: Object) {
+    (xattrs.url, xattrs.stale_at_secs) = (object.url.map(ByteBuf::from), object.stale_at_secs);
     // A tag that no command could name is of no use. One more than the most shows that there are too many.
     let (mut seen, ids) = (BTreeSet::new(), object.tags.iter().filter_map(|tag| words::id(tag).ok()));
     let distinct = ids.filter(|id| seen.insert(id.clone())).take(MAX_IDS_PER_FILE + 1);
     let tags = distinct.map(|id| Dependency { id: id.into(), weight: Weight::ONE, origin: Origin::Proxy });
-    hints.declare(Origin::Proxy, tags.collect());
+    xattrs.declare(Origin::Proxy, tags.collect());
 }
 
 impl Tree {
@@ -36,7 +36,7 @@ impl Tree {
             let begun = Some(self.store.new_ino());
             let draft = self.drafts.get_mut(ino)?;
             draft.watch = Watch { begun, ..Watch::default() };
-            draft.head.meta.edit_hints(forget_head);
+            draft.head.meta.edit_xattrs(forget_header);
         }
         Ok(())
     }
@@ -44,17 +44,17 @@ impl Tree {
     /// Reads a file's head again after a write at `offset`.
     pub(super) fn recognise(&mut self, ino: Ino, offset: u64) -> Result<()> {
         let (Some(proxy), Ok(draft)) = (self.config.proxy, self.drafts.get_mut(ino)) else { return Ok(()) };
-        if !draft.watch.covers(offset) || !proxy.expects_head(&draft.head.meta.name) {
+        if !draft.watch.covers(offset) || !proxy.expects_header(&draft.head.meta.name) {
             return Ok(());
         }
         let front = draft.body.front();
-        let is_enough = front.len() as u64 >= draft.head.size_bytes.min(MAX_HEAD_BYTES as u64);
-        let found = match proxy.recognise(&front[..front.len().min(MAX_HEAD_BYTES)]) {
-            Recognition::Incomplete if !is_enough => proxy.recognise(&self.read_verified(ino, 0, MAX_HEAD_BYTES)?),
+        let is_enough = front.len() as u64 >= draft.head.size_bytes.min(MAX_HEADER_BYTES as u64);
+        let found = match proxy.recognise(&front[..front.len().min(MAX_HEADER_BYTES)]) {
+            Recognition::Incomplete if !is_enough => proxy.recognise(&self.read_verified(ino, 0, MAX_HEADER_BYTES)?),
             found => found,
         };
         match found {
-            Recognition::Incomplete => self.drafts.get_mut(ino)?.watch.end_bytes = MAX_HEAD_BYTES as u64,
+            Recognition::Incomplete => self.drafts.get_mut(ino)?.watch.end_bytes = MAX_HEADER_BYTES as u64,
             // A head may yet be written over the start.
             Recognition::Plain => self.drafts.get_mut(ino)?.watch.end_bytes = 1,
             Recognition::Object(object) => self.take_object(ino, object)?,
@@ -71,16 +71,16 @@ impl Tree {
         let new_body = object.body_ino.map(Ino).filter(|&body| !self.is_stored_body(body));
         let draft = self.drafts.get_mut(ino)?;
         let begun = draft.watch.begun.unwrap_or(ino).min(new_body.unwrap_or(Ino(u64::MAX)));
-        draft.watch = Watch { end_bytes: object.head_bytes as u64, is_recognised: true, ..draft.watch };
+        draft.watch = Watch { end_bytes: object.header_bytes as u64, is_recognised: true, ..draft.watch };
         let mut meta = draft.head.meta.clone();
         // A revalidation's file has been checked against every change all along.
-        let is_new = meta.hints().url.is_none() && object.url.is_some();
-        meta.edit_hints(|hints| take_head(hints, object));
+        let is_new = meta.xattrs().url.is_none() && object.url.is_some();
+        meta.edit_xattrs(|xattrs| take_header(xattrs, object));
         // What cannot be indexed whole could survive a purge, so it is not kept.
-        let is_too_much = meta.hints().depends.len() > MAX_IDS_PER_FILE || meta.hint_bytes() > MAX_HINT_BYTES;
+        let is_too_much = meta.xattrs().depends.len() > MAX_IDS_PER_FILE || meta.xattr_bytes() > MAX_XATTR_BYTES;
         let last = self.store.stamp();
         if is_too_much || is_new && self.invalidator.was_overtaken(&meta, begun, last) {
-            self.invalidate(ino, true, &Tally::default());
+            self.invalidate(ino, true, &RemovedCount::default());
             return Ok(());
         }
         self.note_dependencies(&meta);
@@ -93,9 +93,9 @@ impl Tree {
     pub(super) fn count_unrecognised(&mut self, ino: Ino) {
         let Some((proxy, node)) = self.config.proxy.zip(self.loaded(ino)) else { return };
         // A scratch file may be a body that has yet to get its name.
-        let needs_head = |name: &[u8]| proxy.expects_head(name) && !proxy.is_scratch(name);
+        let needs_header = |name: &[u8]| proxy.expects_header(name) && !proxy.is_scratch(name);
         let is_plain =
-            |meta: &Meta| meta.kind() == libc::S_IFREG && meta.hints().url.is_none() && needs_head(&meta.name);
+            |meta: &Meta| meta.kind() == libc::S_IFREG && meta.xattrs().url.is_none() && needs_header(&meta.name);
         let is_new =
             node.stored.is_none() && node.draft.is_some_and(|draft| draft.written && !draft.watch.is_recognised);
         if is_new && is_plain(&node.head().meta) {
@@ -157,7 +157,7 @@ impl Tree {
     fn drop_if_empty(&mut self, ino: Ino) -> Result<()> {
         let node = self.live_directory(ino)?;
         // One with defaults is an operator's.
-        if !node.record.is_disposable || node.record.meta.is_pinned() || node.record.meta.hints.is_some() {
+        if !node.record.is_disposable || node.record.meta.is_pinned() || node.record.meta.xattrs.is_some() {
             return Ok(());
         }
         let (parent, name) = (node.record.meta.parent, node.record.meta.name.clone());
@@ -177,38 +177,38 @@ mod tests {
 
     fn tagged(tags: impl IntoIterator<Item = String>) -> Object {
         let tags = tags.into_iter().map(String::into_bytes).collect();
-        Object { url: None, tags, stale_at_secs: None, body_ino: None, head_bytes: 1 }
+        Object { url: None, tags, stale_at_secs: None, body_ino: None, header_bytes: 1 }
     }
 
-    fn declare(hints: &mut Hints, attribute: &str) {
-        hints.declare(Origin::Attribute, words::dependencies(attribute.as_bytes()).unwrap());
+    fn declare(xattrs: &mut Xattrs, attribute: &str) {
+        xattrs.declare(Origin::Attribute, words::dependencies(attribute.as_bytes()).unwrap());
     }
 
-    fn ids(hints: &Hints) -> Vec<&[u8]> {
-        hints.depends.iter().map(|dependency| &dependency.id[..]).collect()
+    fn ids(xattrs: &Xattrs) -> Vec<&[u8]> {
+        xattrs.depends.iter().map(|dependency| &dependency.id[..]).collect()
     }
 
     #[test]
     fn an_id_stays_until_both_the_head_and_the_attribute_have_dropped_it() {
-        let mut hints = Hints::default();
-        declare(&mut hints, "early=0.5");
-        take_head(&mut hints, tagged(["early", "late"].map(String::from)));
-        declare(&mut hints, "early, late=0.5, extra");
-        let mut rewritten = hints.clone();
-        forget_head(&mut rewritten);
+        let mut xattrs = Xattrs::default();
+        declare(&mut xattrs, "early=0.5");
+        take_header(&mut xattrs, tagged(["early", "late"].map(String::from)));
+        declare(&mut xattrs, "early, late=0.5, extra");
+        let mut rewritten = xattrs.clone();
+        forget_header(&mut rewritten);
         assert_eq!(rewritten.depends, words::dependencies(b"early, late=0.5, extra").unwrap());
-        declare(&mut hints, "");
-        assert_eq!(ids(&hints), [&b"early"[..], b"late"]);
-        assert!(hints.depends.iter().all(|dependency| dependency.weight == Weight::ONE));
-        forget_head(&mut hints);
-        assert_eq!(hints, Hints::default());
+        declare(&mut xattrs, "");
+        assert_eq!(ids(&xattrs), [&b"early"[..], b"late"]);
+        assert!(xattrs.depends.iter().all(|dependency| dependency.weight == Weight::ONE));
+        forget_header(&mut xattrs);
+        assert_eq!(xattrs, Xattrs::default());
     }
 
     #[test]
     fn two_spellings_of_a_tag_hide_no_excess() {
-        let mut hints = Hints::default();
+        let mut xattrs = Xattrs::default();
         let others = (0..MAX_IDS_PER_FILE).map(|nth| nth.to_string());
-        take_head(&mut hints, tagged(["/a", "/a/"].map(String::from).into_iter().chain(others)));
-        assert_eq!(hints.depends.len(), MAX_IDS_PER_FILE + 1);
+        take_header(&mut xattrs, tagged(["/a", "/a/"].map(String::from).into_iter().chain(others)));
+        assert_eq!(xattrs.depends.len(), MAX_IDS_PER_FILE + 1);
     }
 }

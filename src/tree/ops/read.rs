@@ -93,7 +93,7 @@ impl Tree {
         self.events.record(Event::Hit);
         self.log_file(Operation::Hit, ino);
         let file = self.file(ino)?;
-        if file.head().meta.hints().bitrate.is_some()
+        if file.head().meta.xattrs().bitrate.is_some()
             && let Some(media) = self.eviction.describe(file.head(), file.stored, self.moment())
         {
             self.eviction.note_viewer(&media, self.moment());

@@ -184,7 +184,7 @@ impl Tree {
             return Ok(());
         }
         self.store.relist_anew(&stored)?;
-        let paths: Vec<ByteBuf> = (stored.head.meta.hints().depends.iter())
+        let paths: Vec<ByteBuf> = (stored.head.meta.xattrs().depends.iter())
             .filter_map(|dependency| dependency.path().map(ByteBuf::from))
             .collect();
         paths.iter().for_each(|path| self.want_source(path));
@@ -217,7 +217,7 @@ impl Tree {
 
     /// Takes a reference to the file.
     pub(crate) fn begin_import(&mut self, head: Head, queue: Queue) -> Result<()> {
-        let (ino, priority) = (head.ino, head.meta.hints().priority);
+        let (ino, priority) = (head.ino, head.meta.xattrs().priority);
         // A file in a bin had no queue.
         let eviction_state = match priority {
             _ if head.meta.is_pinned() => EvictionState { queue: Queue::Main, uses: MAX_USES },
@@ -262,8 +262,8 @@ impl Tree {
     }
 
     /// Leaves the next mount the work that follows from a file's going.
-    pub(crate) fn forgo(&mut self, meta: &Meta, parent_is_disposable: bool) {
-        meta.hints()
+    pub(crate) fn note_not_imported(&mut self, meta: &Meta, parent_is_disposable: bool) {
+        meta.xattrs()
             .depends
             .iter()
             .filter_map(|dependency| dependency.path())

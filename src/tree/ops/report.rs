@@ -24,7 +24,7 @@ use crate::time::Time;
 use crate::transactions::{Operation, Record};
 use crate::tree::Tree;
 
-use crate::tree::invalidator::log::{Effect, Whereabouts};
+use crate::tree::invalidator::log::{Ancestry, Effect};
 use crate::tree::life_cycle::FileState;
 
 /// The heads read in one hold of the lock.
@@ -52,9 +52,9 @@ pub(crate) struct Query {
 
 impl Query {
     fn matches(&self, meta: &Meta) -> bool {
-        let has_tag = |tag: &[u8]| meta.hints().depends.iter().any(|dependency| dependency.id == tag);
+        let has_tag = |tag: &[u8]| meta.xattrs().depends.iter().any(|dependency| dependency.id == tag);
         let has_url = |wanted: &[u8]| {
-            meta.hints().url.as_ref().is_some_and(|url| match wanted.strip_suffix(b"*") {
+            meta.xattrs().url.as_ref().is_some_and(|url| match wanted.strip_suffix(b"*") {
                 Some(prefix) => whole_url(url).starts_with(prefix),
                 None => **url == *wanted || whole_url(url) == wanted,
             })
@@ -216,18 +216,20 @@ impl Tree {
                 known = self.lineage(key.parent)?;
             }
             let Some(lineage) = &known else { return Ok(()) };
-            let Some((meta, size_bytes, checked)) = self.glance(key, lineage.has_unindexed)? else { return Ok(()) };
-            let hints = meta.hints();
+            let Some((meta, size_bytes, checked)) = self.inspect_file(key, lineage.has_unindexed)? else {
+                return Ok(());
+            };
+            let xattrs = meta.xattrs();
             if query.matches(&meta)
-                && !is_expired(hints.expires, || self.now())
+                && !is_expired(xattrs.expires, || self.now())
                 && !self.is_purged(&meta, lineage, checked)
             {
                 items.push(Item {
                     path: lineage.path_of(&meta.name).into(),
-                    url: hints.url.clone(),
+                    url: xattrs.url.clone(),
                     size_bytes,
-                    tags: hints.depends.iter().map(|dependency| dependency.id.clone()).collect(),
-                    expires: hints.expires,
+                    tags: xattrs.depends.iter().map(|dependency| dependency.id.clone()).collect(),
+                    expires: xattrs.expires,
                 });
             }
             Ok(())
@@ -236,7 +238,7 @@ impl Tree {
     }
 
     /// The attributes and the size of the file with this name, and how far it has been checked against changes.
-    fn glance(&mut self, key: Key, has_unindexed: bool) -> Result<Option<(Meta, u64, Stamp)>> {
+    fn inspect_file(&mut self, key: Key, has_unindexed: bool) -> Result<Option<(Meta, u64, Stamp)>> {
         if let Some(ino) = self.nodes.by_key(key) {
             let node = self.loaded(ino);
             return Ok(node.map(|node| (node.head().meta.clone(), node.head().size_bytes, node.checked)));
@@ -269,7 +271,7 @@ impl Tree {
     pub(crate) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
         let has_pinned_name = self.invalidator.log().needs_pins()
             && self.eviction.pins().matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
-        let place = Whereabouts { above: lineage.inos.clone(), has_pinned_name };
+        let place = Ancestry { above: lineage.inos.clone(), has_pinned_name };
         matches!(self.invalidator.check(meta, &place, checked), Effect::Invalid(_))
     }
 

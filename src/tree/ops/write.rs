@@ -179,8 +179,8 @@ impl Tree {
             self.validate(ino)?;
         }
         let pin = self.admit_pin(ino, end)?;
-        if self.drafts.get(ino).is_some_and(|draft| draft.is_due()) {
-            self.seal(ino)?;
+        if self.drafts.get(ino).is_some_and(|draft| draft.is_ready()) {
+            self.write_back(ino)?;
         }
         self.open_draft(ino)?;
         self.begin_mutation();
@@ -188,8 +188,8 @@ impl Tree {
         let version = self.invalidator.dependents_version();
         let draft = self.drafts.get_mut(ino)?;
         draft.head.meta.pin = pin;
-        if draft.told_version.is_none() && draft.head.meta.hints().wear.worn > Weight(0) {
-            draft.head.meta.edit_hints(|hints| hints.wear.worn = Weight(0));
+        if draft.told_version.is_none() && draft.head.meta.xattrs().staleness.accumulated > Weight(0) {
+            draft.head.meta.edit_xattrs(|xattrs| xattrs.staleness.accumulated = Weight(0));
         }
         if draft.told_version != Some(version) {
             self.note_rewritten(ino)?;
@@ -217,7 +217,7 @@ impl Tree {
         if self.file(ino)?.damaged {
             return Err(Error::plain(libc::EIO));
         }
-        self.seal_in_group(ino)?;
+        self.write_back_in_group(ino)?;
         self.drafts.clear_failed(ino);
         if self.refs.is_held(ino) {
             self.refs.set_unsynced(ino, false);

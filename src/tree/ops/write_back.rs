@@ -18,8 +18,8 @@ use crate::tree::events::{Event, Loss};
 use crate::tree::life_cycle::FileState;
 
 /// This many wait, so that a rename or a group's other members can catch up.
-const MAX_DUE: usize = 48;
-pub(crate) const SEALED_AT_ONCE: usize = 4;
+const MAX_READY: usize = 48;
+pub(crate) const WRITTEN_BACK_AT_ONCE: usize = 4;
 /// The most heads that are read to find one that a new name may evict.
 const MAX_COLLISION_VICTIMS: usize = 4;
 /// A disk reads about this much in the time of one seek.
@@ -28,9 +28,9 @@ const MAX_CLUSTER_BYTES: usize = 1 << 20;
 const MAX_MEMBERS: usize = 32;
 
 /// What a draft shares with those that it is stored beside. They also share a queue, so they have one owner.
-fn kin(store: &Store, draft: &Draft) -> Option<u64> {
+fn cluster_id(store: &Store, draft: &Draft) -> Option<u64> {
     let meta = &draft.head.meta;
-    meta.hints().group.as_ref().map(|group| store.disks().secret().hash(meta.uid.into(), group)).or(draft.burst)
+    meta.xattrs().group.as_ref().map(|group| store.disks().secret().hash(meta.uid.into(), group)).or(draft.burst)
 }
 
 impl Tree {
@@ -77,8 +77,8 @@ impl Tree {
     }
 
     /// Lets the draft of a file with a name be written back.
-    pub(super) fn make_due(&mut self, ino: Ino) {
-        if self.can_seal(ino) {
+    pub(super) fn mark_ready(&mut self, ino: Ino) {
+        if self.can_write_back(ino) {
             self.drafts.mark_ready(ino);
         }
     }
@@ -87,17 +87,17 @@ impl Tree {
     pub(crate) fn finish_draft(&mut self, ino: Ino) {
         if self.is_overflowed(ino) {
             self.drop_file(ino, Loss::Overflowed);
-        } else if !self.drop_if_cut(ino) {
-            self.make_due(ino);
+        } else if !self.drop_if_write_failed(ino) {
+            self.mark_ready(ino);
         }
     }
 
-    pub(super) fn drop_if_cut(&mut self, ino: Ino) -> bool {
-        let is_cut = self.drafts.clear_failed(ino) && self.meta(ino).is_ok_and(|meta| !meta.is_pinned());
-        if is_cut {
+    pub(super) fn drop_if_write_failed(&mut self, ino: Ino) -> bool {
+        let has_failed = self.drafts.clear_failed(ino) && self.meta(ino).is_ok_and(|meta| !meta.is_pinned());
+        if has_failed {
             self.drop_file(ino, Loss::Failed);
         }
-        is_cut
+        has_failed
     }
 
     /// Whether drafts keep a part of the log that matters from being cleaned.
@@ -106,14 +106,14 @@ impl Tree {
     }
 
     /// Brings drafts back within their RAM.
-    pub(crate) fn relieve(&mut self) -> Result<()> {
+    pub(crate) fn limit_dirty(&mut self) -> Result<()> {
         let limit_bytes = self.store.budget().dirty_bytes;
         // Until it is sealed a file cannot be evicted, so better ones would go in its place.
-        if self.drafts.ready().len() > MAX_DUE || self.holds_much() {
-            self.seal_due(SEALED_AT_ONCE)?;
+        if self.drafts.ready().len() > MAX_READY || self.holds_much() {
+            self.write_back_ready(WRITTEN_BACK_AT_ONCE)?;
         }
         while self.drafts.promised_bytes() > limit_bytes && !self.drafts.ready().is_empty() {
-            self.seal_due(SEALED_AT_ONCE)?;
+            self.write_back_ready(WRITTEN_BACK_AT_ONCE)?;
         }
         if self.drafts.dirty_bytes() > limit_bytes {
             let dirty_bytes = |ino: Ino| Some((self.drafts.get(ino)?.body.dirty_bytes, ino));
@@ -148,31 +148,31 @@ impl Tree {
     }
 
     /// Makes the draft of a file with a name its stored version.
-    pub(super) fn seal(&mut self, ino: Ino) -> Result<()> {
-        if self.can_seal(ino) {
-            self.reunite(ino)?;
+    pub(super) fn write_back(&mut self, ino: Ino) -> Result<()> {
+        if self.can_write_back(ino) {
+            self.reinline(ino)?;
         }
-        self.seal_as_it_lies(ino)
+        self.write_back_in_place(ino)
     }
 
     /// A due draft that finds no room is left out of the commit. After a rename that would leave a pinned file with no
     /// version at all, so it is sealed while it has the room that the rename was admitted with.
-    pub(super) fn seal_if_pinned(&mut self, ino: Ino) {
+    pub(super) fn write_back_if_pinned(&mut self, ino: Ino) {
         if self.drafts.get(ino).is_some_and(|draft| draft.head.meta.is_pinned()) {
             // Its head must say that its own change has spared it, in case a cycle leads back here.
             self.without_deferring(Self::follow_source_events);
             // The rename has happened. If this fails, the draft stays due.
-            _ = self.seal_in_group(ino);
+            _ = self.write_back_in_group(ino);
         }
     }
 
-    fn can_seal(&self, ino: Ino) -> bool {
+    fn can_write_back(&self, ino: Ino) -> bool {
         self.loaded(ino).is_some_and(|file| matches!(file.state(), FileState::Writing | FileState::Ready))
     }
 
     /// The same, leaving in the log what is there.
-    pub(super) fn seal_as_it_lies(&mut self, ino: Ino) -> Result<()> {
-        if self.can_seal(ino) {
+    pub(super) fn write_back_in_place(&mut self, ino: Ino) -> Result<()> {
+        if self.can_write_back(ino) {
             self.free_slot(ino)?;
             self.choose_queue(ino)?;
             let (now, has_space) = (self.moment(), self.space().is_roomy());
@@ -188,7 +188,7 @@ impl Tree {
     pub(super) fn choose_queue(&mut self, ino: Ino) -> Result<()> {
         let draft = self.drafts.get_mut(ino)?;
         let key = self.store.key(draft.head.meta.parent, &draft.head.meta.name);
-        let priority = draft.head.meta.hints().priority;
+        let priority = draft.head.meta.xattrs().priority;
         if draft.head.meta.is_pinned() || priority == Some(Priority::High) {
             draft.eviction_state = EvictionState { queue: Queue::Main, uses: MAX_USES };
         } else if priority == Some(Priority::Low) {
@@ -240,7 +240,7 @@ impl Tree {
     /// Of a file with a draft. A crash then leaves it absent, like any eviction. A pinned draft takes its place.
     pub(super) fn drop_older_version(&mut self, ino: Ino) -> Result<()> {
         if self.meta(ino)?.is_pinned() {
-            self.make_due(ino);
+            self.mark_ready(ino);
         } else {
             self.events.record(Event::LostOlderVersion(ino));
         }
@@ -257,15 +257,15 @@ impl Tree {
         change(&mut meta);
         // Attributes that are meant for new contents must not prolong the life of the old. If they also shorten it in
         // another way, neither set is safe for the old.
-        let old_hints = stored.filter(|_| at_once).map(|old| old.head.meta.hints());
-        let outlasts = old_hints.is_some_and(|old| meta.hints().outlast(old));
-        let conflicts = outlasts && old_hints.is_some_and(|old| old.outlast(meta.hints()));
-        let can_seal = !draft.is_unfinished() || outlasts && meta.is_pinned();
-        let Some(old) = stored.filter(|_| at_once && !can_seal && !conflicts) else {
+        let old_xattrs = stored.filter(|_| at_once).map(|old| old.head.meta.xattrs());
+        let outlasts = old_xattrs.is_some_and(|old| meta.xattrs().outlast(old));
+        let conflicts = outlasts && old_xattrs.is_some_and(|old| old.outlast(meta.xattrs()));
+        let can_write_back = !draft.is_unfinished() || outlasts && meta.is_pinned();
+        let Some(old) = stored.filter(|_| at_once && !can_write_back && !conflicts) else {
             draft.head.meta = meta;
             self.weigh(ino);
-            if can_seal {
-                self.make_due(ino);
+            if can_write_back {
+                self.mark_ready(ino);
             } else if conflicts {
                 self.drop_older_version(ino)?;
             }
@@ -277,7 +277,7 @@ impl Tree {
         };
         let mut head = Head { meta: Meta { mtime: old.head.meta.mtime, ..meta.clone() }, checked, ..old.head.clone() };
         if outlasts {
-            head.meta.edit_hints(|hints| hints.take_life_of(old.head.meta.hints()));
+            head.meta.edit_xattrs(|xattrs| xattrs.take_life_of(old.head.meta.xattrs()));
         }
         let stored = self.store.put(head, &inline, Some(old), draft.eviction_state)?;
         self.nodes.replace_stored(ino, Some(stored));
@@ -294,8 +294,8 @@ impl Tree {
         self.drafts.has_postponed()
     }
 
-    fn kin_of(&self, ino: Ino) -> Option<u64> {
-        kin(&self.store, self.drafts.get(ino)?)
+    fn cluster_id_of(&self, ino: Ino) -> Option<u64> {
+        cluster_id(&self.store, self.drafts.get(ino)?)
     }
 
     fn cluster_bytes(&self) -> usize {
@@ -305,30 +305,30 @@ impl Tree {
     }
 
     /// Seals the `count` oldest due drafts, and the due drafts related to them.
-    pub(crate) fn seal_due(&mut self, count: usize) -> Result<()> {
+    pub(crate) fn write_back_ready(&mut self, count: usize) -> Result<()> {
         let oldest: Vec<Ino> = self.drafts.ready().iter().copied().take(count).collect();
         gather(oldest, |ino| {
-            if !self.drafts.get(ino).is_some_and(|draft| draft.is_due()) {
+            if !self.drafts.get(ino).is_some_and(|draft| draft.is_ready()) {
                 return Ok(());
             }
-            match self.kin_of(ino) {
-                Some(kin) => self.seal_kin(ino, kin),
-                None => self.seal(ino),
+            match self.cluster_id_of(ino) {
+                Some(cluster_id) => self.write_back_related(ino, cluster_id),
+                None => self.write_back(ino),
             }
-            .or_else(|error| self.sealing_failed(ino, error))
+            .or_else(|error| self.write_back_failed(ino, error))
         })
     }
 
     /// Seals a draft now, and beside the other members of its group if it has one.
-    pub(super) fn seal_in_group(&mut self, ino: Ino) -> Result<()> {
-        let is_member = self.file(ino)?.key.is_some() && self.meta(ino)?.hints().group.is_some();
-        let Some(kin) = self.kin_of(ino).filter(|_| is_member) else { return self.seal(ino) };
-        self.make_due(ino);
-        self.seal_kin(ino, kin)
+    pub(super) fn write_back_in_group(&mut self, ino: Ino) -> Result<()> {
+        let is_member = self.file(ino)?.key.is_some() && self.meta(ino)?.xattrs().group.is_some();
+        let Some(cluster_id) = self.cluster_id_of(ino).filter(|_| is_member) else { return self.write_back(ino) };
+        self.mark_ready(ino);
+        self.write_back_related(ino, cluster_id)
     }
 
     /// A commit cannot leave a due draft out, so one that cannot be sealed is lost. A pinned one waits for room.
-    fn sealing_failed(&mut self, ino: Ino, error: Error) -> Result<()> {
+    fn write_back_failed(&mut self, ino: Ino, error: Error) -> Result<()> {
         if error.needs_read() {
             return Err(error);
         }
@@ -341,16 +341,16 @@ impl Tree {
         Ok(())
     }
 
-    fn seal_kin(&mut self, first: Ino, kin: u64) -> Result<()> {
+    fn write_back_related(&mut self, first: Ino, cluster_id: u64) -> Result<()> {
         self.gather_group(first)?;
         let mut members: Vec<Ino> =
-            self.drafts.ready().iter().copied().filter(|&ino| self.kin_of(ino) == Some(kin)).collect();
+            self.drafts.ready().iter().copied().filter(|&ino| self.cluster_id_of(ino) == Some(cluster_id)).collect();
         members.sort_unstable();
         let (mut cluster, mut total_bytes) = (Vec::new(), 0);
         for ino in members {
             let size_bytes = self.drafts.get_mut(ino)?.head.size_bytes;
             if size_bytes > self.cluster_bytes() as u64 / 2 {
-                self.seal(ino)?;
+                self.write_back(ino)?;
                 continue;
             }
             self.pull_into_ram(ino)?;
@@ -358,17 +358,17 @@ impl Tree {
             let records = [head_bytes, chunk_record_bytes(size_bytes as usize)];
             let member_bytes: usize = records.map(|bytes| self.store.layout().aligned_bytes(bytes)).iter().sum();
             if total_bytes + member_bytes > self.cluster_bytes() {
-                self.seal_cluster(&std::mem::take(&mut cluster), kin, std::mem::take(&mut total_bytes))?;
+                self.write_back_cluster(&std::mem::take(&mut cluster), cluster_id, std::mem::take(&mut total_bytes))?;
             }
             cluster.push(ino);
             total_bytes += member_bytes;
         }
-        self.seal_cluster(&cluster, kin, total_bytes)
+        self.write_back_cluster(&cluster, cluster_id, total_bytes)
     }
 
     /// Makes the stored members of a small group due again, so that they are written beside the new ones.
     fn gather_group(&mut self, member: Ino) -> Result<()> {
-        let Some(group) = self.meta(member)?.hints().group.clone() else { return Ok(()) };
+        let Some(group) = self.meta(member)?.xattrs().group.clone() else { return Ok(()) };
         let keys = self.store.members(&group_row(self.store.disks().secret(), &group), MAX_MEMBERS + 1)?;
         if keys.len() > MAX_MEMBERS {
             return Ok(());
@@ -378,7 +378,7 @@ impl Tree {
         let owner_uid = self.meta(member)?.uid;
         let size = |tree: &Self, ino: &Ino| {
             let head = tree.loaded(*ino).filter(|node| node.draft.is_none())?.head();
-            (head.meta.uid == owner_uid).then(|| head.size_bytes + head.meta.hint_bytes() as u64)
+            (head.meta.uid == owner_uid).then(|| head.size_bytes + head.meta.xattr_bytes() as u64)
         };
         let total_bytes: u64 = stored.iter().filter_map(|ino| size(self, ino)).sum();
         let is_worth_it = total_bytes <= self.cluster_bytes() as u64 && self.space().can_copy();
@@ -386,7 +386,7 @@ impl Tree {
             if is_worth_it && size(self, &ino).is_some() {
                 match self.open_draft(ino) {
                     Err(error) if error.needs_read() => return Err(error),
-                    _ => self.make_due(ino),
+                    _ => self.mark_ready(ino),
                 }
             }
             // A pinned draft that waits for room must not become due again.
@@ -396,7 +396,7 @@ impl Tree {
     }
 
     /// A small file that was spilled for want of RAM goes back into its head, or every hit would take two reads.
-    pub(super) fn reunite(&mut self, ino: Ino) -> Result<()> {
+    pub(super) fn reinline(&mut self, ino: Ino) -> Result<()> {
         let Some(draft) = self.drafts.get(ino) else { return Ok(()) };
         let size_bytes = draft.head.size_bytes as usize;
         let is_whole = draft.written && draft.body.data_bytes == draft.head.size_bytes;
@@ -421,9 +421,9 @@ impl Tree {
         })
     }
 
-    fn seal_cluster(&mut self, members: &[Ino], kin: u64, total_bytes: usize) -> Result<()> {
-        let [first, _, ..] = *members else { return members.iter().try_for_each(|&ino| self.seal(ino)) };
-        let cluster = Cluster { home: kin as u16, behind_bytes: 0, ahead_bytes: 0 };
+    fn write_back_cluster(&mut self, members: &[Ino], cluster_id: u64, total_bytes: usize) -> Result<()> {
+        let [first, _, ..] = *members else { return members.iter().try_for_each(|&ino| self.write_back(ino)) };
+        let cluster = Cluster { home: cluster_id as u16, behind_bytes: 0, ahead_bytes: 0 };
         for &ino in members {
             self.drafts.get_mut(ino)?.head.cluster = Some(cluster);
         }

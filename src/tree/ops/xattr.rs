@@ -14,18 +14,18 @@ use crate::store::ids::Ino;
 use crate::store::layout::Spot;
 use crate::store::meta::Meta;
 use crate::time::Time;
+use crate::tree::cache_xattrs::{self, CacheXattr, Texts};
 use crate::tree::eviction::space::Need;
-use crate::tree::hints::{self, Hint, Texts};
 use crate::tree::{Caller, Tree};
 
 /// All the attributes of one file, which its head must have room for.
-pub(super) const MAX_HINT_BYTES: usize = 32 << 10;
+pub(super) const MAX_XATTR_BYTES: usize = 32 << 10;
 /// An expiry that is nearer than this is committed before the caller is answered, as the next tick may be too late.
 const EXPIRES_AT_ONCE: Duration = Duration::from_millis(900);
 
 /// What `setattr` asks for.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Change {
+pub(crate) struct SetAttr {
     pub permissions: Option<u32>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
@@ -36,7 +36,7 @@ pub(crate) struct Change {
     pub drops_privilege: bool,
 }
 
-impl Change {
+impl SetAttr {
     fn mode(&self, old: u32) -> u32 {
         let mode = self.permissions.map_or(old, |permissions| old & libc::S_IFMT | permissions & 0o7777);
         let privilege = libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
@@ -53,19 +53,19 @@ pub(crate) enum SetMode {
 }
 
 fn check_size(meta: &Meta) -> Result<()> {
-    if meta.hints().depends.len() > MAX_IDS_PER_FILE {
+    if meta.xattrs().depends.len() > MAX_IDS_PER_FILE {
         return Err(Error::invalid(format!(
             "a file can depend on at most {MAX_IDS_PER_FILE} ids, its directories' included"
         )));
     }
-    if meta.hint_bytes() > MAX_HINT_BYTES {
+    if meta.xattr_bytes() > MAX_XATTR_BYTES {
         return Err(Error::new(libc::ENOSPC, "the attributes of one file can take at most 32K"));
     }
     Ok(())
 }
 
 impl Tree {
-    pub(crate) fn change(&mut self, ino: Ino, change: Change) -> Result<Stat> {
+    pub(crate) fn change(&mut self, ino: Ino, change: SetAttr) -> Result<Stat> {
         let old = self.stat(ino)?;
         let shrinks = change.size_bytes.is_some_and(|size_bytes| size_bytes < old.size_bytes);
         self.admit(if shrinks { Need::Removal } else { Need::Name })?;
@@ -84,7 +84,7 @@ impl Tree {
     /// What a write by someone without the privilege to keep them does to the set-id bits.
     pub(crate) fn drop_privilege(&mut self, ino: Ino) -> Result<()> {
         self.load_node(ino)?;
-        let (change, mode) = (Change { drops_privilege: true, ..Change::default() }, self.meta(ino)?.mode);
+        let (change, mode) = (SetAttr { drops_privilege: true, ..SetAttr::default() }, self.meta(ino)?.mode);
         if change.mode(mode) != mode {
             self.change(ino, change)?;
             self.kernel.drop_attributes(ino);
@@ -115,10 +115,10 @@ impl Tree {
     pub(crate) fn attribute(&mut self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         self.load_node(ino)?;
         let now = self.now();
-        let value = match Hint::named(name) {
-            Some(Hint::Location) if self.loaded(ino).is_some() => Some(self.location(ino)?),
-            Some(hint) => hint.get(self.meta(ino)?, now),
-            None => self.meta(ino)?.hints().stored.get(Bytes::new(name)).map(|value| value.to_vec()),
+        let value = match CacheXattr::named(name) {
+            Some(CacheXattr::Location) if self.loaded(ino).is_some() => Some(self.location(ino)?),
+            Some(xattr) => xattr.get(self.meta(ino)?, now),
+            None => self.meta(ino)?.xattrs().stored.get(Bytes::new(name)).map(|value| value.to_vec()),
         };
         value.ok_or(Error::plain(libc::ENODATA))
     }
@@ -129,7 +129,7 @@ impl Tree {
             self.admit(Need::Name)?;
         }
         match self.drafts.get_mut(ino) {
-            Ok(draft) if !draft.is_unfinished() => self.seal_in_group(ino)?,
+            Ok(draft) if !draft.is_unfinished() => self.write_back_in_group(ino)?,
             // Sealing it would let a crash leave it cut.
             Ok(draft) => draft.is_located = true,
             Err(_) => {}
@@ -156,9 +156,10 @@ impl Tree {
         self.load_node(ino)?;
         let now = self.now();
         let meta = self.meta(ino)?;
-        let listed = Hint::ALL.into_iter().filter(|(_, hint)| hint.is_listed(meta) && hint.get(meta, now).is_some());
-        let known = listed.map(|(short, _)| [hints::PREFIX, short.as_bytes()].concat());
-        let stored = meta.hints().stored.keys().map(|name| name.to_vec());
+        let listed =
+            CacheXattr::ALL.into_iter().filter(|(_, xattr)| xattr.is_listed(meta) && xattr.get(meta, now).is_some());
+        let known = listed.map(|(short, _)| [cache_xattrs::PREFIX, short.as_bytes()].concat());
+        let stored = meta.xattrs().stored.keys().map(|name| name.to_vec());
         Ok(known.chain(stored).flat_map(|name| name.into_iter().chain([0])).collect())
     }
 
@@ -174,44 +175,44 @@ impl Tree {
         self.load_node(ino)?;
         self.admit(if value.is_some() { Need::Name } else { Need::Removal })?;
         self.validate(ino)?;
-        let (old, hint, now) = (self.meta(ino)?.clone(), Hint::named(name), self.now());
-        let (is_allowed, exists) = match hint {
-            Some(Hint::Pin) => (self.is_privileged(caller.uid), old.is_pinned()),
-            Some(hint) => (caller.uid == 0 || caller.uid == old.uid, hint.get(&old, now).is_some()),
-            None => (true, old.hints().stored.contains_key(Bytes::new(name))),
+        let (old, xattr, now) = (self.meta(ino)?.clone(), CacheXattr::named(name), self.now());
+        let (is_allowed, exists) = match xattr {
+            Some(CacheXattr::Pin) => (self.is_privileged(caller.uid), old.is_pinned()),
+            Some(xattr) => (caller.uid == 0 || caller.uid == old.uid, xattr.get(&old, now).is_some()),
+            None => (true, old.xattrs().stored.contains_key(Bytes::new(name))),
         };
         let mut new = old.clone();
-        match (mode, exists, hint) {
+        match (mode, exists, xattr) {
             _ if !is_allowed => return Err(Error::plain(libc::EPERM)),
             (SetMode::Create, true, _) => return Err(Error::plain(libc::EEXIST)),
             (SetMode::Replace, false, _) => return Err(Error::plain(libc::ENODATA)),
-            (.., Some(hint)) => hint.set(&mut new, value, now)?,
-            _ if name.starts_with(hints::PREFIX) => return Err(Error::invalid("no such user.cache attribute")),
+            (.., Some(xattr)) => xattr.set(&mut new, value, now)?,
+            _ if name.starts_with(cache_xattrs::PREFIX) => return Err(Error::invalid("no such user.cache attribute")),
             _ if !name.starts_with(b"user.") => return Err(Error::plain(libc::EOPNOTSUPP)),
-            _ => new.edit_hints(|hints| match value {
-                Some(value) => _ = hints.stored.insert(ByteBuf::from(name), ByteBuf::from(value)),
-                None => _ = hints.stored.remove(Bytes::new(name)),
+            _ => new.edit_xattrs(|xattrs| match value {
+                Some(value) => _ = xattrs.stored.insert(ByteBuf::from(name), ByteBuf::from(value)),
+                None => _ = xattrs.stored.remove(Bytes::new(name)),
             }),
         }
-        check_size(&new).map_err(|error| if hint.is_some() { Error::invalid(error.to_string()) } else { error })?;
-        self.replace_hints(ino, &old, new)
+        check_size(&new).map_err(|error| if xattr.is_some() { Error::invalid(error.to_string()) } else { error })?;
+        self.replace_xattrs(ino, &old, new)
     }
 
     /// Sets several attributes at once, or none if one is bad.
-    pub(super) fn set_hints(&mut self, ino: Ino, texts: &Texts) -> Result<()> {
+    pub(super) fn set_xattrs(&mut self, ino: Ino, texts: &Texts) -> Result<()> {
         if texts.is_empty() {
             return Ok(());
         }
         let (old, now) = (self.meta(ino)?.clone(), self.now());
         let mut new = old.clone();
-        texts.iter().try_for_each(|(hint, text)| hint.set(&mut new, Some(text), now))?;
+        texts.iter().try_for_each(|(xattr, text)| xattr.set(&mut new, Some(text), now))?;
         check_size(&new)?;
-        self.replace_hints(ino, &old, new)
+        self.replace_xattrs(ino, &old, new)
     }
 
-    fn replace_hints(&mut self, ino: Ino, old: &Meta, mut new: Meta) -> Result<()> {
+    fn replace_xattrs(&mut self, ino: Ino, old: &Meta, mut new: Meta) -> Result<()> {
         let is_file = !self.is_directory(ino);
-        let mut fixed_bytes = new.hint_bytes().saturating_sub(old.hint_bytes()) as u64;
+        let mut fixed_bytes = new.xattr_bytes().saturating_sub(old.xattr_bytes()) as u64;
         if is_file {
             new.pin = self.pin_for(&new)?;
             if new.is_pinned() && self.is_overflowed(ino) {
@@ -221,13 +222,13 @@ impl Tree {
                 fixed_bytes = if new.is_pinned() { self.stat(ino)?.data_bytes + 1 } else { 0 };
             }
         }
-        let (before, after) = (old.hints(), new.hints());
-        let has_new_dependencies = is_file && (&before.depends, before.wear) != (&after.depends, after.wear);
+        let (before, after) = (old.xattrs(), new.xattrs());
+        let has_new_dependencies = is_file && (&before.depends, before.staleness) != (&after.depends, after.staleness);
         if fixed_bytes > 0 || has_new_dependencies && after.depends.iter().any(|dependency| dependency.path().is_some())
         {
             self.admit_fixed(fixed_bytes)?;
         }
-        self.change_meta(ino, true, |meta| (meta.pin, meta.hints) = (new.pin, new.hints.clone()))?;
+        self.change_meta(ino, true, |meta| (meta.pin, meta.xattrs) = (new.pin, new.xattrs.clone()))?;
         if has_new_dependencies {
             self.note_dependencies(&new);
         }
@@ -255,7 +256,7 @@ impl Tree {
     /// them, reach only that user's files and the files directly in that user's directories.
     pub(super) fn inherit(&mut self, meta: &mut Meta) -> Result<()> {
         let trusted = [0, self.config.owner_uid, meta.uid, self.meta(meta.parent)?.uid];
-        self.ascend(meta.parent, |_, above| hints::inherit(meta, above, trusted.contains(&above.uid)))?;
+        self.ascend(meta.parent, |_, above| cache_xattrs::inherit(meta, above, trusted.contains(&above.uid)))?;
         check_size(meta)
     }
 }

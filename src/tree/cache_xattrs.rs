@@ -4,7 +4,7 @@ use serde_bytes::ByteBuf;
 
 use crate::control::words::{self, MAX_IDS_PER_FILE};
 use crate::error::{Error, Result};
-use crate::store::meta::{Hints, Meta, Origin, Pin, Priority, Wear};
+use crate::store::meta::{Meta, Origin, Pin, Priority, Staleness, Xattrs};
 use crate::time::Time;
 
 pub(super) const PREFIX: &[u8] = b"user.cache.";
@@ -14,7 +14,7 @@ const PRIORITIES: [(&str, Priority); 3] =
     [("low", Priority::Low), ("normal", Priority::Normal), ("high", Priority::High)];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Hint {
+pub(crate) enum CacheXattr {
     Ttl,
     Expires,
     Depends,
@@ -28,9 +28,9 @@ pub(crate) enum Hint {
 }
 
 /// Attributes with their values.
-pub(crate) type Texts = [(Hint, Vec<u8>)];
+pub(crate) type Texts = [(CacheXattr, Vec<u8>)];
 
-impl Hint {
+impl CacheXattr {
     pub(crate) const ALL: [(&str, Self); 10] = [
         ("ttl", Self::Ttl),
         ("expires", Self::Expires),
@@ -46,7 +46,7 @@ impl Hint {
 
     pub(super) fn named(name: &[u8]) -> Option<Self> {
         let short = name.strip_prefix(PREFIX)?;
-        Self::ALL.into_iter().find(|(known, _)| known.as_bytes() == short).map(|(_, hint)| hint)
+        Self::ALL.into_iter().find(|(known, _)| known.as_bytes() == short).map(|(_, xattr)| xattr)
     }
 
     /// What a copy should not take over is not listed.
@@ -60,17 +60,17 @@ impl Hint {
 
     /// The location is not in `meta`.
     pub(crate) fn get(self, meta: &Meta, now: Time) -> Option<Vec<u8>> {
-        let hints = meta.hints();
+        let xattrs = meta.xattrs();
         let text = match self {
-            Self::Ttl => hints.ttl.or(hints.expires.map(|expires| expires.since(now)))?.as_secs().to_string(),
-            Self::Expires => hints.expires?.secs.to_string(),
-            Self::Threshold => words::weight_text(hints.wear.threshold?),
-            Self::Bitrate => hints.bitrate?.to_string(),
+            Self::Ttl => xattrs.ttl.or(xattrs.expires.map(|expires| expires.since(now)))?.as_secs().to_string(),
+            Self::Expires => xattrs.expires?.secs.to_string(),
+            Self::Threshold => words::weight_text(xattrs.staleness.threshold?),
+            Self::Bitrate => xattrs.bitrate?.to_string(),
             Self::Pin => meta.is_pinned().then_some("1")?.to_owned(),
-            Self::Priority => PRIORITIES.iter().find(|(_, known)| hints.priority == Some(*known))?.0.to_owned(),
-            Self::Depends => return Some(words::dependencies_text(&hints.depends)).filter(|text| !text.is_empty()),
-            Self::Group => return hints.group.as_deref().cloned(),
-            Self::Url => return hints.url.as_deref().cloned(),
+            Self::Priority => PRIORITIES.iter().find(|(_, known)| xattrs.priority == Some(*known))?.0.to_owned(),
+            Self::Depends => return Some(words::dependencies_text(&xattrs.depends)).filter(|text| !text.is_empty()),
+            Self::Group => return xattrs.group.as_deref().cloned(),
+            Self::Url => return xattrs.url.as_deref().cloned(),
             Self::Location => return None,
         };
         Some(text.into_bytes())
@@ -88,28 +88,28 @@ impl Hint {
             (Self::Expires | Self::Threshold, _) if is_directory => {
                 return Err(Error::invalid("a directory takes only ttl, depends, pin, priority, group and bitrate"));
             }
-            _ => return meta.edit_hints(|hints| self.set_in(hints, value, is_directory, now)),
+            _ => return meta.edit_xattrs(|xattrs| self.set_in(xattrs, value, is_directory, now)),
         }
         Ok(())
     }
 
-    fn set_in(self, hints: &mut Hints, value: Option<&[u8]>, is_directory: bool, now: Time) -> Result<()> {
+    fn set_in(self, xattrs: &mut Xattrs, value: Option<&[u8]>, is_directory: bool, now: Time) -> Result<()> {
         match self {
-            Self::Ttl if is_directory => hints.ttl = value.map(words::duration).transpose()?,
-            Self::Ttl => hints.expires = value.map(words::duration).transpose()?.map(|ttl| now.plus(ttl)),
-            Self::Expires => hints.expires = value.map(words::instant).transpose()?,
-            Self::Threshold => hints.wear.threshold = value.map(words::weight).transpose()?,
+            Self::Ttl if is_directory => xattrs.ttl = value.map(words::duration).transpose()?,
+            Self::Ttl => xattrs.expires = value.map(words::duration).transpose()?.map(|ttl| now.plus(ttl)),
+            Self::Expires => xattrs.expires = value.map(words::instant).transpose()?,
+            Self::Threshold => xattrs.staleness.threshold = value.map(words::weight).transpose()?,
             Self::Depends => {
                 // The proxy's tags stay, so that no attribute lets a response survive their purge.
-                hints.declare(Origin::Attribute, words::dependencies(value.unwrap_or_default())?);
-                hints.wear = Wear { threshold: hints.wear.threshold, ..Wear::default() };
+                xattrs.declare(Origin::Attribute, words::dependencies(value.unwrap_or_default())?);
+                xattrs.staleness = Staleness { threshold: xattrs.staleness.threshold, ..Staleness::default() };
             }
-            Self::Priority => hints.priority = value.map(priority).transpose()?,
+            Self::Priority => xattrs.priority = value.map(priority).transpose()?,
             Self::Group if value.is_some_and(|group| !(1..=MAX_GROUP_BYTES).contains(&group.len())) => {
                 return Err(Error::invalid(format!("user.cache.group takes 1 to {MAX_GROUP_BYTES} bytes")));
             }
-            Self::Group => hints.group = value.map(ByteBuf::from),
-            Self::Bitrate => hints.bitrate = value.map(bitrate).transpose()?,
+            Self::Group => xattrs.group = value.map(ByteBuf::from),
+            Self::Bitrate => xattrs.bitrate = value.map(bitrate).transpose()?,
             Self::Pin | Self::Url | Self::Location => {
                 return Err(Error::invalid("that user.cache attribute is read only"));
             }
@@ -140,15 +140,16 @@ pub(super) fn inherit(meta: &mut Meta, above: &Meta, is_trusted: bool) {
     if above.is_pinned() {
         meta.pin = Pin::ByAttribute;
     }
-    let (Some(defaults), now) = (above.hints.as_ref().filter(|_| is_trusted), meta.ctime) else { return };
-    meta.edit_hints(|hints| {
-        hints.expires = hints.expires.or(defaults.ttl.map(|ttl| now.plus(ttl)));
-        hints.priority = hints.priority.or(defaults.priority);
-        hints.bitrate = hints.bitrate.or(defaults.bitrate);
-        hints.group = hints.group.take().or_else(|| defaults.group.clone());
+    let (Some(defaults), now) = (above.xattrs.as_ref().filter(|_| is_trusted), meta.ctime) else { return };
+    meta.edit_xattrs(|xattrs| {
+        xattrs.expires = xattrs.expires.or(defaults.ttl.map(|ttl| now.plus(ttl)));
+        xattrs.priority = xattrs.priority.or(defaults.priority);
+        xattrs.bitrate = xattrs.bitrate.or(defaults.bitrate);
+        xattrs.group = xattrs.group.take().or_else(|| defaults.group.clone());
         for dependency in &defaults.depends {
-            if hints.depends.len() <= MAX_IDS_PER_FILE && hints.depends.iter().all(|known| known.id != dependency.id) {
-                hints.depends.push(dependency.clone());
+            if xattrs.depends.len() <= MAX_IDS_PER_FILE && xattrs.depends.iter().all(|known| known.id != dependency.id)
+            {
+                xattrs.depends.push(dependency.clone());
             }
         }
     });
