@@ -150,3 +150,33 @@ impl Events {
         std::mem::take(&mut self.state.lock().losses)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(hash: u64) -> Key {
+        Key { parent: Ino::ROOT, hash }
+    }
+
+    #[test]
+    fn the_lookup_before_a_creation_is_no_miss() {
+        let events = Events::new(TransactionLog::default());
+        [Event::Miss(key(1)), Event::Miss(key(2)), Event::Named(key(1))]
+            .into_iter()
+            .for_each(|event| events.record(event));
+        assert_eq!(events.snapshot().misses, 1);
+        (0..100).for_each(|hash| events.record(Event::Miss(key(hash))));
+        assert_eq!(events.snapshot().misses, 101);
+    }
+
+    #[test]
+    fn each_loss_is_counted_under_its_cause() {
+        let events = Events::new(TransactionLog::default());
+        for loss in [Loss::Evicted, Loss::Evicted, Loss::Invalidated, Loss::Removed] {
+            events.record(Event::Lost(Ino(2), loss));
+        }
+        let counts = events.snapshot();
+        assert_eq!((counts.evictions, counts.invalidations, counts.expirations, counts.failures), (2, 1, 0, 0));
+    }
+}

@@ -111,3 +111,31 @@ impl InodeRefs {
         assert!(self.open.iter().all(|&ino| self.is_held(ino)), "invariant 2 of the inode references");
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: Ino = Ino(7);
+
+    #[test]
+    fn a_file_is_held_until_every_lookup_has_been_given_back() {
+        let mut refs = InodeRefs::default();
+        (0..3).for_each(|_| refs.acquire(FILE));
+        refs.mark_open(&[FILE, Ino(8)], 1);
+        refs.forget(FILE, 2);
+        assert_eq!(refs.open_files().collect::<Vec<_>>(), [FILE]);
+        refs.forget(FILE, 1);
+        assert!(!refs.is_held(FILE));
+        assert_eq!(refs.open_files().count(), 0);
+    }
+
+    #[test]
+    fn each_holder_has_one_first_read() {
+        let mut refs = InodeRefs::default();
+        refs.acquire(FILE);
+        assert_eq!([refs.mark_read(FILE), refs.mark_read(FILE)], [true, false]);
+        refs.end_use(FILE);
+        assert!(refs.mark_read(FILE));
+    }
+}

@@ -17,7 +17,7 @@ const MAX_QUEUED: usize = 1024;
 pub(crate) enum Notification {
     /// Forget those of these that are not in use.
     Probe(Vec<Ino>),
-    /// The same for somebody who waits, ahead of all other notices. Answer once the kernel has acted.
+    /// The same for somebody who waits, ahead of all other notifications. Answer once the kernel has acted.
     ProbeNow(Vec<Ino>, Sender<()>),
     /// Drop this name.
     Gone { parent: Ino, name: Box<[u8]> },
@@ -25,7 +25,7 @@ pub(crate) enum Notification {
     Changed(Ino),
     /// Drop the names of these files.
     AllGone(Vec<Ino>),
-    /// Answer once the earlier notices have had their effect.
+    /// Answer once the earlier notifications have had their effect.
     Barrier(Awaited, Sender<()>),
     /// Say whether any of these has been forgotten. If the tree thinks that it is held, a FORGET is on its way.
     HasForgotten(Vec<Ino>, Sender<bool>),
@@ -122,5 +122,37 @@ impl KernelCache {
 
     pub(crate) fn set_awaits_directory_locks(&mut self, awaits: bool) {
         self.awaits_directory_locks = awaits;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_a_mount_nobody_is_asked_and_nothing_is_kept() {
+        let mut kernel = KernelCache::default();
+        assert!(!kernel.probe(vec![Ino(2)]));
+        assert_eq!(kernel.probe_later(Ino(2), 4), []);
+        assert_eq!(kernel.take_fresh(), []);
+    }
+
+    #[test]
+    fn a_written_file_is_probed_once_a_bunch_has_followed_it() {
+        let (mut kernel, (sender, _receiver)) = (KernelCache::default(), crossbeam_channel::unbounded());
+        kernel.connect(sender);
+        let probed: Vec<_> = [2, 2, 3, 4, 5, 6].map(|ino| kernel.probe_later(Ino(ino), 2)).into();
+        assert_eq!(probed, [vec![], vec![], vec![], vec![], vec![Ino(2), Ino(3)], vec![]]);
+        assert_eq!(kernel.take_fresh(), [Ino(4), Ino(5), Ino(6)]);
+    }
+
+    #[test]
+    fn a_long_queue_counts_as_behind_until_it_is_read() {
+        let (mut kernel, (sender, receiver)) = (KernelCache::default(), crossbeam_channel::unbounded());
+        kernel.connect(sender);
+        (0..=MAX_QUEUED).for_each(|_| kernel.drop_attributes(Ino(2)));
+        assert!(kernel.is_behind());
+        receiver.recv().unwrap();
+        assert!(!kernel.is_behind());
     }
 }

@@ -1,7 +1,7 @@
 //! POSIX meaning: names, attributes, files being written and listings.
 //!
-//! A `Tree` is the store with the nodes that are in use. Its operations run under the engine's lock and in three steps,
-//! so that the engine can run them again when they have to wait: `admit`, then all reading, then the change.
+//! A `Tree` holds the store and the components of this folder. Each component owns one kind of state, keeps its fields
+//! private, and knows nothing of the others. Whatever takes several of them is an operation, and stands in `ops`.
 
 mod cache_xattrs;
 mod drafts;
@@ -11,7 +11,6 @@ mod inode_refs;
 mod invalidator;
 mod kernel_cache;
 mod life_cycle;
-
 mod membership;
 mod nodes;
 mod op;
@@ -19,13 +18,13 @@ mod ops;
 mod overflow;
 mod prefetcher;
 mod settings;
-
 #[cfg(test)]
-pub(crate) use events::Loss;
+mod testing;
 
 pub(crate) use cache_xattrs::{CacheXattr, Texts};
+#[cfg(test)]
+pub(crate) use events::Loss;
 pub(crate) use kernel_cache::{Awaited, Notification};
-
 pub(crate) use membership::{EntryId, Epoch, Membership, Position};
 pub(crate) use op::Op;
 pub(crate) use ops::clean::Copies;
@@ -49,7 +48,7 @@ use crate::store::Store;
 use crate::store::ids::Key;
 use crate::time::Clock;
 
-/// Who asks.
+/// The process that has made a request.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Caller {
     pub uid: u32,
@@ -80,14 +79,12 @@ pub(crate) struct Tree {
     eviction: eviction::Eviction,
     config: Config,
     events: events::Events,
-
     invalidator: invalidator::Invalidator,
     /// Where the rebuild of the catalog goes on.
     rebuild: ops::repair::Rebuild,
     /// Where the scrub of the listings goes on, and the count of lost heads when it began.
     scrub: Option<(Key, u64)>,
-
-    /// That of the request whose round it is. Between rounds it is blank.
+    /// The state of the request whose round is running. Between rounds it is blank.
     op: Op,
     closed: bool,
 }

@@ -261,3 +261,61 @@ impl Nodes {
         );
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::Time;
+    use crate::tree::testing::{blank_store, put};
+
+    #[test]
+    fn a_name_and_a_weight_go_with_their_node() {
+        let (mut store, mut nodes) = (blank_store(), Nodes::default());
+        let stored = put(&mut store, "a");
+        let (ino, old_key, new_key) = (stored.head.ino, stored.key, store.key(Ino::ROOT, b"b"));
+        nodes.insert_stored(stored);
+        nodes.weigh(ino, None);
+        assert_eq!(nodes.take_name(ino), Some(old_key));
+        nodes.give_name(ino, new_key);
+        nodes.check_invariants();
+        assert_eq!((nodes.by_key(old_key), nodes.by_key(new_key)), (None, Some(ino)));
+        assert_eq!(nodes.weight_bytes(), NODE_BYTES + 1);
+        assert!(nodes.remove(ino).is_some());
+        assert_eq!((nodes.by_key(new_key), nodes.weight_bytes(), nodes.count()), (None, 0, 0));
+    }
+
+    #[test]
+    fn removing_a_node_leaves_its_name_to_a_newer_one() {
+        let (mut store, mut nodes) = (blank_store(), Nodes::default());
+        let old = put(&mut store, "a");
+        let (old_ino, key, new_ino) = (old.head.ino, old.key, store.new_ino());
+        nodes.insert_stored(old);
+        nodes.insert_new(new_ino, Stamp::default());
+        nodes.give_name(new_ino, key);
+        nodes.remove(old_ino);
+        assert_eq!(nodes.by_key(key), Some(new_ino));
+    }
+
+    #[test]
+    fn a_directory_is_queued_once_and_leaves_the_queue_when_it_is_saved() {
+        let mut nodes = Nodes::default();
+        for ino in [Ino(5), Ino(6)] {
+            nodes.insert_directory(ino, None, Directory::root(Time::default()));
+            nodes.mark_dirty(ino);
+            nodes.mark_dirty(ino);
+        }
+        nodes.mark_clean(Ino(5));
+        nodes.review_dirty_directories();
+        nodes.check_invariants();
+        assert_eq!([nodes.next_dirty_directory(), nodes.next_dirty_directory()], [Some(Ino(6)), None]);
+    }
+
+    #[test]
+    fn trimming_passes_every_node_before_it_comes_back_to_one() {
+        let (mut store, mut nodes) = (blank_store(), Nodes::default());
+        (0..100).for_each(|nth| nodes.insert_stored(put(&mut store, &nth.to_string())));
+        let mut passed = [nodes.next_to_trim(), nodes.next_to_trim()].concat();
+        passed.sort_unstable();
+        assert_eq!(passed, (2..102).map(Ino).collect::<Vec<_>>());
+    }
+}

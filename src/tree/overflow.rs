@@ -2,7 +2,7 @@
 //!
 //! A file *overflows* when it passes the largest size, or when open files leave the store no room for it. Its draft
 //! then goes on in a nameless file on the host. It keeps its name while it is open, so that the proxy can rename it, but
-//! it is never sealed, and it is dropped when it is closed. What it had in the log is moved out in the background.
+//! it is never written back, and it is dropped when it is closed. What it had in the log is moved out in the background.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -109,5 +109,40 @@ impl Overflow {
     /// Whether the store has been full, and less of it is safe from eviction than at the last call.
     pub(super) fn has_regained_room(&mut self, kept_bytes: u64) -> bool {
         kept_bytes < std::mem::replace(&mut self.kept_bytes, kept_bytes) && self.has_store_been_full()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn overflow(directory: &tempfile::TempDir) -> Overflow {
+        Overflow::new(Some(OverflowSpace::new(directory.path().into(), 1 << 20).unwrap()))
+    }
+
+    #[test]
+    fn writes_stop_waiting_for_a_store_that_has_long_had_no_room() {
+        let (directory, start) = (tempfile::tempdir().unwrap(), Instant::now());
+        let mut overflow = overflow(&directory);
+        assert!(!overflow.note_no_room_in_store(false, start));
+        assert!(overflow.note_no_room_in_store(false, start + STORE_PATIENCE));
+        overflow.note_cleaning_caught_up();
+        assert!(!overflow.note_no_room_in_store(false, start + STORE_PATIENCE));
+    }
+
+    #[test]
+    fn without_an_overflow_the_store_never_counts_as_full() {
+        assert!(!Overflow::new(None).note_no_room_in_store(true, Instant::now()));
+    }
+
+    #[test]
+    fn the_wait_for_a_full_overflow_starts_anew_after_a_write_has_found_room() {
+        let (directory, start) = (tempfile::tempdir().unwrap(), Instant::now());
+        let mut overflow = overflow(&directory);
+        assert!(!overflow.admit(2 << 20));
+        assert!(overflow.is_worth_waiting(start));
+        assert!(!overflow.is_worth_waiting(start + OVERFLOW_PATIENCE));
+        assert!(overflow.admit(1));
+        assert!(overflow.is_worth_waiting(start + OVERFLOW_PATIENCE));
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The kernel reads ahead of a sequential reader, but it cannot foresee one that jumps, and it does not keep a film for
 //! the next viewer. So `policy::relevance` watches the reads, and chooses blocks to prefetch or keep. They lie in the
-//! media cache, which borrows its room from the memory tier.
+//! media cache, which borrows its room from the read cache.
 
 use std::ops::Range;
 
@@ -15,7 +15,7 @@ use crate::store::reader::Reuse;
 use crate::store::{Store, Stored};
 use crate::time::Time;
 
-/// About what one core copies, which is all that limits the memory tier's bandwidth.
+/// About what one core copies, which is all that limits the read cache's bandwidth.
 const READ_CACHE_BYTES_PER_SEC: f64 = 2e9;
 const MAX_PREFETCH_BYTES: u64 = 1 << 20;
 
@@ -31,7 +31,7 @@ pub(super) struct Prefetcher {
     /// Which block has which slot of the cache.
     blocks: Blocks,
     media_cache: MediaCache,
-    /// The most blocks of one prefetch. Its buffers are small beside the tier.
+    /// The most blocks of one prefetch. Its buffers are small beside the read cache.
     prefetch_blocks: u64,
     /// Invariant 1: this is set whenever the cache has pages that the kernel has yet to be offered.
     needs_review: bool,
@@ -62,7 +62,7 @@ impl Prefetcher {
         })
     }
 
-    /// Reads whole blocks from the disk, and shelves those that `slot_for` gives a slot.
+    /// Reads whole blocks from the disk, and caches those that `slot_for` gives a slot.
     fn load(
         &mut self,
         (store, stored): (&mut Store, &Stored),
@@ -81,7 +81,7 @@ impl Prefetcher {
         Ok(bytes)
     }
 
-    /// Like `Store::read_stored`, which is all that it does unless a block is on the shelf or belongs there.
+    /// Like `Store::read_stored`, which is all that it does unless a block is in the media cache or belongs there.
     pub(super) fn read(
         &mut self,
         store: &mut Store,
@@ -187,4 +187,34 @@ fn block_of(stored: &Stored, number: u64) -> Block {
 /// Of bytes that a file has at `offset`, those within `range`, which they overlap.
 fn within<'a>((offset, bytes): (u64, &'a [u8]), range: &Range<u64>) -> &'a [u8] {
     &bytes[range.start.saturating_sub(offset) as usize..bytes.len().min((range.end - offset) as usize)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Queue;
+    use crate::store::EvictionState;
+    use crate::tree::testing::{blank_store, head};
+
+    #[test]
+    fn a_reader_with_a_steady_stride_gets_its_next_block_from_ram() {
+        let mut store = blank_store();
+        let bytes: Vec<u8> = (0..16 * BLOCK_BYTES).map(|offset| (offset / 251) as u8).collect();
+        let mut head = head(&mut store, "film");
+        (head.extents, head.size_bytes) =
+            (store.write_chunks(&head, 0, &bytes, Queue::Main).unwrap(), bytes.len() as u64);
+        let stored = store.put(head, &[], None, EvictionState::default()).unwrap();
+        let mut prefetcher = Prefetcher::new(&store);
+        for start in (0..5).map(|nth| 3 * nth * BLOCK_BYTES) {
+            let (wanted, mut read) = (start..start + 4096, Vec::new());
+            prefetcher.on_read(&mut store, &stored, (1, wanted.clone()), 1, Time::default());
+            prefetcher.read(&mut store, &stored, wanted, &mut read).unwrap();
+            assert_eq!(read, bytes[start as usize..][..4096]);
+            while let Some((_, numbers)) = prefetcher.next_job() {
+                prefetcher.run_job(&mut store, &stored, numbers).unwrap();
+            }
+        }
+        assert!(prefetcher.stats().hits > 0);
+        assert!(prefetcher.needs_tick());
+    }
 }

@@ -25,10 +25,10 @@ const BURST_GAP: Duration = Duration::from_millis(100);
 const MAX_BURST_FILES: u32 = 16;
 const MAX_WRITERS: usize = 64;
 
-/// How far the head of a draft has been read.
+/// What is known of the proxy's header at the start of a draft.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Watch {
-    /// Writes from here on cannot change what it is.
+    /// Writes from here on cannot change the header.
     pub end_bytes: u64,
     /// When it was last truncated to nothing, as the next inode number then.
     pub begun: Option<Ino>,
@@ -262,5 +262,51 @@ impl Drafts {
         let sum = |bytes: fn(&Draft) -> usize| self.all.values().map(|draft| bytes(draft)).sum::<usize>();
         let sums = (sum(|draft| draft.reserved_bytes), sum(|draft| draft.body.dirty_bytes));
         assert_eq!(sums, (self.reserved_bytes, self.dirty_bytes), "invariant 2 of the drafts");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tree::testing::{blank_store, head};
+
+    fn open(drafts: &mut Drafts, store: &mut Store, name: &str) -> Ino {
+        let head = head(store, name);
+        let ino = head.ino;
+        drafts.open(Draft::new(head, Body::default(), EvictionState::default()));
+        ino
+    }
+
+    #[test]
+    fn room_is_promised_while_a_draft_is_ready_or_has_bytes_in_ram() {
+        let (mut store, mut drafts) = (blank_store(), Drafts::default());
+        let ino = open(&mut drafts, &mut store, "a");
+        drafts.edit(ino, |draft| Ok(draft.body.write(&mut store, 0, &[1; 1000]))).unwrap();
+        let dirty_bytes = drafts.dirty_bytes();
+        assert!(dirty_bytes >= 1000);
+        drafts.mark_ready(ino);
+        drafts.mark_ready(ino);
+        drafts.check_invariants();
+        assert_eq!(drafts.promised_bytes(), dirty_bytes + drafts.get(ino).unwrap().head_bytes());
+        drafts.close(ino, &mut store);
+        assert_eq!((drafts.promised_bytes(), drafts.ready()), (0, &[][..]));
+    }
+
+    #[test]
+    fn only_a_file_that_is_unready_or_has_failed_awaits_its_close() {
+        let (mut store, mut drafts) = (blank_store(), Drafts::default());
+        let [writing, ready, failed] = ["a", "b", "c"].map(|name| open(&mut drafts, &mut store, name));
+        drafts.mark_ready(ready);
+        drafts.mark_failed(failed);
+        drafts.close(failed, &mut store);
+        assert_eq!(drafts.awaiting_close(), BTreeSet::from([writing, failed]));
+    }
+
+    #[test]
+    fn a_burst_ends_with_a_pause_and_belongs_to_one_process() {
+        let (mut drafts, start) = (Drafts::default(), Time::default());
+        let joins =
+            [(1, 10, start), (2, 11, start), (1, 12, start.plus(BURST_GAP)), (1, 13, start.plus(3 * BURST_GAP))];
+        assert_eq!(joins.map(|(pid, ino, now)| drafts.join_burst(pid, Ino(ino), now)), [10, 11, 10, 13]);
     }
 }

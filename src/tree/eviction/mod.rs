@@ -126,3 +126,32 @@ impl Eviction {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tree::testing::{blank_store, meta};
+
+    fn eviction(patterns: &[&str]) -> Eviction {
+        let pins = patterns.iter().map(|&pattern| pattern.into()).collect();
+        Eviction::new(&blank_store(), &Settings { pins, ..Settings::default() }).unwrap()
+    }
+
+    #[test]
+    fn a_pattern_with_a_slash_matches_the_path_and_one_without_matches_the_name() {
+        let eviction = eviction(&["*.idx", "/keep/"]);
+        let pin = |name, path: &str| eviction.pin_for(&meta(name), path.as_bytes());
+        assert_eq!(
+            [pin("a.idx", "x/a.idx"), pin("a", "keep/x/a"), pin("a", "x/keep/a")],
+            [Pin::ByName, Pin::ByName, Pin::No]
+        );
+    }
+
+    #[test]
+    fn a_pin_by_name_lapses_with_its_pattern_unless_the_patterns_are_unknown() {
+        let (mut eviction, once_pinned) = (eviction(&[]), Meta { pin: Pin::ByName, ..meta("a") });
+        assert_eq!(eviction.pin_for(&once_pinned, b""), Pin::No);
+        eviction.keep_all_pins();
+        assert_eq!(eviction.pin_for(&once_pinned, b""), Pin::ByName);
+    }
+}

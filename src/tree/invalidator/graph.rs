@@ -25,7 +25,7 @@ const MAX_SEARCH: usize = 256;
 pub(crate) struct Reach {
     /// The ids that change, the first included.
     pub ids: BTreeSet<IdHash>,
-    /// The sources that it came to, with their wear unless that reached the threshold.
+    /// The sources that it came to, with their staleness unless that reached the threshold.
     sources: BTreeMap<ByteBuf, Option<Staleness>>,
     /// The files that it came to by links, which their heads know nothing of.
     pub linked: Vec<(ByteBuf, Weight)>,
@@ -94,7 +94,7 @@ impl Graph<'_> {
         Ok((!waits).then_some(false))
     }
 
-    /// Drops a doubted source if it no longer matters. Returns whether that could be decided yet.
+    /// Drops a source that may be unused, if no change to it can reach anything. Returns whether that could be decided yet.
     pub(crate) fn drop_if_unused(&mut self, path: &[u8], is_awaited: impl Fn(&[u8]) -> bool) -> Result<bool> {
         let matters = if self.0.source(path)?.is_some() { self.matters(path, is_awaited)? } else { Some(true) };
         if matters == Some(false) {

@@ -1,8 +1,8 @@
 //! Invalidations that hold already, though the files that they hit may still be in the store.
 //!
 //! Recording one takes the same time however many files it hits. Each head says up to which stamp it has been checked,
-//! and is checked against later changes whenever it is loaded. A sweep loads every file that a change can hit, and then
-//! the change is dropped.
+//! and is checked against later invalidations whenever it is loaded. A sweep loads every file that an invalidation can
+//! hit, and then the invalidation is dropped.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -18,10 +18,10 @@ use crate::store::checksum::Secret;
 use crate::store::ids::{IdHash, Ino, Stamp};
 use crate::store::meta::{Dependency, Meta, Staleness};
 
-/// Commands wait for the sweep beyond this many changes to ids, or this many of the kinds that are checked one by one.
+/// Commands wait for the sweep beyond this many invalidations of ids, or this many of the kinds that are checked one by one.
 const MAX_PENDING: usize = 16 << 10;
 const MAX_PENDING_BROAD: usize = 128;
-/// The RAM for swept changes that a response still being stored may have to be checked against.
+/// The RAM for swept invalidations that a response still being stored may have to be checked against.
 const HISTORY_BYTES: usize = 512 << 10;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,7 +53,7 @@ impl Target {
         192 + if let Self::Url(url) | Self::UrlPrefix(url) = self { url.len() } else { 0 }
     }
 
-    /// For the kinds that name no id.
+    /// Whether it hits a file, for the kinds that name no id.
     fn hits(&self, meta: &Meta, above: &[Ino]) -> bool {
         let url = meta.xattrs().url.as_ref();
         match self {
@@ -66,7 +66,7 @@ impl Target {
     }
 }
 
-/// What changes need to know of a file beyond its head.
+/// What invalidations need to know of a file beyond its head.
 #[derive(Default)]
 pub(crate) struct Ancestry {
     /// The directories that it lies in.
@@ -82,7 +82,7 @@ pub(crate) struct Invalidation {
     next_ino: Ino,
 }
 
-/// What changes do to a file.
+/// What invalidations do to a file.
 pub(crate) enum Effect<'a> {
     None,
     /// It stays valid, with these in place of what it had.
@@ -104,7 +104,7 @@ pub(crate) struct InvalidationLog {
     pending_walks: usize,
     pending_beneath: usize,
     history_bytes: usize,
-    /// Files with lower numbers may have been begun before a change that is no longer known.
+    /// Files with lower numbers may have been begun before an invalidation that is no longer known.
     history_start: u64,
 }
 
@@ -122,7 +122,7 @@ impl InvalidationLog {
         Ok(log)
     }
 
-    /// Writes again the rows of the pending changes.
+    /// Writes again the rows of the pending invalidations.
     pub(crate) fn save(&self, store: &mut Store) {
         for (&stamp, invalidation) in self.all.range((Excluded(self.swept), Unbounded)) {
             store.save_invalidation(stamp, &invalidation.target);
@@ -179,7 +179,7 @@ impl InvalidationLog {
         self.broad.last().is_some_and(|&last| last > stamp)
     }
 
-    /// The change to sweep.
+    /// The invalidation to sweep next.
     pub(crate) fn oldest(&self) -> Option<(Stamp, &Target)> {
         self.all
             .range((Excluded(self.swept), Unbounded))
@@ -187,7 +187,7 @@ impl InvalidationLog {
             .map(|(&stamp, invalidation)| (stamp, &invalidation.target))
     }
 
-    /// The oldest change has been applied to every file in the store.
+    /// The oldest invalidation has been applied to every file in the store.
     pub(crate) fn finish_oldest(&mut self, store: &mut Store) {
         let Some((&stamp, Invalidation { target, .. })) = self.all.range((Excluded(self.swept), Unbounded)).next()
         else {
@@ -210,7 +210,7 @@ impl InvalidationLog {
         }
     }
 
-    /// What the pending changes after `checked` do to a file.
+    /// What the pending invalidations after `checked` do to a file.
     pub(crate) fn effect(&self, secret: &Secret, meta: &Meta, place: &Ancestry, checked: Stamp) -> Effect<'_> {
         let is_spared =
             |stamp, target: &Target| place.has_pinned_name && *target == Target::Unpinned && stamp > self.inherited;
@@ -219,7 +219,7 @@ impl InvalidationLog {
         })
     }
 
-    /// Whether a file whose tags and URL have just become known was hit by a change since it was `begun`, up to `last`.
+    /// Whether a file whose tags and URL have just become known was hit by an invalidation since it was `begun`, up to `last`.
     pub(crate) fn was_overtaken(&self, secret: &Secret, meta: &Meta, begun: Ino, last: Stamp) -> bool {
         let since =
             self.all.iter().rev().find(|(_, invalidation)| invalidation.next_ino <= begun).map(|(&stamp, _)| stamp);

@@ -201,3 +201,48 @@ impl Invalidator {
         assert!(self.sweep.as_ref().is_none_or(|(stamp, _)| Some(*stamp) == oldest), "invariant 3 of the invalidator");
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tree::testing::{blank_store, meta};
+
+    fn page(url: &str) -> Meta {
+        let mut meta = meta("page");
+        meta.edit_xattrs(|xattrs| xattrs.url = Some(url.as_bytes().to_vec().into()));
+        meta
+    }
+
+    #[test]
+    fn an_invalidation_hits_only_files_that_were_checked_before_it() {
+        let mut store = blank_store();
+        let (mut invalidator, before) = (Invalidator::load(&mut store).unwrap(), store.stamp());
+        invalidator.record(&mut store, Target::UrlPrefix(b"/a".to_vec().into()), &RemovedCount::default());
+        let hits =
+            |url, checked| matches!(invalidator.check(&page(url), &Ancestry::default(), checked), Effect::Invalid(_));
+        assert_eq!([hits("/a/1", before), hits("/b", before), hits("/a/1", store.stamp())], [true, false, false]);
+    }
+
+    #[test]
+    fn an_invalidation_is_announced_once_and_is_pending_until_it_has_been_swept() {
+        let mut store = blank_store();
+        let (mut invalidator, before) = (Invalidator::load(&mut store).unwrap(), store.stamp());
+        invalidator.record(&mut store, Target::Unpinned, &RemovedCount::default());
+        assert_eq!([invalidator.take_unannounced(&store), invalidator.take_unannounced(&store)], [Some(before), None]);
+        let batch = invalidator.next_batch();
+        invalidator.end_batch(&mut store, batch);
+        invalidator.check_invariants(&store);
+        assert_eq!(invalidator.log().pending(), 1);
+        invalidator.end_batch(&mut store, None);
+        assert!(invalidator.next_batch().is_none());
+    }
+
+    #[test]
+    fn a_response_that_was_begun_before_a_purge_is_overtaken_by_it() {
+        let mut store = blank_store();
+        let (mut invalidator, early) = (Invalidator::load(&mut store).unwrap(), store.new_ino());
+        invalidator.record(&mut store, Target::Url(b"/a".to_vec().into()), &RemovedCount::default());
+        let late = store.new_ino();
+        assert_eq!([early, late].map(|ino| invalidator.was_overtaken(&page("/a"), ino, store.stamp())), [true, false]);
+    }
+}

@@ -83,7 +83,7 @@ impl Tree {
         inos
     }
 
-    /// Whether cleaning without mercy would free the room of this file, or of its older version.
+    /// Whether forced cleaning would free the room of this file, or of its older version.
     fn could_evict(&self, node: File<'_>) -> bool {
         let is_free_to_go = match node.draft {
             Some(draft) => draft.written && node.stored.is_some(),

@@ -126,7 +126,7 @@ impl Tree {
         meta.xattrs().expires.map(|expires| expires.since(self.now()).saturating_sub(LIFETIME_MARGIN))
     }
 
-    /// As far as the pending changes ask.
+    /// Where a file lies, as far as the pending invalidations need to know.
     fn ancestry(&mut self, ino: Ino) -> Result<Ancestry> {
         let mut place = Ancestry::default();
         if self.invalidator.log().needs_ancestors() {
@@ -151,7 +151,7 @@ impl Tree {
             return Ok(true);
         }
         let place = match self.ancestry(ino) {
-            // It lies too deep to tell whether a change means it.
+            // It lies too deep to tell whether an invalidation hits it.
             Err(error) if error.errno() == libc::ELOOP => {
                 self.drop_file(ino, Loss::Invalidated);
                 return Ok(false);
@@ -212,7 +212,7 @@ impl Tree {
         self.drop_body_of(parent, &name, owner_uid);
     }
 
-    /// Ends every hold of the lock: follows up the changes that the operation made or caused.
+    /// Ends every hold of the lock: follows up the invalidations that the operation made or caused.
     pub(super) fn conclude(&mut self) {
         self.follow_source_events();
         while self.announce() {
@@ -220,7 +220,7 @@ impl Tree {
         }
     }
 
-    /// Applies new changes to drafts, and takes the names that they hit from the kernel. Returns whether there were any.
+    /// Applies new invalidations to drafts, and takes the names that they hit from the kernel. Returns whether there were any.
     fn announce(&mut self) -> bool {
         let Some(since) = self.invalidator.take_unannounced(&self.store) else { return false };
         for ino in self.drafts.inos().collect::<Vec<_>>() {
@@ -448,14 +448,14 @@ impl Tree {
         now_secs - now_secs.rem_euclid(self.tunable(Tunable::ExpiryGroupWidth) as i64)
     }
 
-    /// How long until a group may be due, if any file has an expiry.
+    /// How long until a group may have expired, if any file has an expiry.
     pub(crate) fn time_to_expiry(&self) -> Option<Duration> {
         let end_secs =
             self.store.earliest_expiry_secs()?.checked_next_multiple_of(self.tunable(Tunable::ExpiryGroupWidth))?;
         Some(Time { secs: end_secs.try_into().ok()?, nanos: 0 }.since(self.now()))
     }
 
-    /// Starts a pass over the groups that are due.
+    /// Starts a pass over the groups that have expired.
     pub(super) fn begin_passes(&mut self) {
         if self.time_to_expiry() == Some(Duration::ZERO) {
             self.invalidator.allow_expiries(self.tunable(Tunable::ExpiryPassLimit));

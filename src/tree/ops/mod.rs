@@ -63,9 +63,7 @@ impl Tree {
             refs: inode_refs::InodeRefs::default(),
             kernel: kernel_cache::KernelCache::default(),
             ticks: 0,
-
             events: events::Events::new(settings.transactions.clone()),
-
             op: Op::default(),
             closed: false,
         })
@@ -75,7 +73,7 @@ impl Tree {
         Space { store: &self.store, promised_bytes: self.drafts.promised_bytes() }
     }
 
-    /// The first step of every change. It may seal drafts and drop idle nodes.
+    /// The first step of every change. It may write drafts back and drop idle nodes.
     fn admit(&mut self, need: Need) -> Result<()> {
         self.require_unclosed()?;
         if self.invalidator.log().is_overfull() && !self.op.may_overcommit {
@@ -114,12 +112,12 @@ impl Tree {
         !space.has_room(Need::Removal) || space.commit_backlog_percent() > 100
     }
 
-    /// Goes before each file that an operation on many may remove. Run again, it finds the earlier ones gone.
+    /// An operation on many files calls this before each removal. When it is run again, it finds the earlier ones gone.
     fn pace_removals(&self) -> Result<()> {
         if self.has_full_commit() && !self.op.may_overcommit { Err(Error::MUST_WAIT) } else { Ok(()) }
     }
 
-    /// For what adds to the bytes that can never be evicted.
+    /// Admits a change that adds to the bytes that can never be evicted.
     fn admit_fixed(&self, bytes: u64) -> Result<()> {
         if self.space().can_fix(bytes) { Ok(()) } else { Err(store_full()) }
     }
@@ -323,7 +321,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Nothing only if the store has certainly never been in a fleet.
+    /// It is `None` only if the store has certainly never been in a fleet.
     pub(crate) fn membership(&mut self) -> Result<Option<Membership>> {
         let found = self.store.setting(Setting::Fleet)?;
         Ok(found.or_else(|| self.store.is_rebuilding().then(Membership::default)))
@@ -347,5 +345,29 @@ impl Tree {
 
     pub(super) fn tunable(&self, tunable: Tunable) -> u64 {
         self.config.tunables.get(tunable, self.store.layout())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tree::testing::blank_store;
+
+    fn run(operation: impl FnOnce(&mut Tree) -> Result<()>) -> Result<()> {
+        Tree::new(blank_store(), &Settings::default()).unwrap().run_round(&mut Op::default(), operation)
+    }
+
+    #[test]
+    #[cfg(debug_assertions)]
+    #[should_panic(expected = "deferred a read after it had changed things")]
+    fn a_read_that_is_deferred_after_a_change_is_caught() {
+        _ = run(|tree| tree.touch_directory(Ino::ROOT).and(Err(Error::NEEDS_READ)));
+    }
+
+    #[test]
+    fn a_change_that_is_complete_in_itself_may_be_followed_by_a_read() {
+        let outcome =
+            run(|tree| tree.without_deferring(|tree| tree.touch_directory(Ino::ROOT)).and(Err(Error::NEEDS_READ)));
+        assert!(outcome.unwrap_err().needs_read());
     }
 }

@@ -148,7 +148,7 @@ impl Tree {
         self.admit(Need::Name)?;
         let last = self.store.stamp();
         self.replace_object(name, texts, |_| Ok(ino))?;
-        // Without a name it was not checked against the changes that came meanwhile.
+        // Without a name it was not checked against the invalidations that came meanwhile.
         let meta = self.file(ino)?.head().meta.clone();
         if !meta.xattrs().depends.is_empty() && self.invalidator.was_overtaken(&meta, ino, last) {
             self.invalidate(ino, false, &RemovedCount::default());

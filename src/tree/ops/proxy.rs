@@ -1,4 +1,4 @@
-//! What `--proxy` adds: the URL and tags from a file's head, and the removal of Apache's empty directories.
+//! What `--proxy` adds: the URL and tags from a file's header, and the removal of Apache's empty directories.
 
 use std::collections::BTreeSet;
 
@@ -41,7 +41,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Reads a file's head again after a write at `offset`.
+    /// Reads a file's header again after a write at `offset`.
     pub(super) fn recognise(&mut self, ino: Ino, offset: u64) -> Result<()> {
         let (Some(proxy), Ok(draft)) = (self.config.proxy, self.drafts.get_mut(ino)) else { return Ok(()) };
         if !draft.watch.covers(offset) || !proxy.expects_header(&draft.head.meta.name) {
@@ -55,14 +55,14 @@ impl Tree {
         };
         match found {
             Recognition::Incomplete => self.drafts.get_mut(ino)?.watch.end_bytes = MAX_HEADER_BYTES as u64,
-            // A head may yet be written over the start.
+            // A header may yet be written over the start.
             Recognition::Plain => self.drafts.get_mut(ino)?.watch.end_bytes = 1,
             Recognition::Object(object) => self.take_object(ino, object)?,
         }
         Ok(())
     }
 
-    /// Such a body is being revalidated. A purge that hits its old head takes it along, and a new head is of no use then.
+    /// Such a body is being revalidated. A purge that hits its old header takes it along, and a new header is of no use then.
     fn is_stored_body(&self, ino: Ino) -> bool {
         self.config.proxy.zip(self.name_of(ino)).is_some_and(|(proxy, (_, name))| !proxy.is_scratch(&name))
     }
@@ -73,7 +73,7 @@ impl Tree {
         let begun = draft.watch.begun.unwrap_or(ino).min(new_body.unwrap_or(Ino(u64::MAX)));
         draft.watch = Watch { end_bytes: object.header_bytes as u64, is_recognised: true, ..draft.watch };
         let mut meta = draft.head.meta.clone();
-        // A revalidation's file has been checked against every change all along.
+        // A revalidation's file has been checked against every invalidation all along.
         let is_new = meta.xattrs().url.is_none() && object.url.is_some();
         meta.edit_xattrs(|xattrs| take_header(xattrs, object));
         // What cannot be indexed whole could survive a purge, so it is not kept.
@@ -89,7 +89,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Counts a draft that is being sealed without a head that the proxy would know.
+    /// Counts a draft that is being written back without a header that the proxy would know.
     pub(super) fn count_unrecognised(&mut self, ino: Ino) {
         let Some((proxy, node)) = self.config.proxy.zip(self.loaded(ino)) else { return };
         // A scratch file may be a body that has yet to get its name.
@@ -103,7 +103,7 @@ impl Tree {
         }
     }
 
-    /// Removes the file that holds the body for an invalidated head, where the proxy keeps them apart. Another user's file
+    /// Removes the file that holds the body for an invalidated header, where the proxy keeps them apart. Another user's file
     /// is no such body, whatever its name.
     pub(super) fn drop_body_of(&mut self, parent: Ino, name: &[u8], owner_uid: Option<u32>) {
         let Some(key) =
@@ -189,7 +189,7 @@ mod tests {
     }
 
     #[test]
-    fn an_id_stays_until_both_the_head_and_the_attribute_have_dropped_it() {
+    fn an_id_stays_until_both_the_header_and_the_attribute_have_dropped_it() {
         let mut xattrs = Xattrs::default();
         declare(&mut xattrs, "early=0.5");
         take_header(&mut xattrs, tagged(["early", "late"].map(String::from)));

@@ -12,7 +12,7 @@ use crate::tree::Tree;
 use crate::tree::drafts::Draft;
 use crate::tree::events::{Event, Loss};
 
-/// Files up to this size pass through the memory tier's ring. Larger ones would flush it.
+/// Files up to this size pass through the read cache. Larger ones would flush it.
 pub(super) const SMALL_FILE_BYTES: u64 = 256 << 10;
 
 /// One read, over all the rounds that it takes.

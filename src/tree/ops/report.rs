@@ -23,7 +23,6 @@ use crate::store::{Found, Row, index};
 use crate::time::Time;
 use crate::transactions::{Operation, Record};
 use crate::tree::Tree;
-
 use crate::tree::invalidator::log::{Ancestry, Effect};
 use crate::tree::life_cycle::FileState;
 
@@ -237,7 +236,7 @@ impl Tree {
         Ok(items)
     }
 
-    /// The attributes and the size of the file with this name, and how far it has been checked against changes.
+    /// The attributes and the size of the file with this name, and how far it has been checked against invalidations.
     fn inspect_file(&mut self, key: Key, has_unindexed: bool) -> Result<Option<(Meta, u64, Stamp)>> {
         if let Some(ino) = self.nodes.by_key(key) {
             let node = self.loaded(ino);
@@ -267,7 +266,7 @@ impl Tree {
         Ok(None)
     }
 
-    /// Whether a pending change hits a file in that directory.
+    /// Whether a pending invalidation hits a file in that directory.
     pub(crate) fn is_purged(&self, meta: &Meta, lineage: &Lineage, checked: Stamp) -> bool {
         let has_pinned_name = self.invalidator.log().needs_pins()
             && self.eviction.pins().matches(&meta.name, &lineage.path_of(&meta.name)[1..]);
@@ -350,7 +349,7 @@ impl Tree {
         }
     }
 
-    /// Of a file that has a name, or is just losing it.
+    /// Logs an operation on a file that has a name, or is just losing it.
     pub(super) fn log_file(&mut self, operation: Operation, ino: Ino) {
         if self.events.transactions().wants(operation)
             && let Some(head) = self.loaded(ino).map(|node| node.head())

@@ -174,7 +174,7 @@ impl Tree {
     /// Changes the contents of a file, which may reach as far as `end`.
     fn rewrite(&mut self, ino: Ino, end: u64, change: impl FnOnce(&mut Draft, &mut Store) -> Result<()>) -> Result<()> {
         self.admit_size(ino, end)?;
-        // This may make a draft due, which must be sealed before its contents change.
+        // This may make a draft ready, which must be written back before its contents change.
         if self.drafts.get(ino).is_none() {
             self.validate(ino)?;
         }
@@ -312,7 +312,6 @@ impl Tree {
         self.begin_mutation();
         self.drop_older_version(ino)?;
         self.drafts.mark_overflowed(ino, file)?;
-
         self.events.record(Event::Overflowed);
         Ok(())
     }

@@ -17,7 +17,7 @@ use crate::tree::drafts::body::Body;
 use crate::tree::events::{Event, Loss};
 use crate::tree::life_cycle::FileState;
 
-/// This many wait, so that a rename or a group's other members can catch up.
+/// This many ready drafts wait, so that a rename or a group's other members can catch up.
 const MAX_READY: usize = 48;
 pub(crate) const WRITTEN_BACK_AT_ONCE: usize = 4;
 /// The most heads that are read to find one that a new name may evict.
@@ -108,7 +108,7 @@ impl Tree {
     /// Brings drafts back within their RAM.
     pub(crate) fn limit_dirty(&mut self) -> Result<()> {
         let limit_bytes = self.store.budget().dirty_bytes;
-        // Until it is sealed a file cannot be evicted, so better ones would go in its place.
+        // Until it is written back a file cannot be evicted, so better ones would go in its place.
         if self.drafts.ready().len() > MAX_READY || self.holds_much() {
             self.write_back_ready(WRITTEN_BACK_AT_ONCE)?;
         }
@@ -155,13 +155,13 @@ impl Tree {
         self.write_back_in_place(ino)
     }
 
-    /// A due draft that finds no room is left out of the commit. After a rename that would leave a pinned file with no
-    /// version at all, so it is sealed while it has the room that the rename was admitted with.
+    /// A ready draft that finds no room is left out of the commit. After a rename that would leave a pinned file with no
+    /// version at all, so it is written back while it has the room that the rename was admitted with.
     pub(super) fn write_back_if_pinned(&mut self, ino: Ino) {
         if self.drafts.get(ino).is_some_and(|draft| draft.head.meta.is_pinned()) {
             // Its head must say that its own change has spared it, in case a cycle leads back here.
             self.without_deferring(Self::follow_source_events);
-            // The rename has happened. If this fails, the draft stays due.
+            // The rename has happened. If this fails, the draft stays ready.
             _ = self.write_back_in_group(ino);
         }
     }
@@ -170,7 +170,7 @@ impl Tree {
         self.loaded(ino).is_some_and(|file| matches!(file.state(), FileState::Writing | FileState::Ready))
     }
 
-    /// The same, leaving in the log what is there.
+    /// Like `write_back`, but it leaves in the log what is there.
     pub(super) fn write_back_in_place(&mut self, ino: Ino) -> Result<()> {
         if self.can_write_back(ino) {
             self.free_slot(ino)?;
@@ -237,7 +237,8 @@ impl Tree {
         }
     }
 
-    /// Of a file with a draft. A crash then leaves it absent, like any eviction. A pinned draft takes its place.
+    /// Drops the stored version of a file that has a draft. A crash then leaves the file absent, like any eviction. A
+    /// pinned draft is written back instead.
     pub(super) fn drop_older_version(&mut self, ino: Ino) -> Result<()> {
         if self.meta(ino)?.is_pinned() {
             self.mark_ready(ino);
@@ -304,7 +305,7 @@ impl Tree {
             .min(self.store.budget().read_cache_bytes / 4)
     }
 
-    /// Seals the `count` oldest due drafts, and the due drafts related to them.
+    /// Writes back the `count` oldest ready drafts, and the ready drafts related to them.
     pub(crate) fn write_back_ready(&mut self, count: usize) -> Result<()> {
         let oldest: Vec<Ino> = self.drafts.ready().iter().copied().take(count).collect();
         gather(oldest, |ino| {
@@ -319,7 +320,7 @@ impl Tree {
         })
     }
 
-    /// Seals a draft now, and beside the other members of its group if it has one.
+    /// Writes a draft back now, and beside the other members of its group if it has one.
     pub(super) fn write_back_in_group(&mut self, ino: Ino) -> Result<()> {
         let is_member = self.file(ino)?.key.is_some() && self.meta(ino)?.xattrs().group.is_some();
         let Some(cluster_id) = self.cluster_id_of(ino).filter(|_| is_member) else { return self.write_back(ino) };
@@ -327,7 +328,7 @@ impl Tree {
         self.write_back_related(ino, cluster_id)
     }
 
-    /// A commit cannot leave a due draft out, so one that cannot be sealed is lost. A pinned one waits for room.
+    /// A commit cannot leave a ready draft out, so one that cannot be written back is lost. A pinned one waits for room.
     fn write_back_failed(&mut self, ino: Ino, error: Error) -> Result<()> {
         if error.needs_read() {
             return Err(error);
@@ -366,7 +367,7 @@ impl Tree {
         self.write_back_cluster(&cluster, cluster_id, total_bytes)
     }
 
-    /// Makes the stored members of a small group due again, so that they are written beside the new ones.
+    /// Makes the stored members of a small group ready again, so that they are written beside the new ones.
     fn gather_group(&mut self, member: Ino) -> Result<()> {
         let Some(group) = self.meta(member)?.xattrs().group.clone() else { return Ok(()) };
         let keys = self.store.members(&group_row(self.store.disks().secret(), &group), MAX_MEMBERS + 1)?;
@@ -389,7 +390,7 @@ impl Tree {
                     _ => self.mark_ready(ino),
                 }
             }
-            // A pinned draft that waits for room must not become due again.
+            // A pinned draft that waits for room must not become ready again.
             self.release_if_idle(ino);
         }
         Ok(())

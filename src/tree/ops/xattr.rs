@@ -6,7 +6,6 @@ use std::time::Duration;
 use serde_bytes::{ByteBuf, Bytes};
 
 use super::lookup::Stat;
-
 use super::store_full;
 use crate::control::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
@@ -130,7 +129,7 @@ impl Tree {
         }
         match self.drafts.get_mut(ino) {
             Ok(draft) if !draft.is_unfinished() => self.write_back_in_group(ino)?,
-            // Sealing it would let a crash leave it cut.
+            // Writing it back would let a crash leave it cut.
             Ok(draft) => draft.is_located = true,
             Err(_) => {}
         }
