@@ -1,21 +1,14 @@
-//! The kernel's protocol: node ids, replies, cache invalidation and control files.
+//! Serving the tree to the kernel over FUSE.
+//!
+//! - `session` makes the mount, waits for its end, and removes it.
+//! - `protocol` turns each request into an operation of the tree and its result into a reply. It also sends the
+//!   notifications that make the kernel drop what it has cached.
+//! - `workers` decides which thread runs a request, and how idle threads wait for the next one.
+//! - `control` serves the files in `.hashcache/`, which are not in the store.
 
-mod adapter;
-mod callers;
 mod control;
-mod dispatch;
-mod escort;
-mod lanes;
-mod latency;
-pub(crate) mod listing;
-mod metrics;
-mod name_dropper;
-mod notifications;
-mod notifier;
-mod overlap;
-mod pacing;
-mod replies;
-mod requests;
+mod protocol;
 pub(crate) mod session;
+mod workers;
 
-pub(crate) use adapter::Adapter;
+pub(crate) use control::listing;

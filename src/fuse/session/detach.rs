@@ -10,8 +10,7 @@ use nix::unistd::geteuid;
 
 use super::attach::{find_helper, one_line};
 use super::connection::Connection;
-use super::health::Health;
-use super::processes::Daemon;
+use super::health::{Daemon, Health};
 use super::table::{MountEntry, MountTable};
 use crate::error::{Error, Result};
 use crate::store::volume::Volume;

@@ -4,9 +4,7 @@ mod attach;
 mod connection;
 mod detach;
 mod health;
-mod numbered;
 mod probe;
-mod processes;
 mod signals;
 mod table;
 mod utab;
@@ -27,7 +25,7 @@ pub(crate) use probe::{CONTROL_FILE, STATS_FILE};
 pub(crate) use signals::StopSignals;
 pub(crate) use table::{MountEntry, MountTable};
 
-use super::Adapter;
+use super::protocol::Adapter;
 use crate::engine::{Ending, Engine};
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
@@ -85,7 +83,7 @@ impl Running {
         }
         services.start(session.notifier(), duplicate()?);
         let (end, ended) = bounded(1);
-        let name = entry.as_ref().map_or("session".into(), processes::session_thread_name);
+        let name = entry.as_ref().map_or("session".into(), health::session_thread_name);
         thread::Builder::new().name(name).spawn(move || drop(end.send(session.run()))).map_err(failed)?;
         Ok(Self { device, entry, connection, ended, signalled, _utab_line: utab::Line::add(&target.mountpoint) })
     }

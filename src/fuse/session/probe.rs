@@ -11,7 +11,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::connection::Connection;
 use super::table::MountEntry;
-use crate::fuse::notifications;
+use crate::fuse::protocol::notifications;
 use crate::store::ids::Ino;
 use crate::sys;
 

@@ -17,7 +17,10 @@ fn parse(text: &str) -> BTreeMap<&str, f64> {
         let mut lines = family.lines();
         let (name, help) = lines.next().unwrap().split_once(' ').unwrap();
         let kind = lines.next().unwrap().strip_prefix(&format!("# TYPE {name} ")).unwrap();
-        assert!(["counter", "gauge", "histogram"].contains(&kind), "{name} needs a line in src/fuse/metrics.rs");
+        assert!(
+            ["counter", "gauge", "histogram"].contains(&kind),
+            "{name} needs a line in src/fuse/control/metrics.rs"
+        );
         assert!(name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_') && !help.is_empty(), "{name}");
         assert_eq!(name.ends_with("_total"), kind == "counter", "{name}");
         assert!(!["_count", "_sum", "_bucket", "_secs", "_ms"].iter().any(|end| name.ends_with(end)), "{name}");

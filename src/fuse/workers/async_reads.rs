@@ -12,10 +12,9 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::latency;
-use super::replies::Answer;
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::fuse::protocol::{Answer, latency};
 use crate::store::device::Buffer;
 use crate::store::reader::{ReadBuffer, ReadRequest};
 use crate::sys::{Destination, ReadQueue};
@@ -41,7 +40,7 @@ impl Destination for Waiter {
     }
 }
 
-pub(super) struct Overlap {
+pub(crate) struct Overlap {
     engine: Arc<Engine>,
     /// Made for the first read, since ending one delays the daemon's exit.
     queue: OnceLock<Option<ReadQueue<Waiter>>>,
@@ -54,7 +53,7 @@ pub(super) struct Overlap {
 }
 
 impl Overlap {
-    pub(super) fn new(engine: Arc<Engine>) -> Arc<Self> {
+    pub(crate) fn new(engine: Arc<Engine>) -> Arc<Self> {
         let ended = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC).ok();
         let (queue, under_way, is_attended, keeper) = Default::default();
         let is_keeper_asleep = AtomicBool::new(true);
@@ -65,7 +64,7 @@ impl Overlap {
     }
 
     /// Runs an operation that changes nothing, and answers now or once its reads have ended.
-    pub(super) fn run<T>(
+    pub(crate) fn run<T>(
         self: &Arc<Self>,
         mut op: Op,
         reply: impl Answer<T>,
@@ -91,7 +90,7 @@ impl Overlap {
             overlap.run(op, reply, operation);
         };
         match self.submit(Waiter { fetch, buffer: Buffer::zeroed(fetch.len_bytes), resume: Box::new(resume) }) {
-            Ok(()) => super::pacing::rest(),
+            Ok(()) => super::pool::rest(),
             Err(waiter) => (waiter.resume)(None),
         }
     }
@@ -114,21 +113,21 @@ impl Overlap {
     }
 
     /// While reads are under way, what becomes readable when one ends. The caller is taken to be watching it.
-    pub(super) fn attend(&self) -> Option<BorrowedFd<'_>> {
+    pub(crate) fn attend(&self) -> Option<BorrowedFd<'_>> {
         let ended = self.ended.as_ref().filter(|_| self.under_way.load(SeqCst) > 0)?;
         self.is_attended.store(true, Relaxed);
         Some(ended.as_fd())
     }
 
     /// The caller will not be watching for a while.
-    pub(super) fn leave(&self) {
+    pub(crate) fn leave(&self) {
         if self.under_way.load(SeqCst) > 0 && self.is_attended.swap(false, Relaxed) {
             self.keeper.wake();
         }
     }
 
     /// Goes on with the requests whose reads have ended.
-    pub(super) fn finish(&self) {
+    pub(crate) fn finish(&self) {
         let Some((Some(queue), ended)) = self.queue.get().zip(self.ended.as_ref()) else { return };
         _ = ended.read();
         queue.reap(|Waiter { fetch, buffer, resume }, is_whole| {

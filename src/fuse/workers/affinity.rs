@@ -71,7 +71,7 @@ fn cpu_in(stat: &[u8]) -> Option<usize> {
 }
 
 #[derive(Default)]
-pub(super) struct Escort {
+pub(crate) struct Escort {
     pair: AtomicU64,
     /// The requests that it has had in a row.
     streak: AtomicU64,
@@ -79,14 +79,14 @@ pub(super) struct Escort {
 }
 
 impl Escort {
-    pub(super) fn new() -> Arc<Self> {
+    pub(crate) fn new() -> Arc<Self> {
         let escort = Arc::new(Self::default());
         let watched = Arc::clone(&escort);
         std::thread::Builder::new().name("escort".into()).spawn(move || watched.watch()).expect("a thread starts");
         escort
     }
 
-    pub(super) fn note(&self, caller: u32, server: Pid) {
+    pub(crate) fn note(&self, caller: u32, server: Pid) {
         let pair = Pair::new(caller, server).0;
         if self.pair.swap(pair, Relaxed) != pair {
             self.streak.store(0, Relaxed);
@@ -96,7 +96,7 @@ impl Escort {
     }
 
     /// The request is better served beside its caller.
-    pub(super) fn interrupt(&self) {
+    pub(crate) fn interrupt(&self) {
         self.pair.store(0, Relaxed);
     }
 

@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use serde_json::{Map, Value};
 
-use super::latency::{self, BOUNDS_MICROS};
-use super::requests::Operation;
+use crate::fuse::protocol::latency::{self, BOUNDS_MICROS};
+use crate::fuse::protocol::requests::Operation;
 
 const PREFIX: &str = "hashcachefs";
 

@@ -4,18 +4,20 @@
 //! waits for the lock of its directory, and is left to a second thread. A kernel that cannot prune is probed by dropping
 //! names too, and a third thread does that for the probes that somebody waits for.
 
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::{Receiver, Sender, bounded};
 use fuser::INodeNo;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::name_dropper::NameDropper;
+use super::notifications;
 use crate::engine::Engine;
 use crate::store::ids::Ino;
+use crate::sys;
 use crate::tree::{Awaited, Notification};
 
 /// The most files in one notification, and in one hold of the engine's lock.
@@ -79,7 +81,7 @@ impl Notifier {
 
     /// Returns whether the kernel knows how to prune.
     fn prune(&self, inos: &[Ino]) -> bool {
-        inos.chunks(FILES_AT_ONCE).all(|some| super::notifications::prune(&self.device, some) != Err(Errno::EINVAL))
+        inos.chunks(FILES_AT_ONCE).all(|some| notifications::prune(&self.device, some) != Err(Errno::EINVAL))
     }
 
     /// A notification fails only if the kernel has nothing to drop, or the mount has gone.
@@ -108,7 +110,7 @@ impl Notifier {
 
     /// A mount that has gone owes nothing.
     fn owes_forget(&self, inos: &[Ino]) -> bool {
-        inos.iter().any(|&ino| super::notifications::has_inode(&self.device, ino) == Some(false))
+        inos.iter().any(|&ino| notifications::has_inode(&self.device, ino) == Some(false))
     }
 
     /// Answers a barrier once the FORGETs that the notices caused have been read.
@@ -121,5 +123,35 @@ impl Notifier {
             std::thread::sleep(Duration::from_micros(50));
         }
         _ = done.send(());
+    }
+}
+
+/// Names, each with its directory.
+type Names = Vec<(Ino, Vec<u8>)>;
+
+struct NameDropper(Sender<(Names, Sender<()>)>);
+
+impl NameDropper {
+    fn start(device: OwnedFd) -> io::Result<Self> {
+        let (sender, batches) = bounded::<(Names, Sender<()>)>(1);
+        sys::spawn_with_only("drop-names", device, move |device| {
+            for (names, done) in batches {
+                for (parent, name) in names {
+                    // This fails only if the kernel has nothing to drop, or the mount has gone.
+                    _ = notifications::drop_name(&device, parent, &name);
+                }
+                _ = done.send(());
+            }
+        })?;
+        Ok(Self(sender))
+    }
+
+    /// Returns when the kernel has dropped them all. Each call wakes a thread, so pass many at once.
+    fn drop_names(&self, names: impl IntoIterator<Item = (Ino, impl AsRef<[u8]>)>) {
+        let names: Names = names.into_iter().map(|(parent, name)| (parent, name.as_ref().to_vec())).collect();
+        let (done, finished) = bounded(1);
+        if !names.is_empty() && self.0.send((names, done)).is_ok() {
+            _ = finished.recv();
+        }
     }
 }

@@ -5,14 +5,16 @@
 
 use crossbeam_channel::Sender;
 
+use crate::fuse::protocol::latency;
+
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Each job holds a request, so the number of requests that the kernel has under way bounds the queue.
-pub(super) struct Lane(Sender<Job>);
+pub(crate) struct Lane(Sender<Job>);
 
 impl Lane {
     /// The threads end when the lane is dropped.
-    pub(super) fn new(name: &str, threads: usize) -> Self {
+    pub(crate) fn new(name: &str, threads: usize) -> Self {
         let (sender, receiver) = crossbeam_channel::unbounded::<Job>();
         for _ in 0..threads {
             let jobs = receiver.clone();
@@ -23,14 +25,14 @@ impl Lane {
     }
 
     /// Leaves the answer to the present request to `job`.
-    pub(super) fn send(&self, job: impl FnOnce() + Send + 'static) {
+    pub(crate) fn send(&self, job: impl FnOnce() + Send + 'static) {
         self.pass(job);
-        super::pacing::rest();
+        super::pool::rest();
     }
 
     /// The same for a request that has no answer.
-    pub(super) fn pass(&self, job: impl FnOnce() + Send + 'static) {
-        let clock = super::latency::take();
+    pub(crate) fn pass(&self, job: impl FnOnce() + Send + 'static) {
+        let clock = latency::take();
         // Without a thread the job is dropped, and its reply with it, which answers `EIO`.
         _ = self.0.send(Box::new(move || {
             clock.resume();

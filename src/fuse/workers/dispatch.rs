@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use fuser::{ReplyWrite, WriteFlags};
 
-use super::lanes::Lane;
-use super::overlap::Overlap;
-use super::replies::Answer;
-use super::{latency, pacing};
+use super::async_reads::Overlap;
+use super::pool;
+use super::queue::Lane;
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::fuse::protocol::{Answer, latency};
 use crate::store::ids::Ino;
 use crate::tree::{Op, Tree};
 
 /// A read or a write of this size is served while its caller does other work.
-pub(super) const LARGE_BYTES: usize = 128 << 10;
+pub(crate) const LARGE_BYTES: usize = 128 << 10;
 
 /// Tells the tree of a write that fails, however it does.
 struct WriteReply {
@@ -35,7 +35,7 @@ impl Answer<usize> for WriteReply {
     }
 }
 
-pub(super) struct Dispatcher {
+pub(crate) struct Dispatcher {
     engine: Arc<Engine>,
     overlap: Arc<Overlap>,
     /// For writes that wait for room.
@@ -48,13 +48,13 @@ pub(super) struct Dispatcher {
 }
 
 impl Dispatcher {
-    pub(super) fn new(engine: Arc<Engine>, overlap: Arc<Overlap>) -> Self {
+    pub(crate) fn new(engine: Arc<Engine>, overlap: Arc<Overlap>) -> Self {
         let (writing, changing, syncing) = (Lane::new("write", 2), Lane::new("change", 2), Lane::new("sync", 4));
         Self { engine, overlap, writing, changing, syncing }
     }
 
     /// For an operation that waits for nothing but the disk.
-    pub(super) fn read<T>(
+    pub(crate) fn read<T>(
         &self,
         reply: impl Answer<T>,
         operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
@@ -62,7 +62,7 @@ impl Dispatcher {
         self.overlap.run(Op::default(), reply, operation);
     }
 
-    pub(super) fn change<T: Send + 'static>(
+    pub(crate) fn change<T: Send + 'static>(
         &self,
         reply: impl Answer<T>,
         operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
@@ -87,8 +87,8 @@ impl Dispatcher {
     }
 
     /// The data is copied only if the write has to wait.
-    pub(super) fn write(&self, (ino, offset): (Ino, u64), data: &[u8], flags: WriteFlags, reply: ReplyWrite) {
-        let Some(reply) = self.append((ino, offset), data, reply) else { return pacing::rest() };
+    pub(crate) fn write(&self, (ino, offset): (Ino, u64), data: &[u8], flags: WriteFlags, reply: ReplyWrite) {
+        let Some(reply) = self.append((ino, offset), data, reply) else { return pool::rest() };
         let write = move |tree: &mut Tree, data: &[u8]| {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 tree.drop_privilege(ino)?;
@@ -130,7 +130,7 @@ impl Dispatcher {
         }
     }
 
-    pub(super) fn sync(&self, ino: Ino, reply: impl Answer<()>) {
+    pub(crate) fn sync(&self, ino: Ino, reply: impl Answer<()>) {
         let engine = Arc::clone(&self.engine);
         self.syncing.send(move || reply.answer(engine.fsync(ino)));
     }

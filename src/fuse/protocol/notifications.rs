@@ -34,7 +34,7 @@ pub(super) fn drop_name(device: impl AsFd, parent: Ino, name: &[u8]) -> nix::Res
 }
 
 /// Whether the kernel has an inode, found by having it drop the attributes. `None` if the connection does not say.
-pub(super) fn has_inode(device: impl AsFd, ino: Ino) -> Option<bool> {
+pub(crate) fn has_inode(device: impl AsFd, ino: Ino) -> Option<bool> {
     let (attributes_only, len_bytes) = (-1_i64, 0_i64);
     let body = [ino.0.to_ne_bytes(), attributes_only.to_ne_bytes(), len_bytes.to_ne_bytes()];
     match send(device, INVAL_INODE, body.as_flattened()) {

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 macro_rules! operations {
     ($($operation:ident)*) => {
         #[derive(Debug, Clone, Copy)]
-        pub(super) enum Operation { $($operation),* }
+        pub(crate) enum Operation { $($operation),* }
 
         impl Operation {
-            pub(super) const ALL: &[Self] = &[$(Self::$operation),*];
+            pub(crate) const ALL: &[Self] = &[$(Self::$operation),*];
         }
     };
 }
@@ -19,25 +19,25 @@ operations! {
     Opendir Readdir Releasedir Fsyncdir Statfs Setxattr Getxattr Listxattr Removexattr Create Fallocate
 }
 
-pub(super) const OPERATION_COUNT: usize = Operation::ALL.len();
+pub(crate) const OPERATION_COUNT: usize = Operation::ALL.len();
 
 impl Operation {
-    pub(super) fn name(self) -> String {
+    pub(crate) fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }
 }
 
 #[derive(Default)]
-pub(super) struct Requests([AtomicU64; OPERATION_COUNT]);
+pub(crate) struct Requests([AtomicU64; OPERATION_COUNT]);
 
 impl Requests {
     /// Also starts the request's clock.
-    pub(super) fn count(&self, operation: Operation) {
+    pub(crate) fn count(&self, operation: Operation) {
         self.0[operation as usize].fetch_add(1, Relaxed);
         super::latency::start(operation);
     }
 
-    pub(super) fn by_name(&self) -> BTreeMap<String, u64> {
+    pub(crate) fn by_name(&self) -> BTreeMap<String, u64> {
         Operation::ALL.iter().zip(&self.0).map(|(operation, count)| (operation.name(), count.load(Relaxed))).collect()
     }
 }

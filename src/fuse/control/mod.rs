@@ -3,16 +3,18 @@
 //! Each lookup of one makes a new node that lives as long as that one use of it. So each reader has a snapshot of its
 //! own, and each writer its own unfinished line.
 
+pub(crate) mod listing;
+mod metrics;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use listing::Listing;
 use parking_lot::Mutex;
 
-use super::lanes::Lane;
-use super::listing::{self, Listing};
-use super::metrics;
-use super::requests::Requests;
+use super::protocol::requests::Requests;
+use super::workers::Lane;
 use crate::control::RemovedCount;
 use crate::control::command::{MAX_LINE_BYTES, line_too_long};
 use crate::engine::Engine;
@@ -22,13 +24,13 @@ use crate::store::ids::Ino;
 use crate::time::Time;
 use crate::tree::{Stat, Stats};
 
-pub(super) const DIRECTORY_NAME: &[u8] = b".hashcache";
+pub(crate) const DIRECTORY_NAME: &[u8] = b".hashcache";
 /// Inode numbers of stored files stay below this.
-pub(super) const DIRECTORY: Ino = Ino(1 << 62);
+pub(crate) const DIRECTORY: Ino = Ino(1 << 62);
 /// On an open control file, the count of the files that its commands removed.
-pub(super) const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
+pub(crate) const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
 /// The counts wait this long for a sweep, so that they show a small purge that has just returned.
-pub(super) const STATS_PATIENCE: Duration = Duration::from_millis(200);
+pub(crate) const STATS_PATIENCE: Duration = Duration::from_millis(200);
 const NOTE: &str = "hits that the kernel serves from its own cache never reach the daemon, and are not counted";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -63,7 +65,7 @@ struct Report {
     note: &'static str,
 }
 
-pub(super) struct Control {
+pub(crate) struct Control {
     engine: Arc<Engine>,
     /// With the lane for lines that wait for Redis, so that no other request waits behind them.
     fleet: Option<(Node, Lane)>,
@@ -74,7 +76,7 @@ pub(super) struct Control {
     started: Instant,
 }
 
-pub(super) fn is_control(ino: Ino) -> bool {
+pub(crate) fn is_control(ino: Ino) -> bool {
     ino >= DIRECTORY
 }
 
@@ -88,7 +90,7 @@ fn not_found() -> Error {
 }
 
 impl Control {
-    pub(super) fn new(engine: Arc<Engine>, node: Option<Node>) -> Self {
+    pub(crate) fn new(engine: Arc<Engine>, node: Option<Node>) -> Self {
         let mounted_at = engine.maintain(|tree| tree.now());
         Self {
             engine,
@@ -104,12 +106,12 @@ impl Control {
         self.fleet.as_ref().map(|(node, _)| node)
     }
 
-    pub(super) fn names() -> impl Iterator<Item = &'static str> {
+    pub(crate) fn names() -> impl Iterator<Item = &'static str> {
         FILES.into_iter().map(|(name, _)| name)
     }
 
     /// Without `patience`, it fails with `Error::MUST_WAIT` if there is a sweep to wait for.
-    pub(super) fn lookup(&self, name: &[u8], patience: Duration) -> Result<Stat> {
+    pub(crate) fn lookup(&self, name: &[u8], patience: Duration) -> Result<Stat> {
         let (_, kind) = FILES.into_iter().find(|(known, _)| known.as_bytes() == name).ok_or_else(not_found)?;
         let bytes = match kind {
             Kind::Stats | Kind::Metrics
@@ -154,7 +156,7 @@ impl Control {
         text
     }
 
-    pub(super) fn stat(&self, ino: Ino) -> Result<Stat> {
+    pub(crate) fn stat(&self, ino: Ino) -> Result<Stat> {
         let (mode, size_bytes) = match self.files.lock().0.get(&ino) {
             Some(File { kind: Kind::Control, .. }) => (libc::S_IFREG | 0o600, 0),
             Some(file) => (libc::S_IFREG | 0o444, file.bytes.len() as u64),
@@ -177,7 +179,7 @@ impl Control {
         })
     }
 
-    pub(super) fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
+    pub(crate) fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
         let files = self.files.lock();
         let file = files.0.get(&ino).ok_or_else(not_found)?;
         let rest = file.bytes.get(offset as usize..).filter(|_| file.kind != Kind::Control).unwrap_or_default();
@@ -196,7 +198,7 @@ impl Control {
     }
 
     /// Runs the lines that `data` completes. If one is bad none runs, and nothing of `data` is kept.
-    pub(super) fn write(self: &Arc<Self>, ino: Ino, data: &[u8], answer: impl FnOnce(Result<()>) + Send + 'static) {
+    pub(crate) fn write(self: &Arc<Self>, ino: Ino, data: &[u8], answer: impl FnOnce(Result<()>) + Send + 'static) {
         match self.take_lines(ino, data) {
             Ok((script, removed)) => self.run(script, removed, move |control, outcome| {
                 if outcome.is_err() {
@@ -250,25 +252,25 @@ impl Control {
     }
 
     /// The next part of the answer to this node's query.
-    pub(super) fn listing(&self, ino: Ino, room_bytes: usize) -> Result<Vec<u8>> {
+    pub(crate) fn listing(&self, ino: Ino, room_bytes: usize) -> Result<Vec<u8>> {
         let listing = self.with_control_file(ino, |file| file.listing.clone().ok_or(Error::plain(libc::ENODATA)))?;
         listing.lock().read(&self.engine, room_bytes)
     }
 
     /// How many files the commands written to this node have removed, once they all are out of the store.
-    pub(super) fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
+    pub(crate) fn removed(&self, ino: Ino) -> Result<Vec<u8>> {
         let removed = self.with_control_file(ino, |file| Ok(file.removed.clone()))?;
         self.engine.await_sweep(Duration::MAX)?;
         Ok(removed.count().to_string().into_bytes())
     }
 
     /// Returns a last line that had no newline. After a failed write it could be the start of a longer one.
-    pub(super) fn forget(&self, ino: Ino) -> Option<Vec<u8>> {
+    pub(crate) fn forget(&self, ino: Ino) -> Option<Vec<u8>> {
         let file = self.files.lock().0.remove(&ino)?;
         (file.kind == Kind::Control && !file.has_failed && !file.bytes.is_empty()).then_some(file.bytes)
     }
 
-    pub(super) fn run_last_line(self: &Arc<Self>, line: &[u8]) {
+    pub(crate) fn run_last_line(self: &Arc<Self>, line: &[u8]) {
         let complain = |outcome: Result<()>| outcome.unwrap_or_else(|error| log::warn!("{error}"));
         match Script::parse(line, self.engine.layout(), self.node()) {
             Ok(script) => self.run(script, RemovedCount::default(), move |_, outcome| complain(outcome)),

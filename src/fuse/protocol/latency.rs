@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::requests::{OPERATION_COUNT, Operation};
 
 /// The upper ends of the buckets, from a reply out of RAM to a wait for a slow disk.
-pub(super) const BOUNDS_MICROS: [u64; 14] =
+pub(crate) const BOUNDS_MICROS: [u64; 14] =
     [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 25_000, 100_000, 1_000_000, 10_000_000];
 
 struct Histogram {
@@ -28,17 +28,17 @@ thread_local! {
 }
 
 /// The others have no reply, or one that is ready at once.
-pub(super) fn is_timed(operation: Operation) -> bool {
+pub(crate) fn is_timed(operation: Operation) -> bool {
     use Operation::{Flush, Forget, Link, Open, Opendir, Release, Releasedir, Statfs};
     !matches!(operation, Forget | Link | Open | Flush | Release | Opendir | Releasedir | Statfs)
 }
 
-pub(super) fn start(operation: Operation) {
+pub(crate) fn start(operation: Operation) {
     RUNNING.set(is_timed(operation).then(|| (operation, Instant::now())));
 }
 
 /// The request of this thread is being answered.
-pub(super) fn stop() {
+pub(crate) fn stop() {
     let Some((operation, start)) = RUNNING.take() else { return };
     let (histogram, nanos) = (&HISTOGRAMS[operation as usize], start.elapsed().as_nanos() as u64);
     histogram.counts[BOUNDS_MICROS.partition_point(|micros| micros * 1000 < nanos)].fetch_add(1, Relaxed);
@@ -46,20 +46,20 @@ pub(super) fn stop() {
 }
 
 /// The clock of a request that another thread will answer.
-pub(super) struct Clock(Option<(Operation, Instant)>);
+pub(crate) struct Clock(Option<(Operation, Instant)>);
 
-pub(super) fn take() -> Clock {
+pub(crate) fn take() -> Clock {
     Clock(RUNNING.take())
 }
 
 impl Clock {
-    pub(super) fn resume(self) {
+    pub(crate) fn resume(self) {
         RUNNING.set(self.0);
     }
 }
 
 /// The count in each bucket, and the sum of the times.
-pub(super) fn histogram(operation: Operation) -> ([u64; BOUNDS_MICROS.len() + 1], Duration) {
+pub(crate) fn histogram(operation: Operation) -> ([u64; BOUNDS_MICROS.len() + 1], Duration) {
     let Histogram { counts, sum_nanos } = &HISTOGRAMS[operation as usize];
     (counts.each_ref().map(|count| count.load(Relaxed)), Duration::from_nanos(sum_nanos.load(Relaxed)))
 }

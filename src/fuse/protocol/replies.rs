@@ -10,6 +10,7 @@ use fuser::{
 };
 
 use crate::error::{Error, Result};
+use crate::fuse::workers;
 use crate::store::ids::Ino;
 use crate::tree::Stat;
 
@@ -23,7 +24,7 @@ fn errno(error: &Error) -> Errno {
     Errno::from_i32(error.errno())
 }
 
-pub(super) fn file_type(mode: u32) -> FileType {
+pub(crate) fn file_type(mode: u32) -> FileType {
     match mode & libc::S_IFMT {
         libc::S_IFDIR => FileType::Directory,
         libc::S_IFLNK => FileType::Symlink,
@@ -55,12 +56,12 @@ fn attributes(stat: &Stat) -> FileAttr {
     }
 }
 
-pub(super) trait Answer<T>: Send + 'static {
+pub(crate) trait Answer<T>: Send + 'static {
     fn answer(self, outcome: Result<T>);
 }
 
 /// An entry of a listing, with the offset at which the listing goes on.
-pub(super) struct Listed {
+pub(crate) struct Listed {
     pub ino: Ino,
     pub next: u64,
     pub kind: FileType,
@@ -84,7 +85,7 @@ macro_rules! answers {
                     ($this, Ok($ok)) => $success,
                     (reply, Err(error)) => reply.error(errno(&error)),
                 }
-                super::pacing::rest();
+                workers::rest();
             }
         }
     )*};
@@ -106,7 +107,7 @@ answers! {
 }
 
 /// With the room that the caller has. None asks for the length alone.
-pub(super) struct XattrReply(pub ReplyXattr, pub u32);
+pub(crate) struct XattrReply(pub ReplyXattr, pub u32);
 
 impl Answer<Vec<u8>> for XattrReply {
     fn answer(self, outcome: Result<Vec<u8>>) {
@@ -118,6 +119,6 @@ impl Answer<Vec<u8>> for XattrReply {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(&error)),
         }
-        super::pacing::rest();
+        workers::rest();
     }
 }

@@ -13,13 +13,13 @@ use fuser::{
     ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
+use super::replies::{Answer, XattrReply};
+use super::requests::Operation;
 use super::{Adapter, caller, forbidden, is_reserved};
 use crate::error::{Error, Result};
+use crate::fuse::control::listing::LISTING_ATTRIBUTE;
 use crate::fuse::control::{self, is_control};
-use crate::fuse::listing::LISTING_ATTRIBUTE;
-use crate::fuse::replies::{Answer, XattrReply};
-use crate::fuse::requests::Operation;
-use crate::fuse::{dispatch, pacing};
+use crate::fuse::workers;
 use crate::store::ids::Ino;
 use crate::tree::{Allocation, MAX_NAME_BYTES, NewFile, Reading, Replace, SetAttr, SetMode, Stat, Tree};
 
@@ -227,7 +227,7 @@ impl Filesystem for Adapter {
     fn open(&self, request: &Request, node: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         self.begin(request, Operation::Open, node);
         reply.error(Errno::ENOSYS);
-        pacing::rest();
+        workers::rest();
     }
 
     fn flush(&self, request: &Request, node: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -264,7 +264,7 @@ impl Filesystem for Adapter {
         if is_control(ino) {
             return reply.answer(self.control.read(ino, offset, len_bytes));
         }
-        if len_bytes >= dispatch::LARGE_BYTES {
+        if len_bytes >= workers::LARGE_BYTES {
             self.pacer.escort.interrupt();
         }
         let mut reading = Reading::new(ino, offset, len_bytes, request.pid());
@@ -290,7 +290,7 @@ impl Filesystem for Adapter {
             let answer = move |outcome: Result<()>| reply.answer(outcome.map(|()| len_bytes));
             return self.in_lane(&self.controlling, move |control| control.write(ino, &data, answer));
         }
-        if data.len() >= dispatch::LARGE_BYTES {
+        if data.len() >= workers::LARGE_BYTES {
             self.pacer.escort.interrupt();
         }
         self.dispatcher.write((ino, offset), data, flags, reply);
@@ -334,7 +334,7 @@ impl Filesystem for Adapter {
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         self.begin(request, Operation::Opendir, node);
         reply.opened(FileHandle(0), FopenFlags::empty());
-        pacing::rest();
+        workers::rest();
     }
 
     fn readdir(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
@@ -363,7 +363,7 @@ impl Filesystem for Adapter {
             MAX_NAME_BYTES as u32,
             block_bytes,
         );
-        pacing::rest();
+        workers::rest();
     }
 
     fn setxattr(

@@ -1,6 +1,11 @@
 //! The kernel's requests, passed to the tree. No meaning lives here.
 
 mod filesystem;
+pub(super) mod latency;
+pub(super) mod notifications;
+mod notifier;
+mod replies;
+pub(super) mod requests;
 
 use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
@@ -8,15 +13,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use fuser::{FileType, INodeNo, Owner, ReplyDirectory, ReplyEmpty, Request};
+pub(super) use replies::Answer;
+use replies::{Listed, file_type};
+use requests::Operation;
 
 use super::control::{self, Control, is_control};
-use super::dispatch::Dispatcher;
-use super::lanes::Lane;
-use super::notifier;
-use super::overlap::Overlap;
-use super::pacing::{self, Pacer};
-use super::replies::{Answer, Listed, file_type};
-use super::requests::Operation;
+use super::workers::{self, Dispatcher, Lane, Overlap, Pacer};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::fleet::stream::Node;
@@ -47,7 +49,7 @@ impl Services {
     pub(crate) fn start(self, kernel: fuser::Notifier, device: OwnedFd) {
         // Without a descriptor of its own the pacer only never polls.
         _ = device.try_clone().map(|device| self.1.device.set(device));
-        self.0.wait_for_disks_in(pacing::wait_for_disk);
+        self.0.wait_for_disks_in(workers::wait_for_disk);
         notifier::start(&self.0, kernel, device);
     }
 }

@@ -8,7 +8,7 @@
 use std::cell::{Cell, RefCell};
 use std::os::fd::{AsFd, OwnedFd};
 use std::rc::Rc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -16,9 +16,8 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex};
 
-use super::callers::Callers;
-use super::escort::Escort;
-use super::overlap::Overlap;
+use super::affinity::Escort;
+use super::async_reads::Overlap;
 
 /// A caller needs about this long to wake, and to come back with its next request.
 const POLL_TIME: Duration = Duration::from_micros(100);
@@ -43,7 +42,7 @@ struct Crowd {
     has_ended: bool,
 }
 
-pub(super) struct Pacer {
+pub(crate) struct Pacer {
     pub device: OnceLock<OwnedFd>,
     pub escort: Arc<Escort>,
     overlap: Arc<Overlap>,
@@ -80,7 +79,7 @@ fn worker() -> Option<Rc<Worker>> {
 }
 
 impl Pacer {
-    pub(super) fn new(overlap: Arc<Overlap>) -> Arc<Self> {
+    pub(crate) fn new(overlap: Arc<Overlap>) -> Arc<Self> {
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
         let (device, callers, crowd, calls, readers) = Default::default();
         Arc::new(Self { device, escort: Escort::new(), overlap, callers, crowd, calls, readers, cpus })
@@ -102,7 +101,7 @@ impl Pacer {
     }
 
     /// Called on the thread that has read a request. It must `rest` afterwards.
-    pub(super) fn begin(self: &Arc<Self>, caller: u32) {
+    pub(crate) fn begin(self: &Arc<Self>, caller: u32) {
         let worker = self.enrolled();
         worker.set_reader(false);
         let is_same = worker.caller.replace(caller) == caller;
@@ -113,7 +112,7 @@ impl Pacer {
     }
 
     /// The same for a FORGET. More may follow in its message, so the thread goes back to the device without resting.
-    pub(super) fn pass(self: &Arc<Self>) {
+    pub(crate) fn pass(self: &Arc<Self>) {
         self.enrolled().set_reader(true);
         self.overlap.leave();
     }
@@ -251,7 +250,7 @@ impl Drop for Worker {
 }
 
 /// Called on any thread once it has replied, or has left the reply to another.
-pub(super) fn rest() {
+pub(crate) fn rest() {
     if let Some(worker) = worker().filter(|worker| !worker.is_resting.replace(true)) {
         worker.rest();
         worker.is_resting.set(false);
@@ -259,7 +258,7 @@ pub(super) fn rest() {
 }
 
 /// Called on any thread to wait for the disk. Meanwhile another reads the device.
-pub(super) fn wait_for_disk(wait: &mut dyn FnMut()) {
+pub(crate) fn wait_for_disk(wait: &mut dyn FnMut()) {
     let Some(worker) = worker() else { return wait() };
     let pacer = &*worker.pacer;
     let mut crowd = pacer.crowd.lock();
@@ -272,4 +271,55 @@ pub(super) fn wait_for_disk(wait: &mut dyn FnMut()) {
     pacer.overlap.leave();
     wait();
     pacer.crowd.lock().awake += 1;
+}
+
+/// The requests over which callers are counted.
+const WINDOW: u64 = 64;
+
+/// Races only blur the estimate.
+#[derive(Default)]
+struct Callers {
+    requests: AtomicU64,
+    /// A bit for each caller of this window.
+    seen: AtomicU64,
+    has_disk_waits: AtomicBool,
+    are_many: AtomicBool,
+}
+
+impl Callers {
+    fn note(&self, caller: u32, cpus: usize) {
+        let bit = 1 << (caller % u64::BITS);
+        let seen = self.seen.fetch_or(bit, Relaxed) | bit;
+        if self.requests.fetch_add(1, Relaxed) % WINDOW == WINDOW - 1 {
+            self.seen.store(0, Relaxed);
+            let are_running = !self.has_disk_waits.swap(false, Relaxed);
+            self.are_many.store(are_running && seen.count_ones() as usize >= cpus.max(2), Relaxed);
+        }
+    }
+
+    /// A caller that waits for the disk leaves its CPU free.
+    fn note_disk_wait(&self) {
+        self.has_disk_waits.store(true, Relaxed);
+    }
+
+    fn are_many(&self) -> bool {
+        self.are_many.load(Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn they_are_many_while_each_cpu_has_one_that_runs() {
+        let callers = Callers::default();
+        let after = |count: u32| {
+            (0..WINDOW as u32).for_each(|nth| callers.note(1000 + nth % count, 4));
+            callers.are_many()
+        };
+        assert_eq!([3, 4, 1, 9].map(after), [false, true, false, true]);
+        callers.note_disk_wait();
+        assert_eq!([9, 9].map(after), [false, true]);
+    }
 }
