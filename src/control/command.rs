@@ -20,7 +20,7 @@ const USAGES: [&str; 9] = [
     "set NAME VALUE",
 ];
 
-/// Ids and paths are in their one spelling.
+/// A control command. Its ids and paths are in canonical form.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Command {
     Changed(Vec<u8>),
@@ -40,7 +40,7 @@ pub(crate) fn line_too_long() -> Error {
 }
 
 impl Command {
-    /// The commands of whole lines. Blank lines and those that start with `#` have none.
+    /// Parses whole lines. Blank lines and those that start with `#` are skipped.
     pub(crate) fn parse_all(text: &[u8], layout: &Layout) -> Result<Vec<Self>> {
         let lines = text.split(|&byte| byte == b'\n' || byte == b'\r').map(words::trim);
         let parse = |line: &[u8]| {

@@ -73,7 +73,7 @@ impl Tunables {
             Tunable::MaxObjectSize => self.max_object_bytes.unwrap_or(u64::MAX).min(layout.max_object_bytes()),
             // A group costs nothing but its members' rows, so the narrowest gives room back soonest.
             Tunable::ExpiryGroupWidth => self.group_width_secs.unwrap_or(1).clamp(1, MAX_GROUP_WIDTH_SECS),
-            // Two passes a second at one read a file: about what a fast disk can spare.
+            // At two passes a second and one read a file, this is about what a fast disk can spare.
             Tunable::ExpiryPassLimit => self.pass_limit.unwrap_or(4096),
             // Enough to keep the prefetching threads busy for one reader.
             Tunable::PrefetchDepth => self.prefetch_depth.unwrap_or(8).min(32),

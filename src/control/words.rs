@@ -11,7 +11,7 @@ pub(crate) const MAX_IDS_PER_FILE: usize = 1024;
 const WEIGHT_DIGITS: usize = 6;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// Text less what editors and shells put around it.
+/// Strips what editors and shells put around text.
 pub(crate) fn trim(text: &[u8]) -> &[u8] {
     text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text).trim_ascii()
 }
@@ -96,7 +96,7 @@ impl<'a> Words<'a> {
     }
 }
 
-/// A path from the mount's root in its one spelling: a slash before each name, and `/` alone for the root.
+/// The canonical form of a path from the mount's root: a slash before each name, and `/` alone for the root.
 pub(crate) fn path(text: &[u8]) -> Result<Vec<u8>> {
     let mut names = Vec::new();
     for name in text.split(|&byte| byte == b'/') {
@@ -112,7 +112,7 @@ pub(crate) fn path(text: &[u8]) -> Result<Vec<u8>> {
     Ok([&b"/"[..], &names.join(&b'/')].concat())
 }
 
-/// An id in its one spelling.
+/// The canonical form of an id.
 pub(crate) fn id(text: &[u8]) -> Result<Vec<u8>> {
     if !(1..=MAX_ID_BYTES).contains(&text.len()) {
         return Err(Error::invalid(format!("an id must have 1 to {MAX_ID_BYTES} bytes")));

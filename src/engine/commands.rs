@@ -30,7 +30,7 @@ impl Engine {
                 Ok(())
             })
         });
-        // Which sources these remove is known only once they are swept.
+        // Broad purges may remove files that others depend on, and only the sweep finds out which.
         let is_broad = |command: &Command| {
             matches!(command, Command::Purge(_) | Command::PurgeUrl(_) | Command::PurgeUrlPrefix(_) | Command::Clear)
         };
@@ -43,7 +43,7 @@ impl Engine {
         outcome.and(swept).and(durable)
     }
 
-    /// Waits until the files that the changes so far have hit are out of the store, for at most `limit`.
+    /// Waits for at most `limit` until the files that the invalidations so far have hit are out of the store.
     pub(crate) fn await_sweep(&self, limit: Duration) -> Result<()> {
         let (start, mut through) = (Instant::now(), self.inspect(|tree| tree.store().stamp()));
         let (mut is_extended, mut reclaim_failures) = (false, self.reclaim_failures.load(SeqCst));

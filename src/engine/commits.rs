@@ -32,13 +32,13 @@ impl Engine {
     }
 
     pub(super) fn commit_now(&self) -> Result<()> {
-        // A few at a time, because each may need a whole set of the table in RAM.
+        // Drafts are written back a few at a time, because each may need a whole set of the table in RAM.
         let ready_count = self.inspect(|tree| tree.ready_count());
         (0..ready_count.div_ceil(WRITTEN_BACK_AT_ONCE))
             .try_for_each(|_| self.read(|tree| tree.write_back_ready(WRITTEN_BACK_AT_ONCE)))?;
         let outcome = self.committer.commit(self);
         self.progress.made();
-        // Rings for the merge that a checkpoint may have made worth while.
+        // Releasing the lock wakes the merge task, for which a checkpoint may have made work.
         self.maintain(|_| ());
         outcome
     }

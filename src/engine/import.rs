@@ -15,7 +15,7 @@ use crate::store::volume::Volume;
 use crate::tree::eviction::space::Need;
 use crate::tree::{Settings, Tree, store_full};
 
-/// Rounds of committing, merging and reclaiming, after which there is no room to be had.
+/// If this many passes of committing, merging and reclaiming make no room, the store is full.
 const MAX_ROUNDS: usize = 16;
 
 impl Engine {
@@ -50,7 +50,7 @@ impl Engine {
             if has_room() {
                 return Ok(());
             }
-            // The first copies heads to their bins, and the second frees the segments that they leave.
+            // The first commit copies heads to their bins, and the second frees the segments that they leave.
             self.commit().and_then(|()| self.commit_and_merge())?;
             if !has_room() {
                 while self.reclaim()? {}
@@ -65,7 +65,7 @@ impl Engine {
         Ok(())
     }
 
-    /// A mount goes on without the files that a failing disk costs it. Here the old store still has them.
+    /// Fails after any disk error. A mount would drop the affected files, but here the old store still has them.
     pub(crate) fn check_import(&self) -> Result<()> {
         match self.disks.traffic.errors.load(Relaxed) {
             0 => Ok(()),

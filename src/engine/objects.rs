@@ -28,7 +28,7 @@ impl Engine {
         Ok(Some(Fetched::Whole(whole.bytes, whole.body)))
     }
 
-    /// A cheaper `maintain`, for a step that leaves no work behind but the pages that it touches in the memory tier.
+    /// A cheaper `maintain`, for a step that leaves no work behind but the pages that it touches in the read cache.
     fn use_read_cache<T>(&self, step: impl FnOnce(&mut Tree) -> T) -> T {
         let mut tree = self.lock();
         let outcome = step(&mut tree);

@@ -15,7 +15,7 @@ use crate::tree::{Copies, Op, Tree, WRITTEN_BACK_AT_ONCE, store_full};
 /// Copying a closed file by mistake costs little, so the waits for the kernel to forget one are short.
 const FORGET_GRACE: Duration = Duration::from_millis(2);
 const FORGET_PATIENCE: Duration = Duration::from_millis(250);
-/// Before giving up. The kernel may in turn be waiting for a request that waits for room.
+/// The wait before giving up is bounded, because the kernel may itself wait for a request that waits for room.
 const LAST_PATIENCE: Duration = Duration::from_secs(5);
 /// The most steps of sweeping that writers wait for before each segment is cleaned.
 const MAX_SWEEPS: usize = 64;
@@ -24,7 +24,7 @@ const RECORDS_AT_ONCE: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Reclaimer {
-    /// A round goes on from the low mark to the high one.
+    /// Whether it is cleaning. It starts when free room falls to the low mark, and stops at the high one.
     in_round: bool,
     stall: Stall,
     /// Whether the last wait to learn which written files are closed timed out. The next waits are then short.
@@ -91,7 +91,7 @@ impl Engine {
                 Err(error) => return Err(error),
             };
         }
-        // The audit frees little, so it comes after making room. One that fails is not tried again and again.
+        // The pin audit frees little, so it comes after making room. It is ended if it fails, or it would repeat.
         if matches!(plan, Plan::Rest | Plan::GiveUp)
             && let Some(victim) = self.maintain(Tree::segment_to_audit)
         {
@@ -127,9 +127,9 @@ impl Engine {
         Ok(true)
     }
 
-    /// A written file cannot be evicted until it is known to be closed and has been sealed. When probes lag behind the
-    /// writers, such files fill the log, and better ones would be evicted in their place. So the reclaimer catches up
-    /// before it cleans `victim`. Returns whether that has given it more to choose from.
+    /// A written file cannot be evicted until it is known to be closed and has been written back. When probes lag
+    /// behind the writers, such files fill the log, and better ones would be evicted in their place. So the reclaimer
+    /// catches up before it cleans `victim`. Returns whether that has given it more to choose from.
     fn write_back_closed_files(&self, victim: &Victim, reclaimer: &mut Reclaimer) -> Result<bool> {
         let held_bytes = || self.inspect(|tree| tree.store().segments().held_bytes);
         let before_bytes = held_bytes();
@@ -150,7 +150,7 @@ impl Engine {
         Ok(written_bytes > 0)
     }
 
-    /// Seals due drafts until those that are left hold little of the log. Returns whether they still hold much.
+    /// Writes back ready drafts until the rest hold little of the log. Returns whether they still hold much.
     fn write_back_while_much_is_held(&self) -> Result<bool> {
         let holds_much = |tree: &Tree| tree.holds_much() && !tree.store().is_overdrawn();
         let ready_count = self.inspect(|tree| tree.ready_count());
@@ -231,7 +231,7 @@ impl Engine {
                 (0..self.disks.devices.len()).for_each(|disk| while self.committer.flush(self, disk, u64::MAX) {});
             }
         }
-        // Their next hits must be seen, or they would look unused when the log comes round again.
+        // Probing makes the next hits of the copied files visible. Otherwise they would look unused next time.
         self.inspect(|tree| tree.kernel().probe(copies.read_files[earlier_count..].to_vec()));
         Ok(())
     }

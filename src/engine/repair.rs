@@ -22,7 +22,7 @@ impl Engine {
         engine.close(Ending::Unmounted)
     }
 
-    /// Ends early if no chore can take a step. The check that follows says what is left.
+    /// Ends early if no task can take a step. The check that follows says what is left.
     fn finish_repairs(&self) {
         let tasks = || Task::all(self.disks.devices.len()).filter(|&task| task != Task::Tick);
         while self.maintain(|tree| tree.store().is_repairing() || tree.has_pending_changes()) {

@@ -1,4 +1,4 @@
-//! Background work. Each chore has a thread that sleeps until it is rung, so an idle mount uses no CPU.
+//! Background work. Each task has a thread that sleeps until it is woken, so an idle mount uses no CPU.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -20,7 +20,7 @@ const TICK: Duration = Duration::from_millis(500);
 const TICKS_PER_COMMIT: u64 = 5;
 /// While files wait to expire, the wall clock is looked at this often in case it has been set.
 const LONGEST_SLEEP: Duration = Duration::from_secs(600);
-/// The pause after a chore has failed, and the longest that a waiter goes without looking again.
+/// The pause after a task has failed, and the longest that a waiter goes without looking again.
 const PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -120,7 +120,7 @@ impl Engine {
         }
     }
 
-    /// Rings for the chores that the state calls for.
+    /// Releases the lock, and wakes the tasks that have work.
     pub(super) fn wake_and_unlock(&self, tree: MutexGuard<'_, Tree>) {
         let (space, io) = (tree.space(), tree.store().pending_io());
         let wanted = [
@@ -161,7 +161,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes one step of a chore, and returns whether another may follow.
+    /// Takes one step of a task, and returns whether another may follow.
     pub(crate) fn step(&self, task: Task) -> bool {
         let outcome = match task {
             Task::Tick => return self.tick(),

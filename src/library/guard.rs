@@ -1,4 +1,4 @@
-//! A value on loan.
+//! A value that is borrowed from the cache without a copy.
 
 use std::fmt;
 use std::marker::PhantomData;

@@ -2,7 +2,7 @@
 
 /// A set is worth reading whole while that keeps this share of the rate of reading one bin.
 const MIN_SET_RATE_SHARE: f64 = 0.85;
-/// More ways than the first let too many misses match a tag; fewer than the last make no set.
+/// With more than eight ways too many misses match a tag, and with fewer than two there is no set.
 const SET_WAYS: [u32; 3] = [8, 4, 2];
 
 /// The requests that reach a cache.

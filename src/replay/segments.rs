@@ -25,13 +25,13 @@ pub(super) struct Segment {
 #[derive(Default)]
 pub(super) struct Segments {
     segment_bytes: u64,
-    /// By lap. One that is closed and holds nothing is free, and not here.
+    /// The segments by generation. One that is closed and holds nothing is free, and not here.
     pub used: HashMap<u64, Segment>,
     open: [Option<u64>; Queue::COUNT],
-    /// The laps of the closed ones.
+    /// The generations of the closed ones.
     pub queues: [BTreeSet<u64>; Queue::COUNT],
     pub queue_bytes: [u64; Queue::COUNT],
-    /// The live bytes and the laps of the closed ones.
+    /// The live bytes and the generations of the closed ones.
     pub by_fullness: BTreeSet<(u64, u64)>,
     pub next_generation: u64,
     pub stored_bytes: u64,

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::Id;
 
-/// The default.
+/// The default of `--index-option ways`.
 const WAYS: usize = 8;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -20,7 +20,7 @@ type Place = (u64, usize);
 
 pub(super) struct Slots {
     set_count: u64,
-    /// Only those that have been used, so that a large store costs no more than a small one.
+    /// Only the sets that have been used are here, so that a large store costs no more than a small one.
     sets: HashMap<u64, [Slot; WAYS]>,
 }
 
@@ -46,7 +46,7 @@ impl Slots {
     }
 
     /// A free slot in the emptier set of `id`: an empty one before a ghost.
-    fn vacancy(&self, id: Id) -> Option<Place> {
+    fn free_slot(&self, id: Id) -> Option<Place> {
         let in_set = |set| {
             let slots = self.set(set);
             let free = (0..WAYS).filter(|&way| !matches!(slots[way], Slot::Taken(_)));
@@ -67,10 +67,10 @@ impl Slots {
         self.find(id, Slot::Ghost(id)).is_some()
     }
 
-    /// Returns whether there was a slot, if need be by moving a rival to its other set.
+    /// Returns whether there was a slot, if need be by moving another file to its other set.
     pub(super) fn insert(&mut self, id: Id) -> bool {
-        let place = self.find(id, Slot::Ghost(id)).or_else(|| self.vacancy(id)).or_else(|| {
-            let (victim, to) = self.collision_victims(id).find_map(|victim| Some((victim, self.vacancy(victim)?)))?;
+        let place = self.find(id, Slot::Ghost(id)).or_else(|| self.free_slot(id)).or_else(|| {
+            let (victim, to) = self.collision_victims(id).find_map(|victim| Some((victim, self.free_slot(victim)?)))?;
             let from = self.find(victim, Slot::Taken(victim));
             self.put(to, Slot::Taken(victim));
             from
@@ -78,9 +78,9 @@ impl Slots {
         place.map(|place| self.put(place, Slot::Taken(id))).is_some()
     }
 
-    pub(super) fn remove(&mut self, id: Id, remember: bool) {
+    pub(super) fn remove(&mut self, id: Id, leaves_ghost: bool) {
         if let Some(place) = self.find(id, Slot::Taken(id)) {
-            self.put(place, if remember { Slot::Ghost(id) } else { Slot::Empty });
+            self.put(place, if leaves_ghost { Slot::Ghost(id) } else { Slot::Empty });
         }
     }
 }

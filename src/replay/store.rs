@@ -48,7 +48,7 @@ struct Object {
 
 pub(super) struct StoreModel {
     layout: Layout,
-    /// Below the smallest store, objects grow instead.
+    /// To model a cache that is smaller than any store, the objects are made larger by this factor.
     scale: f64,
     policy: RetentionPolicy,
     objects: HashMap<Id, Object>,

@@ -68,7 +68,7 @@ pub(crate) struct Backing {
     pub catalog: Catalog,
     /// Heads lost to damage whose names may still be listed.
     pub dangling_entries: u64,
-    /// How often a slot has been emptied behind the back of whoever remembers its head.
+    /// How often damage has emptied a slot. Once it has, a loaded file's slot may belong to another file.
     pub lost_heads: u64,
     /// Whether a rebuild is going through the sets, and would miss a head that moved to one that it has passed.
     pub slots_stay: bool,

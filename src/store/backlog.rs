@@ -39,7 +39,7 @@ impl Store {
         self.backing.log.spares.review();
     }
 
-    /// Lets the kernel take back the pages of the memory tier when it is short of RAM.
+    /// Lets the kernel take back the pages of the read cache when it is short of RAM.
     pub(crate) fn offer_cached_pages(&mut self) {
         self.backing.reader.read_cache.offer();
     }

@@ -1,4 +1,4 @@
-//! Checksums that bind bytes to their store, their place and their lap of the log.
+//! Checksums that bind bytes to their store, their place and their segment's generation.
 
 use crc_fast::CrcAlgorithm;
 use siphasher::sip::SipHasher13;
@@ -30,7 +30,7 @@ impl Secret {
         hasher.finish()
     }
 
-    /// The seal for bytes at `place` in lap `generation`.
+    /// The salt for bytes that are written at `place` in `generation`.
     pub(crate) fn salt(&self, generation: u64, place: u64) -> ChecksumSalt {
         ChecksumSalt(self.hash(generation, &place.to_le_bytes()))
     }

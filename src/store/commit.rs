@@ -52,7 +52,7 @@ pub(crate) struct Committer {
     /// For each disk, held while its batches are written, so that they go in order.
     flushing: Vec<Mutex<()>>,
     journal_state: Mutex<JournalState>,
-    /// Each works on runs newer than those of the one before.
+    /// The merges under way. Each works on runs that are newer than those of the one before.
     merges: Mutex<Vec<Merge>>,
     lost_writes: AtomicBool,
     has_ever_lost_writes: AtomicBool,
@@ -169,7 +169,7 @@ impl Committer {
         for disk in 0..self.flushing.len() {
             while self.flush(host, disk, snapshot.batches) {}
         }
-        // A disk that cannot sync also leads here, and then the last durable state is all that there will be.
+        // Retired segments are reused early only if the disks still sync, or no checkpoint could replace them.
         if host.locked(|store| store.segments().has_lacked_room) && self.disks.sync().is_ok() {
             host.locked(|store| store.advance_room(&mut journal_state.retired));
         }
@@ -281,7 +281,7 @@ impl Committer {
     }
 
     fn end_merge(&self, host: &impl Host, merge: Merge) -> Result<()> {
-        // That a rebuild is due must be durable before the evidence goes.
+        // This merge erases the traces of lost pages, so the need for a rebuild must be durable first.
         let noted = if merge.salvages() { self.commit(host) } else { Ok(()) };
         let journal_state = &mut *self.journal_state.lock();
         if let Err(error) = noted.and_then(|()| self.disks.sync()) {

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::policy::Queue;
 
 /// The end of a segment is left empty rather than filled with a chunk smaller than this.
-const MIN_CUT_BYTES: usize = 4096;
+const MIN_CHUNK_BYTES: usize = 4096;
 
 fn damage() -> Error {
     Error::damaged("a record of the store is damaged; its file is dropped")
@@ -66,7 +66,7 @@ impl Store {
         let before = out.len();
         let place_of = |offset: u64| before + (offset - range.start) as usize;
         let inline = range.start..range.end.min(stored.inline_bytes.into());
-        // A head that is deferred does not keep the extents from being asked for.
+        // The extents are asked for even if the head's read is deferred, so that one round reads both.
         let head = if inline.is_empty() {
             Ok(())
         } else {
@@ -84,15 +84,16 @@ impl Store {
         head.and(rest).map(|()| out.resize(place_of(range.end), 0))
     }
 
-    /// Brings the files that were stored beside this one into the memory tier, with one read.
+    /// Brings the files that were stored beside this one into the read cache, with one read.
     pub(crate) fn prefetch(&mut self, stored: &Stored) -> Result<()> {
         let (Some(cluster), Some(span)) = (stored.head.cluster, stored.place.span()) else { return Ok(()) };
         let start = Address { offset: span.address.offset.saturating_sub(cluster.behind_bytes), ..span.address };
         let len_bytes = (span.address.offset - start.offset).saturating_add(cluster.ahead_bytes) as usize;
         let Backing { log, reader, .. } = &mut self.backing;
-        let is_here = |fetch: &ReadRequest| reader.read_cache.holds((fetch.version, fetch.spot), fetch.len_bytes);
-        match log.fetch(start, len_bytes).filter(|fetch| !is_here(fetch)) {
-            Some(fetch) => reader.read(fetch, fetch.len_bytes, Reuse::Likely).map(drop),
+        let is_here =
+            |request: &ReadRequest| reader.read_cache.holds((request.version, request.spot), request.len_bytes);
+        match log.request(start, len_bytes).filter(|request| !is_here(request)) {
+            Some(request) => reader.read(request, request.len_bytes, Reuse::Likely).map(drop),
             None => Ok(()),
         }
     }
@@ -157,7 +158,8 @@ impl Store {
     fn write_chunk(&mut self, head: &Head, offset: u64, data: &[u8], queue: Queue) -> Result<Extent> {
         let (stream, disks) = (self.stream(head, offset, queue), Arc::clone(&self.backing.disks));
         let log = &mut self.backing.log;
-        let [least_bytes, most_bytes] = [MIN_CUT_BYTES, disks.layout.chunk_bytes()].map(|bytes| bytes.min(data.len()));
+        let [least_bytes, most_bytes] =
+            [MIN_CHUNK_BYTES, disks.layout.chunk_bytes()].map(|bytes| bytes.min(data.len()));
         let room_bytes =
             log.reserve(stream, record::chunk_record_bytes(least_bytes), record::chunk_record_bytes(most_bytes))?;
         let len_bytes = most_bytes.min(record::chunk_data_bytes(room_bytes));

@@ -43,12 +43,12 @@ impl Store {
         self.backing.get(&List::Directory.row().ino(ino))
     }
 
-    /// Writes a directory whose name and hints are as they were.
+    /// Writes a directory whose name and extended attributes have not changed.
     pub(crate) fn save_directory(&mut self, ino: Ino, directory: &Directory) {
         self.backing.catalog.put(&List::Directory.row().ino(ino), directory);
     }
 
-    /// Adds a directory under its name. Its parent must be marked as having residents.
+    /// Adds a directory under its name. The caller must set `has_unindexed` on its parent.
     pub(crate) fn add_directory(&mut self, ino: Ino, directory: &Directory) {
         let meta = &directory.meta;
         self.save_directory(ino, directory);

@@ -22,7 +22,7 @@ pub(crate) enum Found {
     File(Box<Stored>),
 }
 
-/// What a file has earned against eviction.
+/// A file's queue and count of uses, which decide when it is evicted.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct EvictionState {
     pub queue: Queue,
@@ -87,8 +87,8 @@ impl Store {
         if let Some(place) = self.index.place_of(&mut self.backing, key, span)? {
             return Ok(Some(place));
         }
-        let resident = self.backing.get(&List::Unindexed.row().key(key))?;
-        Ok((resident == Some(Unindexed::File(span))).then_some(Place::Unindexed(span)))
+        let unindexed = self.backing.get(&List::Unindexed.row().key(key))?;
+        Ok((unindexed == Some(Unindexed::File(span))).then_some(Place::Unindexed(span)))
     }
 
     /// Whether the head belongs in the index. A table would tear a cluster apart.
@@ -129,7 +129,7 @@ impl Store {
 
     /// Makes `head` the file of its name, in place of `old`, which has that name. If it fails, nothing has changed.
     ///
-    /// If the place is `Unindexed`, the parent must be marked as having residents.
+    /// If the place is `Unindexed`, the caller must set `has_unindexed` on the parent.
     pub(crate) fn put(
         &mut self,
         head: Head,
@@ -165,9 +165,9 @@ impl Store {
         Ok(Stored { head, key, place, inline_bytes: inline.len() as u32 })
     }
 
-    /// With `remember`, the name skips probation if it comes back soon.
-    pub(crate) fn remove(&mut self, stored: &Stored, remember: bool) {
-        self.without_deferring(|store| store.unplace(stored, remember));
+    /// With `leaves_ghost`, the name skips probation if it comes back soon.
+    pub(crate) fn remove(&mut self, stored: &Stored, leaves_ghost: bool) {
+        self.without_deferring(|store| store.unplace(stored, leaves_ghost));
         if !matches!(stored.place, Place::Orphan(_)) {
             self.relist(stored.key, Some(&stored.head), None);
         }
@@ -183,7 +183,7 @@ impl Store {
     }
 
     /// Removes a head and leaves the lists as they are.
-    pub(crate) fn unplace(&mut self, stored: &Stored, remember: bool) {
+    pub(crate) fn unplace(&mut self, stored: &Stored, leaves_ghost: bool) {
         let claim = if matches!(stored.place, Place::Orphan(_)) { Claim::Held } else { claim_of(&stored.head) };
         self.release(&stored.head.extents, claim);
         match stored.place {
@@ -195,7 +195,7 @@ impl Store {
                     None
                 };
                 if let Some(place) = found.map_or(Some(stored.place), |found| found.map(|found| found.place)) {
-                    self.index.remove(&mut self.backing, stored.key, place, remember);
+                    self.index.remove(&mut self.backing, stored.key, place, leaves_ghost);
                 }
             }
             Place::Unindexed(span) | Place::Orphan(span) => {

@@ -34,7 +34,7 @@ impl Key {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct SegmentId(pub u32);
 
-/// One filling of one segment. Laps count up through the life of a store, so they also give the segments' ages.
+/// The number that a segment gets each time it is filled. These only rise, so they also give the segments' ages.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Generation(pub u64);
 

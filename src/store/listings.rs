@@ -77,7 +77,7 @@ fn expiry_row(expires: Time) -> Row {
     List::Expiry.row().number(u64::try_from(expires.secs).map_or(0, |secs| secs + u64::from(expires.nanos > 0)))
 }
 
-/// In order.
+/// All the rows of a file, sorted.
 fn rows(secret: &Secret, key: Key, head: &Head) -> Vec<(Row, Vec<u8>)> {
     let mut rows = vec![(List::Entry.row().key(key), encode(&Entry::of(head)))];
     if !head.extents.is_empty() {
@@ -128,7 +128,7 @@ impl Store {
         }
     }
 
-    /// Those rows of a file that the catalog lacks, or has otherwise.
+    /// The rows of a file that the catalog lacks, or has with another value.
     pub(super) fn missing_rows(&mut self, stored: &Stored) -> Result<Vec<(Row, Vec<u8>)>> {
         let Backing { catalog, reader, disks, .. } = &mut self.backing;
         let mut missing = Vec::new();
@@ -141,7 +141,7 @@ impl Store {
         Ok(missing)
     }
 
-    /// Puts them back.
+    /// Writes a file's missing rows again.
     pub(crate) fn relist_anew(&mut self, stored: &Stored) -> Result<()> {
         for (row, value) in self.missing_rows(stored)? {
             self.backing.catalog.set(&row, Some(&value));
@@ -224,14 +224,15 @@ impl Store {
 
     /// Up to `most` of the files that expired by `end_secs`, and the row at which a sweep goes on after them.
     pub(crate) fn expired_members(&mut self, end_secs: i64, most: usize) -> Result<(Vec<(Row, Key)>, Option<Row>)> {
-        let is_due = |secs: u64| i64::try_from(secs).is_ok_and(|secs| secs <= end_secs);
-        let Some(from) = self.expiries_from.clone().filter(|_| self.earliest_expiry_secs().is_some_and(is_due)) else {
+        let has_passed = |secs: u64| i64::try_from(secs).is_ok_and(|secs| secs <= end_secs);
+        let Some(from) = self.expiries_from.clone().filter(|_| self.earliest_expiry_secs().is_some_and(has_passed))
+        else {
             return Ok((Vec::new(), self.expiries_from.clone()));
         };
         let list = List::Expiry.row();
         let mut members = self.members_from(&list, &from, most + 1)?;
         let count =
-            members.iter().take(most).take_while(|(row, _)| row.after(&list).number().is_some_and(is_due)).count();
+            members.iter().take(most).take_while(|(row, _)| row.after(&list).number().is_some_and(has_passed)).count();
         let next = members.split_off(count).into_iter().next().map(|(row, _)| row);
         Ok((members, next))
     }

@@ -1,4 +1,4 @@
-//! Verified blocks of large files, in slots that are borrowed from the end of the memory tier.
+//! Verified blocks of large files, in slots that are borrowed from the end of the read cache.
 
 use std::ops::Range;
 
@@ -12,8 +12,8 @@ use crate::policy::relevance::{BLOCK_BYTES, Block};
 
 const SLOT_PAGES: usize = BLOCK_BYTES as usize / PAGE_BYTES;
 
-/// Where a block's bytes came from. The log never changes within a lap, so equal origins mean equal bytes, and a block
-/// that was rewritten or moved matches nothing.
+/// Where a block's bytes came from. A segment never changes within a generation, so equal origins mean equal bytes, and
+/// a block that was rewritten or moved matches nothing.
 #[derive(PartialEq)]
 struct Origin {
     bytes: Range<u64>,
@@ -21,7 +21,7 @@ struct Origin {
 }
 
 impl Origin {
-    /// A block with inline bytes has none, and nor has one in so many pieces that their list would weigh.
+    /// A block has no origin if it has inline bytes, or so many extents that their list would take much RAM.
     fn of(stored: &Stored, block: Block) -> Option<Self> {
         const MAX_EXTENTS: usize = 17;
         let bytes = block.bytes().start..block.bytes().end.min(stored.head.size_bytes);
@@ -84,8 +84,8 @@ impl MediaCache {
         self.slots.len() as u64 * BLOCK_BYTES
     }
 
-    /// Lets the kernel take back all slots but the awaited. It would take those as readily as the page cache's pages,
-    /// which the very same streams push out.
+    /// Lets the kernel take back all slots but those that a reader is expected to come for. The kernel would take those
+    /// as readily as the page cache's pages, which the very same streams push out.
     pub(crate) fn offer(&mut self, store: &mut Store, is_awaited: impl Fn(usize) -> bool) {
         let read_cache = &mut store.backing.reader.read_cache;
         for (nth, slot) in self.slots.iter_mut().enumerate().filter(|(nth, slot)| slot.is_touched && !is_awaited(*nth))
@@ -96,14 +96,14 @@ impl MediaCache {
         }
     }
 
-    /// Gives the tier its room back.
+    /// Gives the read cache its room back.
     pub(crate) fn clear(&mut self, store: &mut Store) {
         let read_cache = &mut store.backing.reader.read_cache;
         self.slots = Vec::new();
         read_cache.take_back_pages();
     }
 
-    /// The room that the memory tier can spare.
+    /// The room that the read cache can spare.
     pub(crate) fn capacity_bytes(store: &Store) -> u64 {
         store.backing.reader.read_cache.lendable_bytes() as u64 / BLOCK_BYTES * BLOCK_BYTES
     }

@@ -75,7 +75,7 @@ impl Staleness {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Origin {
     Attribute,
-    /// A tag in the proxy's head.
+    /// A tag in the proxy's header.
     Proxy,
     Both,
 }
@@ -106,7 +106,7 @@ pub(crate) struct Xattrs {
     pub group: Option<ByteBuf>,
     /// Of continuous media, in bits a second. Never zero.
     pub bitrate: Option<u64>,
-    /// The key in the proxy's head.
+    /// The key in the proxy's header.
     pub url: Option<ByteBuf>,
     /// When the proxy will have to revalidate it.
     pub stale_at_secs: Option<i64>,
@@ -177,7 +177,7 @@ impl Meta {
         outcome
     }
 
-    /// The encoded size of the hints.
+    /// The encoded size of the extended attributes.
     pub(crate) fn xattr_bytes(&self) -> usize {
         self.xattrs.as_ref().map_or(0, super::record::encoded_bytes)
     }

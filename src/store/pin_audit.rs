@@ -16,7 +16,7 @@ pub(crate) enum PinAudit {
     None,
     /// It starts once all the losses are known.
     Due,
-    /// The segments from before this lap are in doubt.
+    /// The segments that are older than this generation have yet to be cleaned.
     Before(Generation),
 }
 

@@ -25,35 +25,35 @@ const MIN_REQUEST_BYTES: u64 = 512 << 10;
 /// A slower reader waits little for the disk, and would keep a buffer for long.
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 const MAX_RECENT: usize = 8;
-/// In requests. A disk needs several under way to reach its speed, but a reader earns them one by one.
+/// The most requests that are read ahead. A disk needs several under way, but the depth grows one at a time.
 const MAX_DEPTH: u64 = 3;
 const MAX_READS: usize = 6;
-/// About the most that one takes.
+/// About the most RAM that one read takes.
 const BUFFER_BYTES: usize = 1 << 20;
 
 /// A read that the first thread to come makes. Any other waits for it.
 pub(crate) struct SharedRead {
-    pub fetch: ReadRequest,
+    pub request: ReadRequest,
     buffer: Mutex<Option<Buffer>>,
     read_buffer: OnceLock<ReadBuffer>,
 }
 
 impl SharedRead {
-    pub(crate) fn new(fetch: ReadRequest, buffer: Option<Buffer>) -> Arc<Self> {
-        Arc::new(Self { fetch, buffer: Mutex::new(buffer), read_buffer: OnceLock::new() })
+    pub(crate) fn new(request: ReadRequest, buffer: Option<Buffer>) -> Arc<Self> {
+        Arc::new(Self { request, buffer: Mutex::new(buffer), read_buffer: OnceLock::new() })
     }
 
     pub(crate) fn run(&self, disks: &Disks) -> ReadBuffer {
         let perform = || match self.buffer.lock().take() {
-            Some(buffer) => self.fetch.perform_in(disks, buffer),
-            None => self.fetch.perform(disks),
+            Some(buffer) => self.request.perform_in(disks, buffer),
+            None => self.request.perform(disks),
         };
         self.read_buffer.get_or_init(perform).clone()
     }
 }
 
 struct Planned {
-    shared_read: Arc<SharedRead>,
+    read: Arc<SharedRead>,
     is_started: bool,
     is_old: bool,
 }
@@ -106,14 +106,11 @@ impl ReadAhead {
     pub(crate) fn start_one(&mut self) -> Option<Arc<SharedRead>> {
         let planned = self.planned.iter_mut().find(|planned| !planned.is_started)?;
         planned.is_started = true;
-        Some(Arc::clone(&planned.shared_read))
+        Some(Arc::clone(&planned.read))
     }
 
-    pub(crate) fn take(&mut self, fetch: ReadRequest) -> Option<Arc<SharedRead>> {
-        self.planned
-            .extract_if(.., |planned| planned.shared_read.fetch == fetch)
-            .next()
-            .map(|planned| planned.shared_read)
+    pub(crate) fn take(&mut self, request: ReadRequest) -> Option<Arc<SharedRead>> {
+        self.planned.extract_if(.., |planned| planned.read.request == request).next().map(|planned| planned.read)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -137,21 +134,17 @@ impl Store {
         let track = &mut read_ahead.recent[0];
         while track.planned_end < stored.head.size_bytes.min(bytes.end + track.depth * len_bytes) {
             let extents = record::slices(&stored.head.extents, track.planned_end..track.planned_end + len_bytes);
-            let fetch = |extent: Extent| {
-                log.fetch(extent.chunk.plus(extent.checksummed_range().start), extent.checksummed_range().len())
+            let request = |extent: Extent| {
+                log.request(extent.chunk.plus(extent.checksummed_range().start), extent.checksummed_range().len())
             };
             let is_needed =
-                |fetch: &ReadRequest| !reader.read_cache.holds((fetch.version, fetch.spot), fetch.len_bytes);
-            let fetches: Vec<_> = extents.filter_map(fetch).filter(is_needed).take(MAX_READS + 1).collect();
-            if read_ahead.planned.len() + fetches.len() > read_ahead.most {
+                |request: &ReadRequest| !reader.read_cache.holds((request.version, request.spot), request.len_bytes);
+            let requests: Vec<_> = extents.filter_map(request).filter(is_needed).take(MAX_READS + 1).collect();
+            if read_ahead.planned.len() + requests.len() > read_ahead.most {
                 return;
             }
-            let shared_reads = fetches.into_iter().map(|fetch| SharedRead::new(fetch, log.buffer_for(fetch)));
-            read_ahead.planned.extend(shared_reads.map(|shared_read| Planned {
-                shared_read,
-                is_started: false,
-                is_old: false,
-            }));
+            let reads = requests.into_iter().map(|request| SharedRead::new(request, log.buffer_for(request)));
+            read_ahead.planned.extend(reads.map(|read| Planned { read, is_started: false, is_old: false }));
             track.planned_end += len_bytes;
         }
     }

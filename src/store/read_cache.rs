@@ -1,4 +1,4 @@
-//! The memory tier: a ring of recently written and read blocks, which the kernel may take back under pressure.
+//! The read cache (the stats' "memory tier"): a ring of recent blocks, which the kernel may take back under pressure.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -24,7 +24,7 @@ struct Stay {
 
 pub(crate) struct ReadCache {
     pub(super) pages: Pages,
-    /// The pages beyond these are on loan to the shelf.
+    /// The pages beyond these are lent to the media cache.
     ring_blocks: usize,
     ranges: BTreeMap<Versioned, Stay>,
     oldest_first: VecDeque<(Versioned, Stay)>,

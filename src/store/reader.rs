@@ -16,14 +16,14 @@ use super::read_cache::ReadCache;
 use super::{Place, Store, Stored};
 use crate::error::{Error, Result};
 
-/// Bounds the loans that reads on the spot leave behind.
+/// The most buffers that reads under the lock leave behind.
 const MAX_READ_BUFFERS: usize = 8;
 /// After this many rounds an operation reads under the lock, so that it ends.
 const MAX_ROUNDS: usize = 24;
-/// The most loans that one round passes on to the next.
+/// The most buffers that one round passes on to the next.
 const MAX_OLD_READ_BUFFERS: usize = 64;
 
-/// Bytes to read. `version` changes whenever what lies there may have, so a loan that has gone stale matches nothing.
+/// Bytes to read. `version` changes whenever what lies there may have, so a stale buffer matches no request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ReadRequest {
     pub version: u64,
@@ -51,33 +51,33 @@ impl ReadRequest {
 
     /// The same in an empty buffer that has room for the whole blocks.
     pub(crate) fn perform_in(self, disks: &Disks, mut buffer: Buffer) -> ReadBuffer {
-        let fetch = self.whole_blocks();
-        disks.salvage_into(fetch.spot, buffer.extend(fetch.len_bytes));
-        ReadBuffer { fetch, buffer: Arc::new(buffer), for_read_cache: true }
+        let request = self.whole_blocks();
+        disks.salvage_into(request.spot, buffer.extend(request.len_bytes));
+        ReadBuffer { request, buffer: Arc::new(buffer), for_read_cache: true }
     }
 
     /// For whole blocks that somebody else has read from the device.
     pub(crate) fn complete(self, disks: &Disks, buffer: Buffer) -> ReadBuffer {
         disks.count_read(buffer.len());
-        ReadBuffer { fetch: self, buffer: Arc::new(buffer), for_read_cache: true }
+        ReadBuffer { request: self, buffer: Arc::new(buffer), for_read_cache: true }
     }
 }
 
 #[derive(Clone)]
 pub(crate) struct ReadBuffer {
-    fetch: ReadRequest,
+    request: ReadRequest,
     pub buffer: Arc<Buffer>,
-    /// Whether it may still go into the memory tier.
+    /// Whether it may still go into the read cache.
     pub for_read_cache: bool,
 }
 
 impl ReadBuffer {
-    pub(super) fn part(&self, fetch: &ReadRequest) -> Option<Bytes> {
-        self.fetch.range_of(fetch).map(|range| Bytes::Shared(Arc::clone(&self.buffer), range))
+    pub(super) fn part(&self, request: &ReadRequest) -> Option<Bytes> {
+        self.request.range_of(request).map(|range| Bytes::Shared(Arc::clone(&self.buffer), range))
     }
 
     fn keep_in(&self, read_cache: &mut ReadCache) {
-        read_cache.insert((self.fetch.version, self.fetch.spot), &self.buffer);
+        read_cache.insert((self.request.version, self.request.spot), &self.buffer);
     }
 }
 
@@ -108,7 +108,7 @@ pub(crate) struct Reads {
 impl Reads {
     /// The blocks to read, if one read is all that the next round needs.
     pub(crate) fn only_pending(&self) -> Option<ReadRequest> {
-        if let [read] = &self.pending[..] { Some(read.fetch.whole_blocks()) } else { None }
+        if let [read] = &self.pending[..] { Some(read.request.whole_blocks()) } else { None }
     }
 
     /// Adds bytes that somebody else has read for this request.
@@ -137,7 +137,8 @@ impl Store {
         }
         // Work that goes on from round to round is done with what it read long ago.
         read_buffers.drain(..read_buffers.len().saturating_sub(MAX_OLD_READ_BUFFERS));
-        let start = |fetch| read_ahead.take(fetch).unwrap_or_else(|| SharedRead::new(fetch, log.buffer_for(fetch)));
+        let start =
+            |request| read_ahead.take(request).unwrap_or_else(|| SharedRead::new(request, log.buffer_for(request)));
         Reads { rounds: rounds + 1, read_buffers, pending: wanted.into_iter().map(start).collect(), ..Reads::default() }
     }
 
@@ -159,7 +160,7 @@ impl Store {
         outcome
     }
 
-    /// Keeps what this round reads out of the memory tier and the index's cache.
+    /// Keeps what this round reads out of the read cache and the index's cache.
     pub(crate) fn browse(&mut self) {
         self.backing.reader.reads.is_browsing = true;
     }
@@ -170,7 +171,7 @@ impl Store {
         (place == stored.place).then_some((bytes, inline))
     }
 
-    /// Puts what was read outside any round into the memory tier.
+    /// Puts what was read outside any round into the read cache.
     pub(crate) fn keep_in_read_cache(&mut self, read_buffer: &ReadBuffer) {
         read_buffer.keep_in(&mut self.backing.reader.read_cache);
     }
@@ -188,41 +189,39 @@ impl Reader {
         Self { disks, read_cache, reads: Reads::default() }
     }
 
-    /// The bytes of `fetch`, or as few as `least_bytes` of them if that saves a read.
-    pub(crate) fn read(&mut self, fetch: ReadRequest, least_bytes: usize, reuse: Reuse) -> Result<Bytes> {
-        if let Some(bytes) = self.borrow(&fetch, reuse) {
+    /// The bytes of `request`, or as few as `least_bytes` of them if that saves a read.
+    pub(crate) fn read(&mut self, request: ReadRequest, least_bytes: usize, reuse: Reuse) -> Result<Bytes> {
+        if let Some(bytes) = self.borrow(&request, reuse) {
             return Ok(bytes);
         }
-        if let Some(bytes) = self.recall(fetch, least_bytes).or_else(|| self.disks.lend(fetch.spot, fetch.len_bytes)) {
+        if let Some(bytes) =
+            self.recall(request, least_bytes).or_else(|| self.disks.lend(request.spot, request.len_bytes))
+        {
             return Ok(bytes);
         }
         if self.reads.defers {
-            if !self.reads.wanted.contains(&fetch) {
-                self.reads.wanted.push(fetch);
+            if !self.reads.wanted.contains(&request) {
+                self.reads.wanted.push(request);
             }
             return Err(Error::NEEDS_READ);
         }
         if self.reads.read_buffers.len() >= MAX_READ_BUFFERS {
             self.reads.read_buffers.pop();
         }
-        self.reads.read_buffers.push(fetch.perform(&self.disks));
-        Ok(self.borrow(&fetch, reuse).expect("a loan covers its own fetch"))
+        self.reads.read_buffers.push(request.perform(&self.disks));
+        Ok(self.borrow(&request, reuse).expect("a buffer covers its own request"))
     }
 
-    /// The same, if the memory tier has them.
-    pub(super) fn recall(&mut self, fetch: ReadRequest, least_bytes: usize) -> Option<Bytes> {
+    /// The same, if the read cache has them.
+    pub(super) fn recall(&mut self, request: ReadRequest, least_bytes: usize) -> Option<Bytes> {
         self.read_cache
-            .get((fetch.version, fetch.spot), least_bytes, fetch.len_bytes)
+            .get((request.version, request.spot), least_bytes, request.len_bytes)
             .map(|bytes| Bytes::Copied(bytes.into()))
     }
 
-    fn borrow(&mut self, fetch: &ReadRequest, reuse: Reuse) -> Option<Bytes> {
-        let (bytes, read_buffer) = self
-            .reads
-            .read_buffers
-            .iter_mut()
-            .rev()
-            .find_map(|read_buffer| Some((read_buffer.part(fetch)?, read_buffer)))?;
+    fn borrow(&mut self, request: &ReadRequest, reuse: Reuse) -> Option<Bytes> {
+        let mut newest_first = self.reads.read_buffers.iter_mut().rev();
+        let (bytes, read_buffer) = newest_first.find_map(|buffer| Some((buffer.part(request)?, buffer)))?;
         if reuse == Reuse::Likely && !self.reads.is_browsing && std::mem::take(&mut read_buffer.for_read_cache) {
             read_buffer.keep_in(&mut self.read_cache);
         }
@@ -230,7 +229,7 @@ impl Reader {
     }
 }
 
-/// Runs `read` on every item even after one is deferred, so that one round fetches for them all.
+/// Runs `read` on every item even after one is deferred, so that one round reads for them all.
 pub(crate) fn gather<T>(items: impl IntoIterator<Item = T>, mut read: impl FnMut(T) -> Result<()>) -> Result<()> {
     let mut outcome = Ok(());
     for item in items {

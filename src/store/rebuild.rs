@@ -124,7 +124,7 @@ impl Store {
         self.backing.slots_stay = is_on;
     }
 
-    /// Removes a directory that cannot be reached. Its name is not its own, so that stays.
+    /// Removes a directory that cannot be reached. Its name may belong to something else, so that stays.
     pub(crate) fn remove_unreachable_directory(&mut self, ino: Ino) {
         self.backing.catalog.delete(&List::Directory.row().ino(ino));
     }

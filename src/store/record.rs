@@ -38,7 +38,7 @@ pub(crate) struct Head {
     pub cluster: Option<Cluster>,
     /// The invalidations up to this one have been applied to it.
     pub checked: Stamp,
-    /// In laps. Only `--retention resource` keeps it.
+    /// This counts in generations. Only `--retention resource` keeps it.
     pub reaccess: Option<Reaccess>,
 }
 

@@ -19,7 +19,7 @@ use crate::error::Result;
 /// Inode numbers skipped after a crash: more than can have been given out since the last commit.
 const INO_LEASE: u64 = 1 << 24;
 const LOST_COMMITS_LEASE: u64 = 1 << 32;
-/// Laps skipped at each opening, beside one for each segment: more than can have begun since the last commit.
+/// Generations skipped at each opening, beside one for each segment: more than can have begun since the last commit.
 const GENERATION_LEASE: u64 = 1024;
 
 impl Store {
@@ -62,14 +62,14 @@ impl Store {
         for (id, _) in usages.extract_if(.., |(id, _)| lost.contains(&layout.disk_of(*id))) {
             catalog.delete(&List::Segment.row().number(id.0.into()));
         }
-        // Reading would show the loss of a first copy only.
+        // Reads notice only the loss of a first copy, so the catalog is told when a second one may be missing.
         if saved_totals.degraded || !lost.is_empty() {
             catalog.note(Health::Degraded);
         }
-        let lost_laps = if catalog.has_lost_removals { LOST_COMMITS_LEASE } else { 0 };
+        let lost_generations = if catalog.has_lost_removals { LOST_COMMITS_LEASE } else { 0 };
         let next_generation = Generation(
             next_generation.max(saved_totals.next_generation).0
-                + lost_laps
+                + lost_generations
                 + u64::from(layout.segment_count())
                 + GENERATION_LEASE,
         );

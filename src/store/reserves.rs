@@ -19,7 +19,7 @@ pub(crate) fn is_crowded(layout: &Layout, occupied_slots: u64, stored_bytes: u64
     occupied_slots > layout.slots() / 32 * 31 && stored_bytes > 32 * u64::from(layout.segment_bytes())
 }
 
-/// Two thirds of the log are over half of the store.
+/// Whether there is room to copy instead of evicting. Two thirds of the log are still over half of the store.
 pub(crate) fn has_spare_bytes(layout: &Layout, stored_bytes: u64) -> bool {
     stored_bytes < layout.log_capacity_bytes() / 3 * 2
 }

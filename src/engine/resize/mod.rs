@@ -31,7 +31,7 @@ pub(crate) struct Resized {
     pub directories: u64,
     pub kept_objects: u64,
     pub kept_bytes: u64,
-    /// For want of room, or because they were expired, purged or damaged.
+    /// These were left out for lack of room, or because they were expired, purged or damaged.
     pub dropped_objects: u64,
     pub dropped_bytes: u64,
 }
@@ -71,7 +71,7 @@ fn too_small(fixed_bytes: u64) -> Error {
 struct Copier<'a> {
     engine: &'a Engine,
     plan: Plan,
-    /// Those that were found, whether or not they were still valid.
+    /// The pinned files that were found, whether or not they were still valid.
     pinned_files: u64,
     progress: Progress<'a>,
 }

@@ -26,7 +26,7 @@ pub(super) enum Rank {
         is_in_main: bool,
         age_millis: Reverse<u64>,
     },
-    /// Purged, which the files that depend on it will learn only when the sweep finds it.
+    /// The file is purged, but it is kept so that the sweep finds it and invalidates its dependents.
     Awaited,
     Pinned,
 }
@@ -105,7 +105,7 @@ impl Cost {
 
 pub(super) enum Plan {
     All,
-    /// All above this rank, and of its own files the last, once what is `left` of them fits the `room`.
+    /// Every file above `rank` is kept. Files of that rank are dropped until what is `left` of them fits in `room`.
     DownTo {
         rank: Rank,
         left: Cost,

@@ -24,9 +24,9 @@ const ROWS_AT_ONCE: usize = 256;
 
 pub(super) struct Source {
     tree: Tree,
-    /// Both passes judge by one clock.
+    /// Both passes use this time, so that they agree on what has expired.
     now: Time,
-    /// At the start. The store's own count falls when it meets damage.
+    /// The count of pinned files at the start. The store's own count falls when it meets damage.
     pinned_files: u64,
 }
 
@@ -59,7 +59,7 @@ impl Source {
         self.tree.space().fixed_bytes()
     }
 
-    /// Refuses to let damage cost what can never be evicted.
+    /// Fails if damage has taken anything that cannot be evicted, so that a resize never loses it silently.
     pub(super) fn check_sound(&self, pinned_files: u64) -> Result<()> {
         if self.tree.store().is_rebuilding() {
             return Err(damaged("the catalog"));
@@ -135,7 +135,7 @@ impl Source {
         Ok(())
     }
 
-    /// Pending changes go to the new store too, so a file that they only wear is copied as it is.
+    /// Pending invalidations are copied too, so a file that they only make staler is copied as it is.
     pub(super) fn classify(&mut self, file: &Stored) -> Result<Fate> {
         let (tree, meta) = (&mut self.tree, &file.head.meta);
         if is_expired(meta.xattrs().expires, || self.now) {
@@ -160,7 +160,7 @@ impl Source {
     pub(super) fn describe(&self, file: &Stored) -> (Head, Queue) {
         // Only the order of the log keeps the members of a cluster together.
         let cluster = file.head.cluster.filter(|_| !self.has_table());
-        // An estimate counts in the laps of its own log.
+        // The time to reaccess counts generations of the old log, so it means nothing in the new one.
         let head = Head { meta: file.head.meta.clone(), extents: Vec::new(), cluster, reaccess: None, ..file.head };
         (head, self.tree.store().eviction_state(file).queue)
     }

@@ -133,7 +133,7 @@ impl Blocks {
     /// A file and up to `most` adjacent blocks of it to read ahead. They have been given slots.
     pub(crate) fn next_prefetch(&mut self, most: u64) -> Option<(u64, Range<u64>)> {
         while let Some((file, stretches)) = self.demand.readers.first_with_news() {
-            // The farthest first: a reader that catches up reads the nearest itself, and would only do so twice.
+            // The farthest go first, because a reader that catches up reads the nearest itself.
             for stretch in stretches.into_iter().rev() {
                 let is_absent = |blocks: &Self, number| blocks.slot(Block { file, number }).is_none();
                 let Some(start) = stretch.clone().find(|&number| is_absent(self, number)) else { continue };

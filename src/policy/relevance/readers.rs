@@ -34,7 +34,7 @@ pub(super) struct Readers {
     all: BTreeMap<Id, Reader>,
     /// How many windows expect anything. They share the slots equally, so that none pushes out another's blocks.
     open_count: usize,
-    /// Those whose windows may have blocks to fetch, in turn.
+    /// The readers whose windows may have blocks to fetch. They take turns.
     news: VecDeque<Id>,
     popularity: HashMap<u64, f64>,
 }

@@ -11,13 +11,13 @@ const EVICTED_SHARE: f64 = 1.0 / 3.0;
 /// A new file must be better than this share, so that it is not copied once only to be evicted next time.
 const ENTRY_SHARE: f64 = 0.6;
 /// The bar moves this many times while the log goes round once.
-const MOVES_PER_ROUND: f64 = 256.0;
+const MOVES_PER_LAP: f64 = 256.0;
 
 pub(super) struct Bar {
     bytes_by_bin: Vec<f64>,
     step_bytes: f64,
     met_bytes: f64,
-    /// Until this many more are met, the histogram says too little about the whole store.
+    /// Until cleaning has met this many more bytes, the histogram says too little about the whole store.
     missing_bytes: f64,
     pub heights: Option<Heights>,
 }
@@ -31,7 +31,7 @@ pub(super) struct Heights {
 
 impl Bar {
     pub(super) fn new(capacity_bytes: u64) -> Self {
-        let step_bytes = capacity_bytes as f64 / MOVES_PER_ROUND;
+        let step_bytes = capacity_bytes as f64 / MOVES_PER_LAP;
         Self {
             bytes_by_bin: vec![0.0; BINS],
             step_bytes,
@@ -50,7 +50,7 @@ impl Bar {
             self.heights =
                 Some(Heights { to_stay: self.quantile(EVICTED_SHARE), to_enter: self.quantile(ENTRY_SHARE) });
             let steps = std::mem::take(&mut self.met_bytes) / self.step_bytes;
-            let fading = (-steps / MOVES_PER_ROUND).exp();
+            let fading = (-steps / MOVES_PER_LAP).exp();
             self.bytes_by_bin.iter_mut().for_each(|bytes| *bytes *= fading);
         }
     }

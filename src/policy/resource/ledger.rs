@@ -13,7 +13,7 @@ pub(super) struct Stream {
     pub file: u64,
     pub media: Media,
     /// The reciprocal of its file's time to reaccess.
-    pub uses_per_lap: f64,
+    pub uses_per_generation: f64,
     pub is_writer: bool,
     pub end_secs: f64,
 }

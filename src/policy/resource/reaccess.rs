@@ -19,7 +19,7 @@ impl Reaccess {
         ((1.0 - ALPHA) * idle_ticks + ALPHA * self.mean_ticks as f64).max(1.0)
     }
 
-    /// After `uses` more, taken to be evenly spread and to end now.
+    /// The estimate after `uses` more uses, which are taken to be evenly spread and to end now.
     pub(crate) fn after(self, uses: u8, now_tick: u64) -> Self {
         if uses == 0 {
             return self;

@@ -1,17 +1,17 @@
 //! Resource-based caching in a log: which queue a file enters, and whether it is copied forward.
 //!
-//! Time is counted in laps, the segments that the log has begun. That clock stands still while the cache is idle or
-//! unmounted, and makes a replay's outcome independent of its speed.
+//! Time is counted in generations, the segments that the log has begun. That clock stands still while the cache is idle
+//! or unmounted, and makes a replay's outcome independent of its speed.
 
 use super::bar::Bar;
 use super::ledger::{Ledger, Stream};
 use super::{Entity, Media, Objective, Reaccess, Resources, media_share, replace};
 use crate::policy::Queue;
 
-/// The time to reaccess of a file without a history, in rounds of the log. Most are never used again.
-const UNKNOWN_ROUNDS: u64 = 8;
+/// The time to reaccess of a file without a history, in laps of the log. Most are never used again.
+const UNKNOWN_LAPS: u64 = 8;
 /// The same for one that was evicted lately, or has a high priority.
-const PROMISING_ROUNDS: u64 = 2;
+const PROMISING_LAPS: u64 = 2;
 /// About what a head takes beside the contents.
 const HEAD_BYTES: f64 = 128.0;
 
@@ -45,7 +45,7 @@ impl File {
 pub(crate) struct Candidate {
     pub file: File,
     pub queue: Queue,
-    /// Those that its estimate does not include yet.
+    /// The uses that its estimate does not include yet.
     pub uses: u8,
 }
 
@@ -58,7 +58,7 @@ impl Candidate {
 
 pub(crate) struct ResourcePolicy {
     objective: Objective,
-    round_laps: u64,
+    lap_generations: u64,
     start: Moment,
     bar: Bar,
     /// `None` without a limit on bandwidth.
@@ -74,31 +74,32 @@ impl ResourcePolicy {
     ) -> Self {
         let bar = Bar::new(u64::from(segments) * u64::from(segment_bytes));
         let ledger = disk_bytes_per_sec.map(media_share).map(Ledger::new);
-        Self { objective, round_laps: segments.into(), start, bar, ledger }
+        Self { objective, lap_generations: segments.into(), start, bar, ledger }
     }
 
     /// The estimate of a file that was written in `generation`.
     pub(crate) fn first_estimate(&self, generation: u64, is_promising: bool) -> Reaccess {
-        let rounds = if is_promising { PROMISING_ROUNDS } else { UNKNOWN_ROUNDS };
-        Reaccess { mean_ticks: rounds * self.round_laps, used_at_tick: generation }
+        let laps = if is_promising { PROMISING_LAPS } else { UNKNOWN_LAPS };
+        Reaccess { mean_ticks: laps * self.lap_generations, used_at_tick: generation }
     }
 
     fn goodness(&self, file: &File, reaccess: Reaccess, now: Moment) -> f64 {
         Entity::ordinary(self.objective, file.space_bytes(), reaccess.estimate_ticks(now.generation)).by_space
     }
 
-    /// The bar is of files that have been round the log. Beside them every new file would look good, and all be copied.
-    fn goodness_after_round(&self, file: &File, now: Moment) -> f64 {
-        self.goodness(file, file.reaccess, Moment { generation: now.generation + self.round_laps, ..now })
+    /// Rates a file as it will be after one lap of the log, like those that set the bar. Otherwise every new file would
+    /// look good, and all would be copied.
+    fn goodness_after_lap(&self, file: &File, now: Moment) -> f64 {
+        self.goodness(file, file.reaccess, Moment { generation: now.generation + self.lap_generations, ..now })
     }
 
     /// The queue for a file that has just been written. If only space is against it, it gets probation; if bandwidth
     /// is, it goes before all others.
     pub(crate) fn admit(&mut self, file: &File, has_space: bool, now: Moment) -> Queue {
-        let goodness = self.goodness_after_round(file, now);
+        let goodness = self.goodness_after_lap(file, now);
         let has_earned_space = has_space || self.bar.heights.is_some_and(|bar| goodness > bar.to_enter);
         if has_space {
-            // So that cleaning does not begin by comparing the oldest files only with each other.
+            // This keeps cleaning from comparing the oldest files only with each other at first.
             self.bar.note(goodness, file.space_bytes());
         }
         match self.reserve(file, has_earned_space, now) {
@@ -111,13 +112,13 @@ impl ResourcePolicy {
     /// Finds the bandwidth to write `file`, at the cost of worse streams if need be. Those must also make up for the
     /// space that it has not earned.
     fn reserve(&mut self, file: &File, has_earned_space: bool, now: Moment) -> bool {
-        let laps_per_sec =
+        let generations_per_sec =
             (now.generation.saturating_sub(self.start.generation) + 1) as f64 / (now.secs - self.start.secs).max(1.0);
         let (Some(ledger), Some(writer)) = (&mut self.ledger, stream(file, true, now)) else { return true };
         ledger.forget(file.id, now.secs);
         let bytes_per_sec = ledger.free_bytes_per_sec(now.secs);
         if bytes_per_sec < writer.media.bytes_per_sec {
-            let entity = |stream| entity(self.objective, stream, laps_per_sec);
+            let entity = |stream| entity(self.objective, stream, generations_per_sec);
             let (files, cached): (Vec<_>, Vec<_>) = ledger.active.iter().map(|it| (it.file, entity(it))).unzip();
             let free =
                 Resources { space_bytes: if has_earned_space { file.space_bytes() } else { 0.0 }, bytes_per_sec };
@@ -150,12 +151,12 @@ impl ResourcePolicy {
         let Some(bar) = self.bar.heights else { return *uses > 0 };
         match (queue, uses) {
             (Queue::Main, _) => self.goodness(file, candidate.reaccess(now), now) > bar.to_stay,
-            (_, 0) => self.goodness_after_round(file, now) > bar.to_enter,
+            (_, 0) => self.goodness_after_lap(file, now) > bar.to_enter,
             _ => self.goodness(file, candidate.reaccess(now), now) > bar.to_enter,
         }
     }
 
-    /// Once for each file that cleaning has evicted, or has finished copying.
+    /// This is called once for each file that cleaning has evicted, or has finished copying.
     pub(crate) fn note_decided(&mut self, candidate: &Candidate, now: Moment) {
         if candidate.queue == Queue::Main {
             let goodness = self.goodness(&candidate.file, candidate.reaccess(now), now);
@@ -165,13 +166,13 @@ impl ResourcePolicy {
 }
 
 fn stream(file: &File, is_writer: bool, now: Moment) -> Option<Stream> {
-    let (media, uses_per_lap) = (file.media()?, 1.0 / file.reaccess.estimate_ticks(now.generation));
-    Some(Stream { file: file.id, media, uses_per_lap, is_writer, end_secs: now.secs + media.duration_secs() })
+    let (media, uses_per_generation) = (file.media()?, 1.0 / file.reaccess.estimate_ticks(now.generation));
+    Some(Stream { file: file.id, media, uses_per_generation, is_writer, end_secs: now.secs + media.duration_secs() })
 }
 
-fn entity(objective: Objective, stream: &Stream, laps_per_sec: f64) -> Entity {
+fn entity(objective: Objective, stream: &Stream, generations_per_sec: f64) -> Entity {
     let Stream { media, is_writer, .. } = *stream;
-    let expected = media.duration_secs() * laps_per_sec * stream.uses_per_lap;
+    let expected = media.duration_secs() * generations_per_sec * stream.uses_per_generation;
     let needs = Resources { space_bytes: media.size_bytes, bytes_per_sec: media.bytes_per_sec };
     Entity::media(objective, media, needs, if is_writer { expected } else { expected.max(1.0) }, is_writer)
 }

@@ -13,7 +13,7 @@ const AHEAD_BYTES: u64 = 8 << 20;
 /// A viewer has left once it has had the time to play the kernel's readahead, and this much more.
 const PATIENCE_SECS: f64 = 5.0;
 const READ_AHEAD_BYTES: f64 = (2 << 20) as f64;
-/// However low the bitrate. A file without viewers is remembered as long.
+/// A viewer is dropped after this long, however low the bitrate. A file without viewers is remembered as long.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(600);
 
 pub(super) struct Viewer {
@@ -33,7 +33,7 @@ pub(super) struct Film {
     pub bytes_per_sec: f64,
     /// By position.
     pub viewers: Vec<Viewer>,
-    /// Lone requests. Whoever goes on from one is a viewer.
+    /// Requests that belong to no viewer yet. Whoever continues one becomes a viewer.
     newcomers: VecDeque<Range<u64>>,
     pub last: Duration,
     last_arrival: Option<Duration>,

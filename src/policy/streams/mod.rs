@@ -24,9 +24,9 @@ const MAX_VIEWERS: usize = 1024;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Limits {
     pub space_bytes: u64,
-    /// For its reads and writes together.
+    /// The bandwidth for its reads and writes together.
     pub bytes_per_sec: f64,
-    /// If not, each interval has a writer of its own. That is the paper's baseline.
+    /// Whether adjacent intervals share a writer. The paper's baseline gives each its own.
     pub forms_runs: bool,
 }
 

@@ -29,7 +29,7 @@ pub(super) fn select(entities: impl Iterator<Item = Entity>, used: Usage) -> Opt
     entities.min_by(|a, b| cost(a).total_cmp(&cost(b)))
 }
 
-/// A viewer with another ahead of it, or without `viewer`, those who have yet to come.
+/// Somebody whom caching could serve: a viewer with another ahead of it, or without `viewer`, all who have yet to come.
 struct Need {
     film: usize,
     viewer: Option<usize>,

@@ -15,7 +15,7 @@ pub(super) struct Reader {
 pub(super) struct Cached {
     pub id: usize,
     pub object: Object,
-    /// Otherwise it is a run, or with one reader an interval.
+    /// Whether it is the whole object. Otherwise it is a run, or with one reader an interval.
     pub is_whole: bool,
     pub writer_start_secs: f64,
     /// The earliest first.

@@ -42,7 +42,7 @@ impl Policy {
 #[derive(Clone, Copy, Default)]
 struct History {
     reaccess: Option<Reaccess>,
-    /// The last and the one before.
+    /// The times of the last use and the one before.
     uses_secs: [Option<f64>; 2],
 }
 

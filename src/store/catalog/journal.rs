@@ -18,19 +18,19 @@ use crate::store::ids::{Generation, MAX_COUNT, SegmentId};
 use crate::store::layout::Spot;
 use crate::store::record::encode;
 
-/// Laps of the log stay far below these.
+/// The generations of segments stay far below these, so no checksum salt is used twice.
 const CHECKPOINT_GENERATION: u64 = u64::MAX;
 const FIRST_JOURNAL_GENERATION: u64 = 1 << 62;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Checkpoint {
-    /// The twin with the higher one is the newer.
+    /// Of the two copies, the one with the higher number is the newer.
     sequence: u64,
-    /// Which filling of the journal follows these runs.
+    /// The generation of the journal that follows these runs. It rises whenever the journal is emptied.
     generation: u64,
     next_generation: Generation,
     runs: Vec<Run>,
-    /// The row of totals, which nothing could stand in for if its page were lost.
+    /// The row of totals is repeated here, because it could not be rebuilt if its page were lost.
     totals: ByteBuf,
 }
 
@@ -71,7 +71,7 @@ pub(crate) struct Journal {
     end: Option<u64>,
     /// The twin that is stale or torn, if one is. It is overwritten first, so that a good one always exists.
     first_twin: usize,
-    /// As of the newest run.
+    /// The row of totals as the newest run has it.
     totals: ByteBuf,
 }
 
@@ -160,13 +160,13 @@ impl Journal {
         self.disks.secret().salt(FIRST_JOURNAL_GENERATION + self.generation, offset)
     }
 
-    /// No frame starts at an odd offset.
-    fn end_seal(&self, offset: u64) -> ChecksumSalt {
+    /// The salt of an end mark. It differs from every frame's, because no frame starts at an odd offset.
+    fn end_salt(&self, offset: u64) -> ChecksumSalt {
         self.salt(offset + 1)
     }
 
     fn has_end_mark(&self, copies: &[Buffer; 2], offset: usize) -> bool {
-        copies.iter().any(|copy| Page::decode(&copy[offset..], self.end_seal(offset as u64)).is_some())
+        copies.iter().any(|copy| Page::decode(&copy[offset..], self.end_salt(offset as u64)).is_some())
     }
 
     pub(crate) fn needs_checkpoint(&self) -> bool {
@@ -206,7 +206,7 @@ impl Journal {
         let end = *self.end.insert(end + frame.len() as u64);
         // Without the mark, the loss of both copies of this frame would pass for a crash before it, and undo its
         // purges. The frame is durable, so the mark is neither synced nor missed. The next frame overwrites it.
-        let mark = Rows::default().to_page(self.end_seal(end));
+        let mark = Rows::default().to_page(self.end_salt(end));
         self.disks.layout.journal_spots().into_iter().for_each(|spot| _ = self.disks.write(spot.plus(end), &mark));
         Ok(())
     }
@@ -267,7 +267,7 @@ fn decode_checkpoint(disks: &Disks, bytes: &[u8]) -> Option<Checkpoint> {
 /// Two copies as they were read.
 struct Copies {
     both: [Buffer; 2],
-    /// The blocks of the first that could not be.
+    /// The blocks of the first copy that could not be read.
     unread: Vec<usize>,
 }
 
@@ -281,7 +281,7 @@ impl Copies {
         Ok(Self { both: [first, second], unread })
     }
 
-    /// Fills the gaps of the first from the second, for a frame that has lost another block in each.
+    /// Fills the first copy's unreadable blocks from the second, in case a frame has lost a block in each.
     fn patched(self) -> [Buffer; 2] {
         let [mut first, second] = self.both;
         for start in self.unread.into_iter().map(|block| block * BLOCK_BYTES) {

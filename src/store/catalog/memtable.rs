@@ -6,16 +6,16 @@ use std::ops::Bound;
 use super::lists::Row;
 use super::page::Item;
 
-/// A key, a pointer, the tree's slack and the allocator's.
+/// The RAM that a row takes beside its data: a key, a pointer, and the slack of the tree and the allocator.
 const ROW_RAM_BYTES: usize = 88;
 const BULKY_BYTES: usize = 8 << 10;
 
 #[derive(Default, Clone)]
 pub(super) struct Memtable {
     rows: BTreeMap<Row, Option<Box<[u8]>>>,
-    /// Keys and values alone.
+    /// The size of the keys and values alone.
     pub data_bytes: usize,
-    /// Those of rows so large that their pages can leave half of a segment unused.
+    /// The size of the rows that are so large that their pages can leave half of a segment unused.
     bulky_bytes: usize,
 }
 

@@ -29,7 +29,7 @@ pub(crate) enum Health {
 /// Pages in RAM, replaced by the clock algorithm.
 #[derive(Default)]
 pub(super) struct PageCache {
-    /// With whether each was used since the hand last passed.
+    /// Each page has a flag for whether it was used since the hand last passed.
     pages: HashMap<(Generation, u64), (Arc<Page>, bool)>,
     clock: VecDeque<(Generation, u64)>,
     bytes: usize,
@@ -68,8 +68,8 @@ impl Pages for Cached<'_> {
             return Ok(Some(Arc::clone(page)));
         }
         for (copy, health) in [Health::Degraded, Health::Broken].into_iter().enumerate() {
-            let fetch = run.fetch(&reader.disks, copy, at.block, at.blocks as usize * BLOCK_BYTES)?;
-            let bytes = reader.read(fetch, fetch.len_bytes, Reuse::Unlikely)?;
+            let request = run.request(&reader.disks, copy, at.block, at.blocks as usize * BLOCK_BYTES)?;
+            let bytes = reader.read(request, request.len_bytes, Reuse::Unlikely)?;
             if let Some(page) = Page::decode(&bytes, run.salt(&reader.disks, at.block)).map(Arc::new) {
                 cache.insert((run.generation, at.block), Arc::clone(&page));
                 return Ok(Some(page));
@@ -94,8 +94,8 @@ impl Streamed {
     }
 
     fn read(&self, run: &Run, copy: usize, block: u64, len_bytes: usize) -> Result<Buffer> {
-        let fetch = run.fetch(&self.disks, copy, block, len_bytes)?;
-        Ok(self.disks.read(fetch.spot, fetch.len_bytes))
+        let request = run.request(&self.disks, copy, block, len_bytes)?;
+        Ok(self.disks.read(request.spot, request.len_bytes))
     }
 }
 

@@ -71,7 +71,7 @@ impl Run {
     }
 
     /// Up to `len_bytes` of one copy from `block` on, as far as the segment goes.
-    pub(super) fn fetch(&self, disks: &Disks, copy: usize, block: u64, len_bytes: usize) -> Result<ReadRequest> {
+    pub(super) fn request(&self, disks: &Disks, copy: usize, block: u64, len_bytes: usize) -> Result<ReadRequest> {
         let (offset, segment_bytes) =
             (block.saturating_mul(BLOCK_BYTES as u64), u64::from(disks.layout.segment_bytes()));
         let pair = self.pairs.get((offset / segment_bytes) as usize).ok_or_else(malformed)?;
@@ -105,7 +105,7 @@ struct Cursor {
     run: Arc<Run>,
     /// From the root to a leaf, or empty at the end.
     path: Vec<(Arc<Page>, usize)>,
-    /// The last key of the last lost page that it has passed. The root's lies beyond all.
+    /// The last key of the last lost page that it has passed. If the root is lost, this lies beyond every key.
     blind_through: Option<Row>,
 }
 

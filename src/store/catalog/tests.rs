@@ -47,7 +47,7 @@ struct Subject {
     disks: Arc<Disks>,
     journal: Journal,
     catalog: Catalog,
-    laps: u64,
+    generation: u64,
 }
 
 impl Subject {
@@ -59,24 +59,24 @@ impl Subject {
     }
 
     fn commit(&mut self, checkpoint: bool) {
-        self.laps += 1;
-        self.catalog.put(&List::Totals.row(), &self.laps);
-        match self.journal.take(&mut self.catalog, checkpoint, || Generation(self.laps)) {
+        self.generation += 1;
+        self.catalog.put(&List::Totals.row(), &self.generation);
+        match self.journal.take(&mut self.catalog, checkpoint, || Generation(self.generation)) {
             Changes::Frame(frame) => self.journal.append(&frame).unwrap(),
             Changes::Run(mut flush) => {
                 flush.write(self.pairs()).unwrap();
                 self.journal.end_flush(&mut self.catalog, *flush);
-                self.journal.checkpoint(&self.catalog.runs, Generation(self.laps), true).unwrap();
+                self.journal.checkpoint(&self.catalog.runs, Generation(self.generation), true).unwrap();
             }
         }
     }
 
     fn merge(&mut self, count: usize) {
-        self.laps += 1;
-        let (mut merge, mut pairs) = (self.catalog.begin_merge(count, Generation(self.laps)), self.pairs());
+        self.generation += 1;
+        let (mut merge, mut pairs) = (self.catalog.begin_merge(count, Generation(self.generation)), self.pairs());
         while !merge.step(&mut pairs).unwrap() {}
         self.catalog.end_merge(merge);
-        self.journal.checkpoint(&self.catalog.runs, Generation(self.laps), false).unwrap();
+        self.journal.checkpoint(&self.catalog.runs, Generation(self.generation), false).unwrap();
     }
 
     fn check(&mut self, map: &BTreeMap<Row, Vec<u8>>, from: u16) {
@@ -99,7 +99,7 @@ proptest! {
     fn the_catalog_is_a_map(steps in vec((step(), 0..600_u16), 1..40)) {
         let disks = blank_disks();
         let (journal, catalog) = Journal::create(&disks, CACHE_BYTES).unwrap();
-        let mut subject = Subject { disks, journal, catalog, laps: 0 };
+        let mut subject = Subject { disks, journal, catalog, generation: 0 };
         subject.commit(true);
         let (mut map, mut durable) = (BTreeMap::new(), BTreeMap::new());
         for (step, number) in steps {

@@ -30,7 +30,7 @@ impl Catalog {
     }
 
     fn read_copy(&self, run: &Run, copy: usize, at: PageRef) -> Result<Option<Page>> {
-        let fetch = run.fetch(&self.disks, copy, at.block, at.blocks as usize * BLOCK_BYTES)?;
-        Ok(Page::decode(&self.disks.read(fetch.spot, fetch.len_bytes), run.salt(&self.disks, at.block)))
+        let request = run.request(&self.disks, copy, at.block, at.blocks as usize * BLOCK_BYTES)?;
+        Ok(Page::decode(&self.disks.read(request.spot, request.len_bytes), run.salt(&self.disks, at.block)))
     }
 }

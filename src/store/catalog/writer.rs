@@ -118,9 +118,9 @@ impl RunWriter {
             }
             let bytes = Buffer::padded(&self.waiting[..self.waiting.len().min(self.write_bytes())]);
             for copy in 0..2 {
-                let fetch =
-                    self.run.fetch(&self.disks, copy, (self.written_bytes / BLOCK_BYTES) as u64, bytes.len())?;
-                self.disks.write(fetch.spot, &bytes)?;
+                let request =
+                    self.run.request(&self.disks, copy, (self.written_bytes / BLOCK_BYTES) as u64, bytes.len())?;
+                self.disks.write(request.spot, &bytes)?;
             }
             self.waiting.drain(..bytes.len());
             self.written_bytes += bytes.len();

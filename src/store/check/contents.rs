@@ -24,7 +24,7 @@ impl Checker<'_> {
         self.findings.recorded_files = totals.files;
         self.check_counts(&totals)?;
         self.check_index()?;
-        self.check_residents()?;
+        self.check_unindexed()?;
         self.check_listings(&totals)
     }
 
@@ -47,7 +47,7 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Every head in the index is sound, and has its rows.
+    /// Checks that every head in the index is sound, and has its rows.
     fn check_index(&mut self) -> Result<()> {
         let sets = self.store.layout().sets();
         for set in 0..sets {
@@ -61,7 +61,7 @@ impl Checker<'_> {
     }
 
     /// The same for the heads that are found through the catalog.
-    fn check_residents(&mut self) -> Result<()> {
+    fn check_unindexed(&mut self) -> Result<()> {
         let (list, mut from) = (List::Unindexed.row(), List::Unindexed.row());
         loop {
             self.shed_changes(MAX_CHANGED_BYTES)?;
@@ -84,7 +84,7 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// Every listed name leads to a directory or to a whole file, and they add up to the totals.
+    /// Checks that every listed name leads to a directory or a whole file, and that they add up to the totals.
     fn check_listings(&mut self, totals: &Totals) -> Result<()> {
         let (mut from, mut files, mut bytes, mut pinned, mut directories) =
             (Key { parent: Ino::ROOT, hash: 0 }, 0, 0, 0, 0);
@@ -146,7 +146,7 @@ impl Checker<'_> {
         Ok(())
     }
 
-    /// The part that is in the head was verified with it.
+    /// Reads only the extents, because the inline body was verified with the head.
     fn has_sound_body(&mut self, stored: &Stored) -> Result<bool> {
         let mut bytes = Vec::new();
         for extent in &stored.head.extents {

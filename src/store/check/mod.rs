@@ -116,14 +116,14 @@ impl Checker<'_> {
         if self.store.backing.catalog.changed_bytes() > self.replayed_bytes + allowed_bytes {
             self.store = load(&self.store.backing.disks)?.0;
         }
-        // Nothing is to be taken out of a listing, and heads that are lost from here on can be counted.
+        // With this at zero no lookup removes a name from a listing, and it counts the heads lost from here on.
         self.store.backing.dangling_entries = 0;
         Ok(())
     }
 }
 
 impl Store {
-    /// Sets going the work that mends `damage`. Opening the store has rewritten superblocks, checkpoints and journal.
+    /// Starts the work that mends `damage`. Opening the store has rewritten superblocks, checkpoints and journal.
     pub(crate) fn begin_repair(&mut self, damage: &Damage) {
         match damage.catalog_pages {
             Twins { both_copies: 1.., .. } => self.backing.catalog.note(Health::Broken),

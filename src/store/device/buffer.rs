@@ -97,7 +97,7 @@ impl Buffer {
         &mut self[before..]
     }
 
-    /// Adds zeros, or cuts it.
+    /// Extends it with zeros, or truncates it.
     pub(crate) fn resize(&mut self, len_bytes: usize) {
         let added_bytes = len_bytes.saturating_sub(self.len());
         let stale_bytes = added_bytes.min(self.ram_bytes() - self.len());

@@ -11,7 +11,7 @@ use super::{Buffer, Bytes, Device};
 
 const PART_BYTES: usize = 1 << 20;
 
-/// `None` until it is first written. One that is on loan never changes: a write puts a copy in its place.
+/// A part is `None` until it is written. While a reader shares it, a write replaces it by a copy.
 type Part = RwLock<Option<Arc<Buffer>>>;
 
 pub(crate) struct MemoryDevice {
@@ -22,7 +22,7 @@ pub(crate) struct MemoryDevice {
 impl MemoryDevice {
     pub(crate) fn new(len_bytes: u64) -> io::Result<Self> {
         let all_bytes = usize::try_from(len_bytes).map_err(|_| io::ErrorKind::OutOfMemory)?;
-        // Small mappings would each be granted, whatever their sum.
+        // This checks that the whole would fit. The kernel would grant the small parts whatever their sum.
         MmapMut::map_anon(all_bytes)?;
         Ok(Self { parts: (0..all_bytes.div_ceil(PART_BYTES)).map(|_| Part::default()).collect(), len_bytes })
     }

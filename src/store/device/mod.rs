@@ -33,7 +33,7 @@ pub(crate) trait Device: Send + Sync {
     /// The length of the file.
     fn len_bytes(&self) -> u64;
 
-    /// Whether it is as quick as the memory tier, which then keeps no copies of it.
+    /// Whether it is as quick as the read cache, which then keeps no copies of it.
     fn is_memory(&self) -> bool {
         false
     }

@@ -37,8 +37,8 @@ pub(super) fn ram_bits(layout: &Layout) -> u64 {
     layout.slots() * u64::from(sets(layout).mark_bits()) + layout.sets() * Positions::bits_per_set(layout)
 }
 
-/// A slot in the catalog: its tag, its position, and the lap in which that was written. The rows that led to a lost disk
-/// are left until their slots are used again, and the lap shows them to be void.
+/// A slot in the catalog: its tag, its position, and its segment's generation. Rows that led to a lost disk stay until
+/// their slots are used again, and the generation shows that they are stale.
 type Saved = (u16, Position, Generation);
 
 fn row(slot: u64) -> Row {
@@ -76,7 +76,7 @@ impl LogIndex {
         sets.both(key).flat_map(move |set| sets.slots(set))
     }
 
-    /// Plain loops, because every lookup runs them under the lock.
+    /// This uses plain loops for speed, because every lookup runs it under the lock.
     fn each_mark(&self, key: Key, mut each: impl FnMut(u64, Mark)) {
         for set in self.sets.both(key) {
             for slot in self.sets.slots(set) {
@@ -268,7 +268,7 @@ impl Index for LogIndex {
         Some(Place::Log(span))
     }
 
-    fn remove(&mut self, backing: &mut Backing, key: Key, place: Place, remember: bool) {
+    fn remove(&mut self, backing: &mut Backing, key: Key, place: Place, leaves_ghost: bool) {
         let Place::Log(span) = place else { return };
         let mut slots = self.candidates(key);
         // If the catalog cannot tell which of several it is, all go: a removed file must not stay findable.
@@ -277,7 +277,7 @@ impl Index for LogIndex {
         {
             slots = slot.into_iter().collect();
         }
-        let left = if remember { Mark { tag: self.sets.tag(key), state: GHOST } } else { Mark::default() };
+        let left = if leaves_ghost { Mark { tag: self.sets.tag(key), state: GHOST } } else { Mark::default() };
         slots.into_iter().for_each(|slot| self.vacate(backing, slot, left));
         backing.log.segments.release(span.address, backing.footprint_bytes(span), Claim::Stored);
     }

@@ -47,8 +47,8 @@ pub(crate) trait Index: Send {
     /// Gives a free slot, if there is one, to a head that was just appended to the log.
     fn insert(&mut self, backing: &mut Backing, key: Key, span: Span, uses: u8) -> Option<Place>;
 
-    /// With `remember`, `remembers` holds for the name until its slot is needed.
-    fn remove(&mut self, backing: &mut Backing, key: Key, place: Place, remember: bool);
+    /// With `leaves_ghost`, `is_ghost` holds for the name until its slot is needed.
+    fn remove(&mut self, backing: &mut Backing, key: Key, place: Place, leaves_ghost: bool);
 
     fn is_ghost(&self, key: Key) -> bool;
 

@@ -50,7 +50,7 @@ impl Sets {
         self.tag_bits + Mark::STATE_BITS
     }
 
-    /// From the low bits, as the set is from the high ones.
+    /// The tag comes from the hash's low bits, because the set comes from its high ones.
     pub(super) fn tag(self, key: Key) -> u16 {
         ((key.hash & 0xff_ffff) % ((1 << self.tag_bits) - 1)) as u16 + 1
     }

@@ -7,7 +7,7 @@ use super::sets::{Mark, Sets};
 use crate::store::geometry::IndexKind;
 use crate::store::layout::Layout;
 
-/// With two bits of state, the paper's 11 a slot.
+/// With the two bits of state, this makes the 11 bits a slot of the HashCache paper.
 pub(super) const TAG_BITS: u32 = 9;
 /// Sets compete for RAM in groups of this many lines, each kept most recent first.
 const LINES_PER_GROUP: u64 = 4;

@@ -18,7 +18,7 @@ use crate::store::log::Claim;
 use crate::store::reader::{ReadRequest, Reuse, gather};
 use crate::store::record::{self, HEADER_BYTES};
 
-/// Bins have no laps. This stands in for one in their checksums, and starts their versions.
+/// Bins have no generations. This stands in for one in their checksums, and is their first version.
 const TABLE_GENERATION: u64 = 1 << 63;
 /// Sets share this many version counters, so a write makes few other sets' cached bytes stale.
 const STRIPES: u64 = 4096;
@@ -155,7 +155,7 @@ impl TableIndex {
         empties.max_by_key(|empty| empty.clone().count())?.next().map(|&(slot, _)| slot)
     }
 
-    /// Replaces what is staged for a slot. `None` leaves its bin to speak for it.
+    /// Replaces what is staged for a slot. `None` means that its bin is up to date.
     fn restage(&mut self, backing: &mut Backing, slot: u64, staged: Option<Staged>) {
         if let Some(Staged(Some((_, span)))) = staged {
             self.staged_bytes += u64::from(backing.footprint_bytes(span));
@@ -256,7 +256,7 @@ impl Index for TableIndex {
         Some(Place::Bin(slot))
     }
 
-    fn remove(&mut self, backing: &mut Backing, _key: Key, place: Place, _remember: bool) {
+    fn remove(&mut self, backing: &mut Backing, _key: Key, place: Place, _leaves_ghost: bool) {
         if let Place::Bin(slot) = place {
             self.assign(backing, slot, None);
         }

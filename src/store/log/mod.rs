@@ -21,7 +21,7 @@ use super::record::PIECE_BYTES;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 
-/// Records from this size on belong to large files, which would only flush the memory tier.
+/// Records from this size on belong to large files, which would only flush the read cache.
 const BULK_BYTES: usize = 256 << 10;
 /// From this size on, a new buffer for a read would cost more than its checksums.
 const LARGE_READ_BYTES: usize = 128 << 10;
@@ -62,7 +62,7 @@ pub(crate) struct Log {
     disks: Arc<Disks>,
     pub segments: Segments,
     open_batches: Vec<Option<OpenBatch>>,
-    /// For each disk.
+    /// The finished batches of each disk, oldest first.
     write_queues: Vec<VecDeque<Batch>>,
     pub spares: Spares,
     batch_bytes: usize,
@@ -95,7 +95,7 @@ impl Log {
         let segment_bytes = self.disks.layout.segment_bytes() as usize;
         self.open_batches[stream.number()]
             .as_ref()
-            .map_or(0, |open_batch| segment_bytes - open_batch.start.offset as usize - open_batch.buffer.len())
+            .map_or(0, |open| segment_bytes - open.start.offset as usize - open.buffer.len())
     }
 
     /// Prepares the stream for a record of `most_bytes`, or as few as `least_bytes` at the end of a segment. Returns the
@@ -105,10 +105,7 @@ impl Log {
             return Err(Error::new(libc::EFBIG, "the file is in too many pieces for this store"));
         }
         let wanted_bytes = self.disks.layout.aligned_bytes(most_bytes).min(self.room_bytes(stream));
-        if self.open_batches[stream.number()]
-            .as_ref()
-            .is_some_and(|open_batch| open_batch.buffer.room_bytes() < wanted_bytes)
-        {
+        if self.open_batches[stream.number()].as_ref().is_some_and(|open| open.buffer.room_bytes() < wanted_bytes) {
             self.finish_batch(stream.number());
         }
         if self.room_bytes(stream) < least_bytes {
@@ -122,8 +119,8 @@ impl Log {
         self.finish_batch(stream.number());
         self.consumed_bytes += self.room_bytes(stream) as u64;
         let start = Address { segment, generation: self.segments.get(segment).usage.generation, offset: 0 };
-        let open_batch = OpenBatch { start, buffer: Buffer::default(), reuse: Reuse::Likely };
-        if let Some(old) = self.open_batches[stream.number()].replace(open_batch) {
+        let open = OpenBatch { start, buffer: Buffer::default(), reuse: Reuse::Likely };
+        if let Some(old) = self.open_batches[stream.number()].replace(open) {
             self.segments.update(old.start, |segment| segment.role = Role::Closed);
         }
         Ok(())
@@ -138,16 +135,16 @@ impl Log {
     ) -> Result<Address> {
         let aligned_bytes = self.disks.layout.aligned_bytes(len_bytes);
         let capacity_bytes = self.reserve(stream, len_bytes, len_bytes)?.min(self.batch_bytes).max(aligned_bytes);
-        let open_batch = self.open_batches[stream.number()].as_mut().expect("room was reserved");
-        if open_batch.buffer.is_empty() {
-            open_batch.buffer = self.spares.take(capacity_bytes, len_bytes >= BULK_BYTES);
+        let open = self.open_batches[stream.number()].as_mut().expect("room was reserved");
+        if open.buffer.is_empty() {
+            open.buffer = self.spares.take(capacity_bytes, len_bytes >= BULK_BYTES);
         }
-        let before = open_batch.buffer.len();
-        let address = open_batch.start.plus(before);
-        fill(address, open_batch.buffer.extend(len_bytes));
-        open_batch.buffer.resize(before + aligned_bytes);
+        let before = open.buffer.len();
+        let address = open.start.plus(before);
+        fill(address, open.buffer.extend(len_bytes));
+        open.buffer.resize(before + aligned_bytes);
         if len_bytes >= BULK_BYTES {
-            open_batch.reuse = Reuse::Unlikely;
+            open.reuse = Reuse::Unlikely;
         }
         self.segments.update(address, |segment| segment.usage.end = address.plus(aligned_bytes).offset);
         self.consumed_bytes += aligned_bytes as u64;
@@ -155,21 +152,20 @@ impl Log {
     }
 
     fn finish_batch(&mut self, stream: usize) {
-        let Some(open_batch) = self.open_batches[stream].as_mut().filter(|open_batch| !open_batch.buffer.is_empty())
-        else {
+        let Some(open) = self.open_batches[stream].as_mut().filter(|open| !open.buffer.is_empty()) else {
             return;
         };
-        let mut buffer = std::mem::take(&mut open_batch.buffer);
+        let mut buffer = std::mem::take(&mut open.buffer);
         buffer.pad_to(BLOCK_BYTES);
-        let (start, reuse) = (open_batch.start, std::mem::replace(&mut open_batch.reuse, Reuse::Likely));
-        open_batch.start = start.plus(buffer.len());
+        let (start, reuse) = (open.start, std::mem::replace(&mut open.reuse, Reuse::Likely));
+        open.start = start.plus(buffer.len());
         self.write_queue_bytes += buffer.ram_bytes();
         let batch = Batch { number: self.batches, start, buffer: Arc::new(buffer), reuse };
         self.write_queues[self.disks.layout.disk_of(start.segment)].push_back(batch);
         self.batches += 1;
     }
 
-    /// Sends all that was appended on its way.
+    /// Queues all that was appended for the disks.
     pub(crate) fn finish_batches(&mut self) {
         (0..self.open_batches.len()).for_each(|stream| self.finish_batch(stream));
     }
@@ -177,8 +173,8 @@ impl Log {
     /// Makes every stream go on in a new segment.
     pub(crate) fn close_segments(&mut self) {
         self.finish_batches();
-        for open_batch in self.open_batches.iter_mut().filter_map(Option::take) {
-            self.segments.update(open_batch.start, |segment| segment.role = Role::Closed);
+        for open in self.open_batches.iter_mut().filter_map(Option::take) {
+            self.segments.update(open.start, |segment| segment.role = Role::Closed);
         }
     }
 
@@ -187,7 +183,7 @@ impl Log {
         self.write_queues[disk].front()
     }
 
-    /// A batch that the disk refused gets no `reader`, whose memory tier would hide the loss.
+    /// Drops a disk's first batch. If the write failed there is no `reader`, as a cached copy would hide the loss.
     pub(crate) fn written(&mut self, disk: DiskId, reader: Option<&mut Reader>) {
         let Some(Batch { start, buffer, reuse, .. }) = self.write_queues[disk].pop_front() else { return };
         self.write_queue_bytes -= buffer.ram_bytes();
@@ -204,9 +200,9 @@ impl Log {
     }
 
     /// A buffer for a read, if that is large. All have one size, so that any read can use any of them.
-    pub(crate) fn buffer_for(&mut self, fetch: ReadRequest) -> Option<Buffer> {
+    pub(crate) fn buffer_for(&mut self, request: ReadRequest) -> Option<Buffer> {
         let sizes = self.large_read_bytes();
-        sizes.contains(&fetch.whole_blocks().len_bytes).then(|| self.spares.take(*sizes.end(), false))
+        sizes.contains(&request.whole_blocks().len_bytes).then(|| self.spares.take(*sizes.end(), false))
     }
 
     /// Takes back the buffers of large reads that are over.
@@ -225,14 +221,14 @@ impl Log {
     }
 
     /// The part of a range that has reached the device.
-    pub(crate) fn fetch(&self, address: Address, len_bytes: usize) -> Option<ReadRequest> {
+    pub(crate) fn request(&self, address: Address, len_bytes: usize) -> Option<ReadRequest> {
         let written_bytes = self.segments.current(address)?.written_bytes.checked_sub(address.offset)? as usize;
-        let fetch = ReadRequest {
+        let request = ReadRequest {
             version: address.generation.0,
             spot: self.disks.spot(address),
             len_bytes: len_bytes.min(written_bytes),
         };
-        (written_bytes > 0).then_some(fetch)
+        (written_bytes > 0).then_some(request)
     }
 
     /// Up to `most_bytes` from `address`, and at least `least_bytes` if the record there has as many.
@@ -243,8 +239,8 @@ impl Log {
         (least_bytes, most_bytes): (usize, usize),
         reuse: Reuse,
     ) -> Result<Bytes> {
-        if let Some(fetch) = self.fetch(address, most_bytes) {
-            return reader.read(fetch, least_bytes.min(fetch.len_bytes), reuse);
+        if let Some(request) = self.request(address, most_bytes) {
+            return reader.read(request, least_bytes.min(request.len_bytes), reuse);
         }
         let within = |start: Address, buffer: &Buffer| {
             let first = address.offset.checked_sub(start.offset)? as usize;
@@ -256,9 +252,7 @@ impl Log {
             waiting.find_map(|batch| Some(Bytes::Shared(batch.buffer.clone(), within(batch.start, &batch.buffer)?)));
         let in_open_batch = || {
             let mut open_batches = self.open_batches.iter().flatten();
-            open_batches.find_map(|open_batch| {
-                Some(Bytes::Copied(open_batch.buffer[within(open_batch.start, &open_batch.buffer)?].to_vec()))
-            })
+            open_batches.find_map(|open| Some(Bytes::Copied(open.buffer[within(open.start, &open.buffer)?].to_vec())))
         };
         Ok(in_write_queue.or_else(in_open_batch).unwrap_or(Bytes::Copied(Vec::new())))
     }

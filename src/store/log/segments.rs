@@ -56,7 +56,7 @@ pub(crate) struct Segment {
     pub held_bytes: u32,
     /// How much of it has reached the device.
     pub written_bytes: u32,
-    /// Guards that have given out its offsets.
+    /// How many guards of the library have given out offsets in it. It is not reused while there are any.
     pub anchors: u32,
 }
 
@@ -69,7 +69,7 @@ pub(crate) struct Segments {
     /// Closed, and needed by nothing but the last durable state.
     dead: BTreeSet<SegmentId>,
     changed: BTreeSet<SegmentId>,
-    /// Those that have given up pinned bytes since the last commit began, and before that since one last succeeded.
+    /// The segments that have lost pinned bytes since the last commit began, and earlier since one last succeeded.
     unpinned: [BTreeSet<SegmentId>; 2],
     /// The pairs of free segments on two disks that are kept for the catalog: enough for a checkpoint and a merge.
     spare_pairs: usize,
@@ -150,7 +150,7 @@ impl Segments {
             && !self.unpinned.iter().any(|ids| ids.contains(&id))
     }
 
-    /// A file in it is pinned by a pattern that is newer than its head.
+    /// Notes that a file in the segment is pinned by a pattern that is newer than its head.
     pub(crate) fn note_pin(&mut self, id: SegmentId) {
         self.unpinned[0].insert(id);
     }

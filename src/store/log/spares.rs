@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use crate::store::budget::Budget;
 use crate::store::device::Buffer;
 
-/// Huge pages are worth their RAM if the outbox has room for two for each disk, since each stream may be filling one.
+/// Huge pages are worth their RAM if the write queue has room for two for each disk, as each stream may fill one.
 const MIN_HUGE_WRITE_QUEUE_BYTES: usize = 4 << 20;
 
 pub(crate) struct Spares {
@@ -32,7 +32,7 @@ impl Spares {
         spare.or_else(huge).unwrap_or_else(|| Buffer::with_capacity(capacity_bytes))
     }
 
-    /// Spares and the `waiting_bytes` of batches together stay within what a full outbox holds.
+    /// Keeps a buffer, unless the spares and the `waiting_bytes` of batches would exceed the write queue's share.
     pub(super) fn put(&mut self, mut buffer: Buffer, waiting_bytes: usize) {
         buffer.resize(0);
         self.buffers.push(buffer);

@@ -72,7 +72,7 @@ impl Member {
             return Err(failure("read", path, error));
         }
         let ends = [first.ok(), last.ok()];
-        Ok(Self { path: path.to_owned(), file, len_bytes, contents: judge(&ends, len_bytes), ends })
+        Ok(Self { path: path.to_owned(), file, len_bytes, contents: classify(&ends, len_bytes), ends })
     }
 
     pub(super) fn is_unfinished(&self) -> bool {
@@ -127,7 +127,7 @@ impl Member {
 }
 
 /// Either superblock suffices, but a newer format at either end wins: its twin may be the stale one.
-fn judge(ends: &[Option<Vec<u8>>; 2], len_bytes: u64) -> Contents {
+fn classify(ends: &[Option<Vec<u8>>; 2], len_bytes: u64) -> Contents {
     let decode = |end: &Option<Vec<u8>>| end.as_deref().map_or(Err(Unusable::Damaged), Superblock::decode);
     match ends.each_ref().map(decode) {
         [Err(Unusable::Version(version)), _] | [_, Err(Unusable::Version(version))] if version > FORMAT_VERSION => {

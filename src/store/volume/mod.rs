@@ -88,7 +88,7 @@ impl Volume {
                 Err(error) if error.errno() == libc::EEXIST => Self::open(paths, shape),
                 outcome => return outcome.inspect(|_| copy_on_write::warn_if_on(paths)),
             }
-        } else if let Some(nth) = replace::free_slot_for(&members) {
+        } else if let Some(nth) = replace::lost_member(&members) {
             replace::open(paths, members, nth, shape)
         } else {
             open::open(require_all(paths, members)?, shape)
@@ -110,7 +110,7 @@ impl Volume {
         if members.iter().flatten().all(Member::is_unfinished) {
             return Ok(Outlook::Creation);
         }
-        replace::free_slot_for(&members)
+        replace::lost_member(&members)
             .map_or_else(|| Self::describe(paths).map(|_| Outlook::Opening), |_| Ok(Outlook::Replacement))
     }
 

@@ -21,7 +21,7 @@ use crate::store::layout::{DiskId, Layout};
 use crate::store::superblock::{Seat, Superblock};
 
 /// Which of `found` is the one that is missing or blank, if all others have a superblock.
-pub(super) fn free_slot_for(found: &[Option<Member>]) -> Option<usize> {
+pub(super) fn lost_member(found: &[Option<Member>]) -> Option<usize> {
     let mut others = (0..found.len()).filter(|&nth| !found[nth].as_ref().is_some_and(Member::is_store));
     let nth = others.next().filter(|_| found.len() > 1 && others.next().is_none())?;
     found[nth].as_ref().is_none_or(|member| member.holds_nothing() || member.has_zeroed_ends()).then_some(nth)

@@ -91,7 +91,7 @@ fn next_roster(old: &Roster, paths: &StorePaths) -> Result<Roster> {
     Ok(Roster { replacements: old.replacements + 1, seats: paths.iter().map(|path| Seat::new(holder, path)).collect() })
 }
 
-/// A rename that failed after the first could not be taken back.
+/// Checks beforehand that the file can be replaced, because the first rename cannot be taken back.
 fn check_replaceable(member: &Member) -> Result<Metadata> {
     let (path, new_path) = (member.path.display(), hidden(&member.path));
     if new_path.symlink_metadata().is_ok() {
@@ -110,7 +110,7 @@ fn mount_id(file: &File) -> Option<String> {
     facts.lines().find(|line| line.starts_with("mnt_id:")).map(String::from)
 }
 
-/// A sparse file needs about what the old one has.
+/// Checks that the hosts have room for the new files. A sparse one needs about what the old one has.
 #[allow(clippy::unnecessary_cast, reason = "the fields are narrower on 32-bit targets")]
 fn check_room(paths: &StorePaths, found: &[Metadata], geometry: &Geometry) -> Result<()> {
     let mut hosts = HashMap::<u64, (&Path, u64)>::new();
@@ -132,7 +132,7 @@ fn check_room(paths: &StorePaths, found: &[Metadata], geometry: &Geometry) -> Re
     Ok(())
 }
 
-/// To the successor of `path`.
+/// Gives the successor of `path` the owner, mode and ACL that `path` has.
 fn copy_access(path: &Path, model: &Metadata) -> Result<()> {
     const ACL: &CStr = c"system.posix_acl_access";
     let copy = || -> io::Result<()> {
@@ -157,7 +157,7 @@ fn promote(path: &Path) -> Result<()> {
 }
 
 /// Whether the hidden file beside `path` is of a store that one of `members` belongs to already.
-fn is_due(path: &Path, members: &[Option<Member>]) -> bool {
+fn awaits_rename(path: &Path, members: &[Option<Member>]) -> bool {
     let Ok(Some(waiting)) = Member::inspect(&hidden(path)) else { return false };
     let Some(new) = waiting.superblock().ok().filter(|new| new.roster.replacements > 0) else { return false };
     let mut others = members.iter().flatten().filter(|member| member.path != path);
@@ -173,7 +173,7 @@ pub(super) fn foresee(
 ) -> Result<Vec<Option<Member>>> {
     let mut members = paths.iter().map(&open).collect::<Result<Vec<_>>>()?;
     for (nth, path) in paths.iter().enumerate() {
-        if is_due(path, &members) {
+        if awaits_rename(path, &members) {
             members[nth] = open(&hidden(path))?;
         }
     }
@@ -193,7 +193,7 @@ pub(super) fn discard(paths: &StorePaths) -> Result<()> {
 /// Finishes or takes back a replacement that was interrupted. `members` are locked.
 pub(super) fn settle(paths: &StorePaths, mut members: Vec<Option<Member>>) -> Result<Vec<Option<Member>>> {
     for (nth, path) in paths.iter().enumerate() {
-        if is_due(path, &members) {
+        if awaits_rename(path, &members) {
             // The rename that decided must not be lost when this one lasts.
             members.iter().flatten().for_each(|member| _ = sync_name(&member.path));
             let new = Member::lock(&hidden(path))?;
