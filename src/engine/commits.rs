@@ -45,8 +45,7 @@ impl Engine {
 
     /// Returns once all that is in the log has been written to the devices, durably or not.
     pub(crate) fn write_out(&self) {
-        let end = self.locked(|store| store.finish_batches());
-        (0..self.disks.devices.len()).for_each(|disk| while self.committer.flush(self, disk, end) {});
+        self.committer.flush_all(self, self.locked(|store| store.finish_batches()));
     }
 
     pub(crate) fn fsync(&self, ino: Ino) -> Result<()> {

@@ -228,7 +228,7 @@ impl Engine {
                 Ok(tree.store().is_write_queue_full())
             })?;
             if is_behind {
-                (0..self.disks.devices.len()).for_each(|disk| while self.committer.flush(self, disk, u64::MAX) {});
+                self.committer.flush_all(self, u64::MAX);
             }
         }
         // Probing makes the next hits of the copied files visible. Otherwise they would look unused next time.

@@ -81,7 +81,7 @@ impl RetentionPolicy {
         let in_turn =
             self.retention.victim_queue(log.queue_bytes).and_then(|queue| log.oldest[queue as usize]).unwrap_or(oldest);
         let most_bytes = if log.can_keep_all { log.segment_bytes / 8 * 7 } else { log.segment_bytes / 2 };
-        // If the emptiest segment is also the oldest, the policy decides: being compacted would spare its files.
+        // If the emptiest segment's turn has come anyway, the policy decides. Compacting would spare unused files.
         if let Some((live_bytes, emptiest)) = log.emptiest
             && live_bytes <= most_bytes
             && log.wants_room

@@ -54,12 +54,6 @@ pub(crate) struct HeadRecord {
     pub inline: Range<usize>,
 }
 
-impl HeadRecord {
-    pub(crate) fn span(&self, address: Address) -> Span {
-        Span { address, len_bytes: self.inline.end as u32 }
-    }
-}
-
 pub(crate) struct Backing {
     pub disks: Arc<Disks>,
     pub reader: Reader,
@@ -86,7 +80,7 @@ impl Backing {
         from: &Row,
         limit: usize,
     ) -> Result<Vec<(Row, T)>> {
-        self.catalog.scan(&mut self.reader, (prefix, from), limit)
+        self.catalog.scan(&mut self.reader, (prefix, from), limit, super::catalog::decode)
     }
 
     pub(crate) fn read_log(&mut self, address: Address, len_bytes: usize, reuse: Reuse) -> Result<Bytes> {

@@ -153,6 +153,11 @@ impl Committer {
         true
     }
 
+    /// Writes the batches of every disk whose numbers are below `end`.
+    pub(crate) fn flush_all(&self, host: &impl Host, end: u64) {
+        (0..self.flushing.len()).for_each(|disk| while self.flush(host, disk, end) {});
+    }
+
     pub(crate) fn has_ever_lost_writes(&self) -> bool {
         self.has_ever_lost_writes.load(SeqCst)
     }
@@ -166,10 +171,8 @@ impl Committer {
     pub(crate) fn commit(&self, host: &impl Host) -> Result<()> {
         let journal_state = &mut *self.journal_state.lock();
         let Some(snapshot) = host.settled(|store| store.snapshot(journal_state)) else { return Ok(()) };
-        for disk in 0..self.flushing.len() {
-            while self.flush(host, disk, snapshot.batches) {}
-        }
-        // Retired segments are reused early only if the disks still sync, or no checkpoint could replace them.
+        self.flush_all(host, snapshot.batches);
+        // If a disk cannot sync, the last durable state is final, so its segments must not be reused early.
         if host.locked(|store| store.segments().has_lacked_room) && self.disks.sync().is_ok() {
             host.locked(|store| store.advance_room(&mut journal_state.retired));
         }
@@ -282,7 +285,7 @@ impl Committer {
 
     fn end_merge(&self, host: &impl Host, merge: Merge) -> Result<()> {
         // This merge erases the traces of lost pages, so the need for a rebuild must be durable first.
-        let noted = if merge.salvages() { self.commit(host) } else { Ok(()) };
+        let noted = if merge.salvages { self.commit(host) } else { Ok(()) };
         let journal_state = &mut *self.journal_state.lock();
         if let Err(error) = noted.and_then(|()| self.disks.sync()) {
             return Err(Self::cancel_merge(host, merge, error));

@@ -133,7 +133,7 @@ impl Store {
         let Backing { catalog, reader, disks, .. } = &mut self.backing;
         let mut missing = Vec::new();
         for (row, value) in rows(disks.secret(), stored.key, &stored.head) {
-            let first = catalog.scan_with(reader, (&row, &row), 1, |found| Ok(found == value))?.pop();
+            let first = catalog.scan(reader, (&row, &row), 1, |found| Ok(found == value))?.pop();
             if first != Some((row.clone(), true)) {
                 missing.push((row, value));
             }

@@ -110,7 +110,7 @@ impl ReadAhead {
     }
 
     pub(crate) fn take(&mut self, request: ReadRequest) -> Option<Arc<SharedRead>> {
-        self.planned.extract_if(.., |planned| planned.read.request == request).next().map(|planned| planned.read)
+        Some(self.planned.extract_if(.., |planned| planned.read.request == request).next()?.read)
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -52,7 +52,7 @@ impl Store {
 
     /// Up to `limit` of the rows that start with `prefix`, from `from` on, with their values as they are stored.
     pub(crate) fn raw_rows(&mut self, prefix: &Row, from: &Row, limit: usize) -> Result<Vec<(Row, Vec<u8>)>> {
-        self.backing.catalog.scan_with(&mut self.backing.reader, (prefix, from), limit, |value| Ok(value.to_vec()))
+        self.backing.catalog.scan(&mut self.backing.reader, (prefix, from), limit, |value| Ok(value.to_vec()))
     }
 
     pub(crate) fn inherit_row(&mut self, row: &Row, value: &[u8]) {

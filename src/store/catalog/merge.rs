@@ -39,7 +39,7 @@ pub(crate) struct Merge {
     /// With nothing older left, a deleted row need not be remembered.
     pub(super) has_oldest: bool,
     /// Whether it may pass over lost pages, which makes their loss final.
-    pub(super) salvages: bool,
+    pub salvages: bool,
     pub(super) pages: Streamed,
     pub(super) cursors: Option<Cursors>,
     pub(super) writer: RunWriter,
@@ -48,14 +48,6 @@ pub(crate) struct Merge {
 impl Merge {
     pub(crate) fn input_bytes(&self) -> u64 {
         self.inputs.iter().map(|run| run.size_bytes()).sum()
-    }
-
-    pub(crate) fn salvages(&self) -> bool {
-        self.salvages
-    }
-
-    pub(super) fn health(&self) -> Health {
-        self.pages.health
     }
 
     /// Makes one write, and returns whether the merge is complete. It may go on after `take_pair` has failed.
@@ -73,7 +65,7 @@ impl Merge {
                 cursors.pass(&mut self.pages, &key)?;
             }
         }
-        if self.health() == Health::Broken && !self.salvages {
+        if self.pages.health == Health::Broken && !self.salvages {
             return Err(Error::damaged("both copies of a page of the catalog are damaged"));
         }
         self.writer.write(take_pair)

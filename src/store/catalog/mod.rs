@@ -100,18 +100,8 @@ impl Catalog {
         Ok(None)
     }
 
-    /// Up to `limit` of the rows that start with `prefix`, from `from` on.
-    pub(crate) fn scan<T: DeserializeOwned>(
-        &mut self,
-        reader: &mut Reader,
-        range: (&Row, &Row),
-        limit: usize,
-    ) -> Result<Vec<(Row, T)>> {
-        self.scan_with(reader, range, limit, decode)
-    }
-
-    /// The same, with each value as `read` makes it.
-    pub(crate) fn scan_with<T>(
+    /// Up to `limit` of the rows that start with `prefix`, from `from` on. `read` parses each value.
+    pub(crate) fn scan<T>(
         &mut self,
         reader: &mut Reader,
         (prefix, from): (&Row, &Row),
@@ -233,7 +223,7 @@ impl Catalog {
 
     /// Returns the segments that a failed merge took.
     pub(crate) fn cancel_merge(&mut self, merge: Merge) -> Vec<SegmentId> {
-        self.note(merge.health());
+        self.note(merge.pages.health);
         merge.writer.into_run().segments().collect()
     }
 }

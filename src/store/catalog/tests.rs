@@ -85,7 +85,7 @@ impl Subject {
             assert_eq!(self.catalog.get::<Vec<u8>>(reader, &row).unwrap().as_ref(), map.get(&row));
         }
         for (list, from) in [(List::Owner.row(), key(from | 1)), (List::Url.row(), List::Url.row())] {
-            let found = self.catalog.scan::<Vec<u8>>(reader, (&list, &from), 100).unwrap();
+            let found = self.catalog.scan::<Vec<u8>>(reader, (&list, &from), 100, super::decode).unwrap();
             let expected = map.range(from..).take_while(|(row, _)| row.starts_with(&list)).take(100);
             assert!(found.iter().map(|(row, value)| (row, value)).eq(expected));
         }

@@ -228,7 +228,7 @@ impl Index for LogIndex {
         if let Some(position) = self.position(backing, slot)? {
             let address = position.address(backing);
             if let Some(record) = backing.read_head(address, position.guess_bytes())? {
-                let place = Place::Log(record.span(address));
+                let place = Place::Log(Span { address, len_bytes: record.inline.end as u32 });
                 return Ok(Some(backing.stored(record, place)));
             }
         }

@@ -12,7 +12,7 @@ mod sets;
 mod summary;
 mod table;
 
-pub(crate) use table::{Settlement, Staged, disk_of as table_disk_of};
+pub(crate) use table::{Staged, disk_of as table_disk_of};
 
 use super::backing::{Backing, HeadRecord, Place, Stored};
 use super::ids::{Address, Key, SegmentId, Span};
@@ -74,23 +74,9 @@ pub(crate) trait Index: Send {
         (0, 0)
     }
 
-    fn staging(&mut self) -> Option<&mut dyn Staging> {
+    fn staging(&mut self) -> Option<&mut table::TableIndex> {
         None
     }
-}
-
-/// A bin is overwritten only once its new head is durable in the log, so a torn write to the table loses nothing.
-pub(crate) trait Staging {
-    fn staged(&self) -> Vec<(u64, Staged)>;
-
-    /// Writes again the rows of all that is staged.
-    fn save(&self, backing: &mut Backing);
-
-    /// What to write for a slot, unless it has been staged anew.
-    fn settlement(&mut self, backing: &mut Backing, slot: u64, staged: Staged) -> Result<Option<Settlement>>;
-
-    /// The slot's bin is durable.
-    fn settled(&mut self, backing: &mut Backing, slot: u64, staged: Staged);
 }
 
 /// Builds the store's index from the catalog.

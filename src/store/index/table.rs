@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sets::{Mark, Sets};
 use super::summary::{Marks, Summary, TAG_BITS};
-use super::{Index, MAX_USES, Staging};
+use super::{Index, MAX_USES};
 use crate::error::Result;
 use crate::store::backing::{Backing, HeadRecord, Place, Stored};
 use crate::store::catalog::List;
@@ -36,7 +36,7 @@ pub(crate) struct Settlement {
     pub bytes: Buffer,
 }
 
-pub(super) struct TableIndex {
+pub(crate) struct TableIndex {
     sets: Sets,
     block_bytes: usize,
     summary: Summary,
@@ -310,21 +310,29 @@ impl Index for TableIndex {
         (self.staged.len(), self.staged_bytes)
     }
 
-    fn staging(&mut self) -> Option<&mut dyn Staging> {
+    fn staging(&mut self) -> Option<&mut TableIndex> {
         Some(self)
     }
 }
 
-impl Staging for TableIndex {
-    fn staged(&self) -> Vec<(u64, Staged)> {
+/// A bin is overwritten only once its new head is durable in the log, so a torn write to the table loses nothing.
+impl TableIndex {
+    pub(crate) fn staged(&self) -> Vec<(u64, Staged)> {
         self.staged.iter().map(|(&slot, &staged)| (slot, staged)).collect()
     }
 
-    fn save(&self, backing: &mut Backing) {
+    /// Writes again the rows of all that is staged.
+    pub(crate) fn save(&self, backing: &mut Backing) {
         self.staged.iter().for_each(|(&slot, staged)| backing.catalog.put(&List::Staged.row().number(slot), staged));
     }
 
-    fn settlement(&mut self, backing: &mut Backing, slot: u64, staged: Staged) -> Result<Option<Settlement>> {
+    /// What to write for a slot, unless it has been staged anew.
+    pub(crate) fn settlement(
+        &mut self,
+        backing: &mut Backing,
+        slot: u64,
+        staged: Staged,
+    ) -> Result<Option<Settlement>> {
         if self.staged.get(&slot) != Some(&staged) {
             return Ok(None);
         }
@@ -341,7 +349,8 @@ impl Staging for TableIndex {
         Ok(Some(Settlement { spot, bytes }))
     }
 
-    fn settled(&mut self, backing: &mut Backing, slot: u64, staged: Staged) {
+    /// Notes that the slot's bin is durable.
+    pub(crate) fn settled(&mut self, backing: &mut Backing, slot: u64, staged: Staged) {
         self.versions[(slot / self.sets.ways % STRIPES) as usize] += 1;
         if self.staged.get(&slot) == Some(&staged) {
             self.restage(backing, slot, None);

@@ -16,7 +16,7 @@ use crate::store::layout::{DiskId, Layout};
 use crate::units::format_size;
 
 /// The unit of `st_blocks`.
-const SECTOR_BYTES: u64 = 512;
+pub(super) const SECTOR_BYTES: u64 = 512;
 
 /// The parts of a file that have host space from the start: all, or the superblocks and checkpoints of a sparse one.
 fn preallocated(layout: &Layout, disk: DiskId) -> [Range<u64>; 2] {
@@ -50,10 +50,14 @@ fn check_length(member: &Member, file_bytes: u64) -> io::Result<()> {
 }
 
 #[allow(clippy::unnecessary_cast, reason = "the fields are narrower on 32-bit targets")]
-fn check_host(path: &Path, needed_bytes: u64, freed_bytes: u64) -> Result<()> {
+pub(super) fn host_free_bytes(path: &Path) -> Option<u64> {
     // Some filesystems report no size at all.
-    let Some(host) = statvfs(path).ok().filter(|host| host.blocks() > 0) else { return Ok(()) };
-    let free_bytes = (host.blocks_available() as u64).saturating_mul(host.fragment_size() as u64);
+    let host = statvfs(path).ok().filter(|host| host.blocks() > 0)?;
+    Some((host.blocks_available() as u64).saturating_mul(host.fragment_size() as u64))
+}
+
+fn check_host(path: &Path, needed_bytes: u64, freed_bytes: u64) -> Result<()> {
+    let Some(free_bytes) = host_free_bytes(path) else { return Ok(()) };
     if needed_bytes <= free_bytes.saturating_add(freed_bytes) {
         return Ok(());
     }

@@ -12,20 +12,16 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
-use nix::sys::statvfs::statvfs;
-
 use super::create::{self, directory_of, sync_name};
 use super::member::{Member, failure};
 use super::open::{self, Identity};
+use super::room::{SECTOR_BYTES, host_free_bytes};
 use super::{Existing, StorePaths, Volume, lock_all, require_all};
 use crate::error::{Error, Result};
 use crate::store::geometry::{Geometry, Shape};
 use crate::store::superblock::{Roster, Seat, Superblock};
 use crate::sys;
 use crate::units::format_size;
-
-/// The unit of `st_blocks`.
-const SECTOR_BYTES: u64 = 512;
 
 fn hidden(path: &Path) -> PathBuf {
     let mut name = OsString::from(".");
@@ -111,7 +107,6 @@ fn mount_id(file: &File) -> Option<String> {
 }
 
 /// Checks that the hosts have room for the new files. A sparse one needs about what the old one has.
-#[allow(clippy::unnecessary_cast, reason = "the fields are narrower on 32-bit targets")]
 fn check_room(paths: &StorePaths, found: &[Metadata], geometry: &Geometry) -> Result<()> {
     let mut hosts = HashMap::<u64, (&Path, u64)>::new();
     for ((path, old), &bytes) in paths.iter().zip(found).zip(&geometry.disk_bytes) {
@@ -119,9 +114,7 @@ fn check_room(paths: &StorePaths, found: &[Metadata], geometry: &Geometry) -> Re
         hosts.entry(old.dev()).or_insert((path, 0)).1 += needed_bytes;
     }
     for (path, needed_bytes) in hosts.into_values() {
-        // Some filesystems report no size at all.
-        let Some(host) = statvfs(path).ok().filter(|host| host.blocks() > 0) else { continue };
-        let free_bytes = (host.blocks_available() as u64).saturating_mul(host.fragment_size() as u64);
+        let Some(free_bytes) = host_free_bytes(path) else { continue };
         if needed_bytes > free_bytes {
             let (path, needed, free) = (path.display(), format_size(needed_bytes), format_size(free_bytes));
             let cause =
