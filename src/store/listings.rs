@@ -17,6 +17,9 @@ use crate::time::Time;
 /// A URL's row holds only its start. The head has all of it.
 const URL_ROW_BYTES: usize = 400;
 
+/// A row of a list of files, and the name of its file.
+type Member = (Row, Key);
+
 /// A name in a directory's listing.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Entry {
@@ -177,7 +180,7 @@ impl Store {
         Ok(self.members_from(prefix, prefix, limit)?.into_iter().map(|(_, key)| key).collect())
     }
 
-    pub(crate) fn members_from(&mut self, prefix: &Row, from: &Row, limit: usize) -> Result<Vec<(Row, Key)>> {
+    pub(crate) fn members_from(&mut self, prefix: &Row, from: &Row, limit: usize) -> Result<Vec<Member>> {
         let rows = self.backing.scan::<()>(prefix, from, limit)?;
         rows.into_iter().map(|(row, ())| row.member_key().map(|key| (row, key)).ok_or_else(malformed)).collect()
     }
@@ -223,7 +226,7 @@ impl Store {
     }
 
     /// Up to `most` of the files that expired by `end_secs`, and the row at which a sweep goes on after them.
-    pub(crate) fn expired_members(&mut self, end_secs: i64, most: usize) -> Result<(Vec<(Row, Key)>, Option<Row>)> {
+    pub(crate) fn expired_members(&mut self, end_secs: i64, most: usize) -> Result<(Vec<Member>, Option<Row>)> {
         let has_passed = |secs: u64| i64::try_from(secs).is_ok_and(|secs| secs <= end_secs);
         let Some(from) = self.expiries_from.clone().filter(|_| self.earliest_expiry_secs().is_some_and(has_passed))
         else {
