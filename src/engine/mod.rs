@@ -63,14 +63,20 @@ pub(crate) struct Engine {
     /// Reclaiming is futile, so it is tried again only for someone who waits.
     is_stuck: AtomicBool,
     disk_waiter: OnceLock<DiskWaiter>,
+    #[cfg(test)]
+    simulated_kernel: OnceLock<probes::SimulatedKernel>,
 }
 
 impl Engine {
     /// Fills a new store.
     pub(crate) fn format(volume: &Volume) -> Result<()> {
+        Self::format_with_root(volume, &Directory::root(Settings::default().clock.now()))
+    }
+
+    /// Fills a new store whose root has a given owner and times, so that its bytes can be reproduced.
+    pub(crate) fn format_with_root(volume: &Volume, root: &Directory) -> Result<()> {
         let (disks, settings) = (Disks::new(volume), Settings::default());
-        let root = Directory::root(settings.clock.now());
-        let (mut store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), &root)?;
+        let (mut store, journal) = Store::create(&disks, Budget::new(settings.memory_bytes, &disks.layout), root)?;
         store.mark_closed();
         let engine = Self::new(Tree::new(store, &settings)?, Committer::new(&disks, journal), disks);
         engine.committer.commit(&engine)
@@ -105,6 +111,8 @@ impl Engine {
             failures_at_last_sweep: AtomicU64::new(0),
             is_stuck: AtomicBool::new(false),
             disk_waiter: OnceLock::new(),
+            #[cfg(test)]
+            simulated_kernel: OnceLock::new(),
         }
     }
 

@@ -1,8 +1,8 @@
-//! Waiting for the kernel to act on notices, and to say which files are closed.
+//! Waiting for the kernel to act on notifications, and to say which files are closed.
 
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{RecvTimeoutError, Sender};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::Engine;
 use super::tasks::Task;
@@ -13,15 +13,34 @@ use crate::tree::{Awaited, Notification};
 const SYNC_GRACE: Duration = Duration::from_millis(100);
 const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
 
+/// Gives a model of the kernel its turn, on the thread that waits for the kernel.
+#[cfg(test)]
+pub(super) type SimulatedKernel = Box<dyn Fn(&Engine) + Send + Sync>;
+
 impl Engine {
+    /// Makes every wait for the kernel call `kernel` instead of sleeping, so that a simulation needs no thread.
+    #[cfg(test)]
+    pub(crate) fn simulate_kernel(&self, kernel: SimulatedKernel) {
+        _ = self.simulated_kernel.set(kernel);
+    }
+
+    fn await_answer<T>(&self, answer: &Receiver<T>, limit: Duration) -> Result<T, RecvTimeoutError> {
+        #[cfg(test)]
+        if let Some(kernel) = self.simulated_kernel.get() {
+            kernel(self);
+            return answer.try_recv().or(Err(RecvTimeoutError::Timeout));
+        }
+        answer.recv_timeout(limit)
+    }
+
     /// Without a kernel the answer is the default. `None` if it does not come within `limit`.
     fn ask<T: Default>(&self, question: impl FnOnce(Sender<T>) -> Notification, limit: Duration) -> Option<T> {
         let Some(notifications) = self.inspect(|tree| tree.kernel().sender()) else { return Some(T::default()) };
         let (sender, answer) = crossbeam_channel::bounded(1);
-        notifications.send(question(sender)).map_or(Some(T::default()), |()| answer.recv_timeout(limit).ok())
+        notifications.send(question(sender)).map_or(Some(T::default()), |()| self.await_answer(&answer, limit).ok())
     }
 
-    /// Returns whether the kernel has acted on the notices so far.
+    /// Returns whether the kernel has acted on the notifications so far.
     pub(crate) fn await_kernel(&self, which: Awaited, limit: Duration) -> bool {
         self.ask(|done| Notification::Barrier(which, done), limit).is_some()
     }
@@ -44,7 +63,7 @@ impl Engine {
         // The receiver goes only when the mount has.
         _ = notifications.send(Notification::ProbeNow(inos.to_vec(), done));
         let mut count = inos.len();
-        while answer.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) {
+        while self.await_answer(&answer, patience) == Err(RecvTimeoutError::Timeout) {
             let held_count = self.maintain(|tree| tree.still_held(inos)).len();
             if held_count == count {
                 return false;
@@ -59,6 +78,10 @@ impl Engine {
     pub(super) fn probe(&self, inos: &[Ino], grace: Duration, patience: Duration) -> bool {
         let notifications = self.inspect(|tree| tree.kernel().sender());
         let Some(notifications) = notifications.filter(|_| !inos.is_empty()) else { return true };
+        // A simulated kernel answers at once or never, so real time must decide nothing.
+        #[cfg(test)]
+        let (grace, patience) =
+            self.simulated_kernel.get().map_or((grace, patience), |_| (Duration::ZERO, Duration::MAX));
         let was_asked = self.send_probe(&notifications, inos, patience);
         let start = Instant::now();
         let (mut count, mut since) = (inos.len(), Instant::now());
@@ -83,6 +106,10 @@ impl Engine {
                     }
                     None => return false,
                 }
+            }
+            #[cfg(test)]
+            if self.simulated_kernel.get().is_some() {
+                continue;
             }
             std::thread::sleep((since.elapsed() / 2).max(SHORTEST_PAUSE));
         }

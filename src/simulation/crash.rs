@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::audit::{Audit, recount};
 use super::disk::{Machine, Platter};
+use super::kernel::{Kernel, KernelCoverage};
 use super::model::File;
 use super::plan::Fault;
 use super::work::User;
@@ -35,6 +36,9 @@ pub(super) struct Coverage {
     pub written_bytes: u64,
     pub merges: u64,
     pub disk_errors: u64,
+    pub kernel: KernelCoverage,
+    /// The hash of the bytes that were written, if the plan keeps one.
+    pub digest: u64,
 }
 
 fn finish_repairs(engine: &Engine) {
@@ -166,7 +170,7 @@ impl User {
 
     /// Goes on from these disks, with whatever has survived on them.
     pub(super) fn restart(&mut self, platters: Vec<Platter>) {
-        let machine = Machine::new(platters, self.rng.u64(..));
+        let machine = self.plan.machine(platters, self.rng.u64(..));
         let engine = self.plan.mount(&machine, &self.clock).expect("the store mounts");
         let survivors: BTreeMap<Ino, File> = self.audit(&engine, 0).run();
         engine.commit().expect("a commit works after a restart");
@@ -176,6 +180,8 @@ impl User {
         self.expired.extend(timed.flat_map(|file| file.name.values().flatten()).cloned());
         self.model.files = survivors;
         self.handles.clear();
+        let coverage = self.kernel.lock().coverage;
+        self.kernel = Kernel::mount(&engine, &self.plan, self.rng.fork(), coverage);
         (self.engine, self.machine) = (engine, machine);
     }
 }

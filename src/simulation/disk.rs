@@ -1,6 +1,7 @@
 //! Disks that keep what was written apart from what was synced, and that are cheap to copy.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash};
 use std::io;
 use std::sync::{Arc, OnceLock};
 
@@ -142,6 +143,8 @@ pub(super) struct Rack {
     pub lost_writes: Vec<LostWrite>,
     /// Whether a disk has lost a write, failed a sync or been refused room by its host.
     pub has_refused: bool,
+    /// The hash of every write and its place, if that is wanted.
+    pub digest: Option<DefaultHasher>,
     pub fails_next_sync: bool,
     pub has_failed_sync: bool,
     /// A sync does nothing if the last write began at one of these offsets.
@@ -187,6 +190,7 @@ impl Machine {
             failures: BTreeMap::new(),
             lost_writes: Vec::new(),
             has_refused: false,
+            digest: None,
             fails_next_sync: false,
             has_failed_sync: false,
             ignores_syncs_of: 0..0,
@@ -232,6 +236,9 @@ impl Device for Disk {
         let rack = &mut *self.0.enter();
         let spot = Spot { disk: self.1, offset };
         rack.allocate(spot, bytes.len())?;
+        if let Some(digest) = &mut rack.digest {
+            (self.1, offset, bytes).hash(digest);
+        }
         let fails = rack.fails_write(spot, bytes);
         let (platter, first) = (&mut rack.platters[self.1], first_block(offset, bytes));
         let mut blocks: Vec<Block> = bytes.as_chunks().0.iter().map(|block| Arc::new(*block)).collect();

@@ -41,6 +41,7 @@ impl User {
             match self.plan.sabotage {
                 Some(Sabotage::FalseFailure) => self.engine.maintain(|tree| tree.note_failed_writeback(ino)),
                 Some(Sabotage::UntoldDamage) => self.model.files.values_mut().for_each(|file| file.is_fragile = false),
+                Some(Sabotage::EarlyForget) => self.engine.maintain(|tree| tree.forget(ino, u64::MAX)),
                 _ => {}
             }
         }

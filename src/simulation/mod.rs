@@ -5,6 +5,7 @@ mod crash;
 mod disk;
 mod faults;
 pub(crate) mod fuzz;
+mod kernel;
 mod model;
 mod objects;
 mod parsers;
@@ -14,18 +15,21 @@ mod scenarios;
 mod work;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::Command;
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
 use crash::Coverage;
-use plan::{Fault, Plan, Sabotage};
+use kernel::KernelCoverage;
+use plan::{Fault, KernelKind, Plan, Sabotage};
 
 const SEED_TIME_LIMIT: Duration = Duration::from_secs(180);
 
 /// Returns the message of the check that failed, if one did.
 fn failure(plan: Plan, coverage: &mut Coverage) -> Option<String> {
     let geometry = &plan.layout.geometry;
-    let title = format!("seed {} ({:?}, {:?}, {:?})", plan.seed, geometry.index.kind, plan.fault, geometry.disk_bytes);
+    let title =
+        format!("seed {} {:?}", plan.seed, (geometry.index.kind, plan.fault, plan.kernel, &geometry.disk_bytes));
     let panic = catch_unwind(AssertUnwindSafe(|| run::run(plan, coverage))).err()?;
     let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
     Some(format!("{title}: {}", message.unwrap_or_default()))
@@ -57,6 +61,8 @@ fn every_index_survives_every_fault() {
     let Coverage { in_recovery, with_damage, intrusions, evictions, copied_bytes, merges, disk_errors, .. } = coverage;
     assert!(![in_recovery, with_damage, intrusions, evictions, copied_bytes, merges, disk_errors].contains(&0));
     assert!(coverage.with_lost_page > 0 && coverage.with_lost_disk > 0 && coverage.failed_objects > 0);
+    let KernelCoverage { cached_opens, prunes, overtaken_forgets, lock_waits } = coverage.kernel;
+    assert!(![cached_opens, prunes, overtaken_forgets, lock_waits].contains(&0));
 }
 
 #[test]
@@ -74,14 +80,38 @@ fn many_crash_points() {
     assert!(failures.is_empty(), "{failures:#?}");
 }
 
+/// Two builds that print the same lines write the same bytes to the same places in the same order.
 #[test]
-fn a_seed_always_gives_the_same_run() {
-    let [first, second] = [(); 2].map(|()| {
-        let mut coverage = Coverage::default();
-        run::run(Plan { steps: 400, ..Plan::new(3, 16) }, &mut coverage);
-        coverage
-    });
-    assert_eq!(first, second);
+#[ignore = "is for comparing two builds"]
+fn print_digests() {
+    let first = setting("SIMULATION_SEED").unwrap_or(0);
+    let mut failures = Vec::new();
+    for seed in first..first + setting("SEEDS").unwrap_or(126) {
+        let (_watchdog, mut coverage) = (watchdog(seed), Coverage::default());
+        failures.extend(failure(Plan { steps: 800, keeps_digest: true, ..Plan::new(seed, u32::MAX) }, &mut coverage));
+        println!("{seed} {:016x}", coverage.digest);
+    }
+    assert!(failures.is_empty(), "{failures:#?}");
+}
+
+/// Each process seeds its hash tables anew, so the test runs itself again as a child and compares the two.
+#[test]
+fn a_seed_writes_the_same_bytes_in_every_process() {
+    const CHILD: &str = "SIMULATION_IS_CHILD";
+    let mut coverage = Coverage::default();
+    for seed in 0..7 {
+        run::run(Plan { steps: 400, keeps_digest: true, ..Plan::new(seed, 128) }, &mut coverage);
+    }
+    assert_ne!(coverage.digest, 0);
+    let summary = format!("{coverage:?}");
+    if std::env::var_os(CHILD).is_some() {
+        return println!("{summary}");
+    }
+    let name = "simulation::a_seed_writes_the_same_bytes_in_every_process";
+    let mut child = Command::new(std::env::current_exe().unwrap());
+    let output = child.args(["--exact", name, "--nocapture"]).env(CHILD, "1").output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(printed.contains(&summary), "this process has {summary}, and the child says {printed}");
 }
 
 fn assert_noticed(sabotage: Sabotage, fault: Fault, symptoms: &[&str]) {
@@ -110,6 +140,24 @@ fn a_file_that_is_dropped_for_a_failure_that_it_never_met_is_noticed() {
 #[test]
 fn damage_to_a_file_that_no_fault_touched_is_noticed() {
     assert_noticed(Sabotage::UntoldDamage, Fault::Damage, &["Some(Damaged)", "lost", "missing", "cannot be read"]);
+}
+
+#[test]
+fn a_kernel_that_is_out_of_step_with_the_engine_is_noticed() {
+    let cases = [
+        (Sabotage::LostNotifications, "the name of the purged"),
+        (Sabotage::EndlessNames, "the name of the expired"),
+        (Sabotage::LostForgets, "the lookup counts"),
+        (Sabotage::EarlyForget, "has let go of the open"),
+    ];
+    for (sabotage, symptom) in cases {
+        for kernel in [KernelKind::DropsNames, KernelKind::Prunes] {
+            let plan =
+                |seed| Plan { sabotage: Some(sabotage), fault: Fault::None, kernel, ..Plan::new(seed, u32::MAX) };
+            let mut messages = (0..20).filter_map(|seed| failure(plan(seed), &mut Coverage::default()));
+            assert!(messages.any(|message| message.contains(symptom)), "{sabotage:?} went unnoticed with {kernel:?}");
+        }
+    }
 }
 
 #[test]

@@ -81,6 +81,10 @@ pub(super) struct File {
     /// What a read gives now.
     pub body: Body,
     pub handles: u32,
+    /// Whether the engine has yet to hear of its last close.
+    pub is_held: bool,
+    /// When it was closed, unless it has been opened again or a promise has covered that close.
+    pub closed_at: Option<Moment>,
     /// Since it was last sealed.
     pub is_rewritten: bool,
     /// The engine took its name, at a moment that is not known exactly.
@@ -105,6 +109,8 @@ impl File {
             attributes: History::new(now, attributes),
             former: History::new(now, None),
             handles: 0,
+            is_held: false,
+            closed_at: None,
             is_rewritten: false,
             was_dropped: false,
             is_fragile: false,
@@ -127,6 +133,10 @@ impl File {
         self.versions.push(now, Some(Arc::clone(&self.body)));
         self.former.push(now, None);
         self.is_rewritten = false;
+    }
+
+    pub(super) fn open(&mut self) {
+        (self.handles, self.is_held, self.closed_at) = (self.handles + 1, true, None);
     }
 
     pub(super) fn note_contents(&mut self, now: Moment) {
@@ -245,7 +255,16 @@ impl Model {
         }
         for file in self.files.values_mut() {
             file.was_pinned = file.is_pinned();
-            file.has_failed_write &= file.handles > 0;
+            file.has_failed_write &= file.is_held;
+        }
+    }
+
+    /// Holds the engine to having found the files that were closed by then, though the kernel tells of no close.
+    pub(super) fn seal_closed(&mut self, through: Moment) {
+        for file in self.files.values_mut() {
+            if file.closed_at.take_if(|closed_at| *closed_at <= through).is_some() {
+                file.seal(through);
+            }
         }
     }
 

@@ -15,6 +15,11 @@ impl User {
         let most_bytes = 64 << self.rng.u8(..11);
         let len_bytes = self.rng.usize(..most_bytes);
         let (old, value) = (self.exists(&name), self.noise(len_bytes));
+        // The library has no kernel in front of it, so a put sends no notification about the name that it takes.
+        self.kernel.lock().drop_name(&name);
+        if self.rng.bool() {
+            self.settle_kernel();
+        }
         self.call(&[], |tree| tree.put_object(name.1.as_bytes(), value, &[], CALLER))?;
         let (now, ino) = (self.model.now, Ino(self.engine.locked(|store| store.next_ino()).0 - 1));
         old.inspect(|&old| self.model.file(old).name.push(now, None));
@@ -35,8 +40,7 @@ impl User {
             }
             Some(Fetched::Held(stat)) => {
                 assert_eq!(Some(stat.ino), expected, "a get of {name:?} is wrong");
-                self.model.file(stat.ino).handles += 1;
-                self.close(stat.ino);
+                self.engine.maintain(|tree| tree.forget(stat.ino, 1));
             }
             None => assert_eq!(self.exists(&name), None, "a get has missed {name:?}"),
         }

@@ -1,11 +1,12 @@
 //! What a seed stands for: a store, a workload and a kind of fault.
 
+use std::hash::DefaultHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use fastrand::Rng;
 
-use super::disk::Machine;
+use super::disk::{Machine, Platter};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::policy::Retention;
@@ -41,6 +42,23 @@ pub(super) enum Sabotage {
     FalseFailure,
     /// The model is not told which files were damaged.
     UntoldDamage,
+    /// The kernel never hears which files a change has hit.
+    LostNotifications,
+    /// The kernel trusts every name for ever.
+    EndlessNames,
+    LostForgets,
+    /// The engine is told to forget a file that is open.
+    EarlyForget,
+}
+
+/// What stands between the user and the engine.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum KernelKind {
+    /// As in the library, no name is cached and each close is known at once.
+    Absent,
+    /// Before Linux 6.18 a probe has to drop names.
+    DropsNames,
+    Prunes,
 }
 
 #[derive(Clone)]
@@ -48,8 +66,11 @@ pub(super) struct Plan {
     pub seed: u64,
     pub layout: Layout,
     pub fault: Fault,
+    pub kernel: KernelKind,
     pub sabotage: Option<Sabotage>,
     pub steps: u32,
+    /// Whether to hash all that is written.
+    pub keeps_digest: bool,
     /// The power is cut after one write in this many.
     pub cut_odds: u32,
     /// In each directory.
@@ -64,6 +85,7 @@ impl Plan {
     /// Any 42 seeds in a row pair each index with each fault.
     pub(super) fn new(seed: u64, cut_odds: u32) -> Self {
         use Fault::{Damage, FailedSync, FailedWrites, FullHost, None};
+        use KernelKind::{Absent, DropsNames, Prunes};
         use Retention::{Fifo, Lru, Resource, S3Fifo};
         let mut rng = Rng::with_seed(seed);
         let fault = [None, Damage, FailedWrites, None, FailedSync, FullHost, None][seed as usize % 7];
@@ -83,14 +105,23 @@ impl Plan {
             fault,
             sabotage: Option::None,
             steps: 1200,
+            keeps_digest: false,
             cut_odds,
             names: rng.u32(8..40),
             large_percent: rng.u32(5..50),
             large_bytes: geometry.total_bytes() as usize / 12,
             retention: [S3Fifo, S3Fifo, Fifo, Lru, Resource][seed as usize % 5],
+            kernel: [Absent, DropsNames, DropsNames, Prunes, Prunes][rng.usize(..5)],
             memory_bytes: 8 << 20,
             layout: Layout::new(geometry),
         }
+    }
+
+    /// Sets up the disks that the run itself works on, as opposed to the copies at its crash points.
+    pub(super) fn machine(&self, platters: Vec<Platter>, seed: u64) -> Arc<Machine> {
+        let machine = Machine::new(platters, seed);
+        machine.rack.lock().digest = self.keeps_digest.then(DefaultHasher::new);
+        machine
     }
 
     pub(super) fn mount(&self, machine: &Arc<Machine>, clock: &Arc<TestClock>) -> Result<Arc<Engine>> {

@@ -1,5 +1,6 @@
 //! One run: a user's work, background steps, faults and restarts in an order that the seed gives.
 
+use std::hash::Hasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -8,7 +9,8 @@ use parking_lot::Mutex;
 
 use super::audit::recount;
 use super::crash::Coverage;
-use super::disk::{Machine, Platter};
+use super::disk::Platter;
+use super::kernel::Kernel;
 use super::model::{IDS, Model, Moment, PATH_ID};
 use super::plan::{Fault, Plan, Sabotage, TestClock};
 use super::work::User;
@@ -16,10 +18,10 @@ use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::engine::{Ending, Engine, Task};
 use crate::store::checksum::TRUSTS_PIECES;
+use crate::store::directories::Directory;
 use crate::store::ids::Ino;
-use crate::store::meta::Weight;
+use crate::store::meta::{Meta, Weight};
 use crate::time::Clock;
-use crate::tree::SetAttr;
 
 const TICK_MILLIS: i64 = 500;
 /// What was done before this many ticks is durable.
@@ -38,16 +40,17 @@ pub(super) fn run(plan: Plan, coverage: &mut Coverage) {
     let (mut rng, clock, steps) = (Rng::with_seed(!plan.seed), TestClock::new(), plan.steps);
     TRUSTS_PIECES.set(plan.sabotage == Some(Sabotage::Checksum));
     let platters = plan.layout.geometry.disk_bytes.iter().map(|&bytes| Platter::blank(bytes)).collect();
-    let machine = Machine::new(platters, rng.u64(..));
-    Engine::format(&machine.volume(&plan.layout)).expect("a store is made");
+    let machine = plan.machine(platters, rng.u64(..));
+    // Neither the real time nor the real user may decide what is written.
+    let root = Directory::new(Meta::new(Ino::ROOT, b"", libc::S_IFDIR | 0o755, (0, 0), clock.now()));
+    Engine::format_with_root(&machine.volume(&plan.layout), &root).expect("a store is made");
     let engine = plan.mount(&machine, &clock).expect("a new store mounts");
-    // The root was made at the real time, which must not decide the length of anything.
-    let times = SetAttr { atime: Some(clock.now()), mtime: Some(clock.now()), ..SetAttr::default() };
-    engine.mutate(|tree| tree.change(Ino::ROOT, times)).expect("the root's times are set");
+    let kernel = Kernel::mount(&engine, &plan, rng.fork(), coverage.kernel);
     let (model, handles) = (Model::default(), Vec::new());
     let user = User {
         plan,
         engine,
+        kernel,
         machine,
         clock,
         model,
@@ -61,6 +64,7 @@ pub(super) fn run(plan: Plan, coverage: &mut Coverage) {
     run.wire();
     (0..steps).for_each(|_| run.step());
     run.restart();
+    run.coverage.kernel = run.user.lock().kernel.lock().coverage;
     run.coverage.intrusions += run.intrusions.load(Relaxed);
 }
 
@@ -123,7 +127,10 @@ impl Run<'_> {
         user.crash_at_cuts(self.coverage);
         durable.inspect(|&through| user.model.make_durable(through));
         let (now, now_secs, can_commit) = (user.model.next_moment(), user.clock.secs(), user.can_commit());
-        for file in user.model.files.values_mut().filter(|file| file.has_expired(now_secs)) {
+        user.kernel.lock().check_references(&user.engine);
+        for (&ino, file) in user.model.files.iter_mut().filter(|(_, file)| file.has_expired(now_secs)) {
+            let is_cached = user.kernel.lock().has_valid_dentry(ino, user.clock.now());
+            assert!(!is_cached, "the kernel still has the name of the expired {ino:?}");
             user.expired.extend(file.name.last().clone());
             file.drop_name(now);
             if can_commit {
@@ -145,19 +152,29 @@ impl Run<'_> {
 
     fn tick(&mut self) -> Option<Moment> {
         let engine = self.engine();
+        // The promise of durability counts on a kernel that is less than a tick late.
+        self.user.lock().settle_kernel();
         self.ticks.push(self.user.lock().model.now);
         engine.step(Task::Tick);
         engine.step(Task::Commit);
         self.conclude(None);
-        let user = self.user.lock();
+        let mut user = self.user.lock();
         user.clock.shift(TICK_MILLIS);
-        self.ticks.iter().rev().nth(TICKS_TO_DURABLE - 1).copied().filter(|_| user.can_commit())
+        let durable = self.ticks.iter().rev().nth(TICKS_TO_DURABLE - 1).copied().filter(|_| user.can_commit());
+        durable.inspect(|&through| user.model.seal_closed(through))
     }
 
     fn commit(&mut self) -> Option<Moment> {
         let (engine, start) = (self.engine(), self.user.lock().model.now);
-        let outcome = if self.rng.bool() { engine.sync() } else { engine.commit() };
-        self.user.lock().excuse(outcome, &[]).map(|()| start)
+        let is_sync = self.rng.bool();
+        let outcome = if is_sync { engine.sync() } else { engine.commit() };
+        let mut user = self.user.lock();
+        user.excuse(outcome, &[])?;
+        if is_sync {
+            user.catch_up();
+            user.model.seal_closed(start);
+        }
+        Some(start)
     }
 
     fn fsync(&mut self) -> Option<Moment> {
@@ -187,6 +204,8 @@ impl Run<'_> {
         let (now, outcome) = (user.model.now, user.engine.execute(&[command], &RemovedCount::default()));
         let is_done = user.excuse(outcome, &[]).is_some();
         for ino in hit {
+            let is_cached = user.kernel.lock().has_valid_dentry(ino, user.clock.now());
+            assert!(!is_done || !is_cached, "the kernel still has the name of the purged {ino:?}");
             let file = user.model.file(ino);
             if is_done { file.drop_name(now) } else { file.is_exposed = true }
         }
@@ -196,10 +215,13 @@ impl Run<'_> {
     /// The engine can only keep an expiry that it has seen from being undone by a clock that goes back.
     fn jump(&mut self) -> Option<Moment> {
         let user = &mut *self.user.lock();
+        user.settle_kernel();
         user.expired.clone().iter().for_each(|name| _ = user.exists(name));
         user.engine.commit().ok()?;
         user.expired.clear();
         user.crash_at_cuts(self.coverage);
+        user.settle_kernel();
+        user.kernel.lock().end_lifetimes();
         user.clock.shift(self.rng.choice([-86_400_000, -4000, 4000, 86_400_000])?);
         Some(user.model.now)
     }
@@ -223,6 +245,10 @@ impl Run<'_> {
         self.coverage.copied_bytes += stats.copied_bytes;
         self.coverage.written_bytes += stats.store_written_bytes;
         self.coverage.disk_errors += stats.store_errors;
+        if let Some(digest) = &mut user.machine.rack.lock().digest {
+            digest.write_u64(self.coverage.digest);
+            self.coverage.digest = digest.finish();
+        }
         let mut platters = user.machine.rack.lock().platters.clone();
         if ending != 1 || user.machine.rack.lock().has_failed_sync {
             platters.iter_mut().for_each(|platter| platter.cut_power(&mut self.rng));

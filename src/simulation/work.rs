@@ -3,14 +3,17 @@
 use std::sync::{Arc, LazyLock};
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use super::disk::Machine;
+use super::kernel::Kernel;
 use super::model::{Attributes, File, IDS, Model, Name, PATH_ID, PINNED_NAME};
-use super::plan::{CALLER, NEW_FILE, Plan, TestClock};
+use super::plan::{CALLER, KernelKind, NEW_FILE, Plan, TestClock};
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::store::ids::Ino;
-use crate::tree::{Allocation, Replace, SetAttr, SetMode, Tree};
+use crate::time::Clock;
+use crate::tree::{Allocation, Replace, SetAttr, SetMode, Stat, Tree};
 
 const MAX_HANDLES: usize = 6;
 const MAX_DIRECTORIES: usize = 4;
@@ -26,6 +29,7 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 pub(super) struct User {
     pub plan: Plan,
     pub engine: Arc<Engine>,
+    pub kernel: Arc<Mutex<Kernel>>,
     pub machine: Arc<Machine>,
     pub clock: Arc<TestClock>,
     pub model: Model,
@@ -42,6 +46,33 @@ impl User {
     pub(super) fn call<T>(&mut self, expected: &[i32], operation: impl FnMut(&mut Tree) -> Result<T>) -> Option<T> {
         let outcome = self.perform(operation);
         self.excuse(outcome, expected)
+    }
+
+    /// The same for a request that changes names. It holds the locks of its directories until `reply` has told the kernel.
+    fn call_locked<T>(
+        &mut self,
+        directories: &[Ino],
+        expected: &[i32],
+        operation: impl FnMut(&mut Tree) -> Result<T>,
+        reply: impl FnOnce(&mut Kernel, &T),
+    ) -> Option<T> {
+        self.kernel.lock().lock_directories(directories);
+        let outcome = self.call(expected, operation);
+        let kernel = &mut *self.kernel.lock();
+        outcome.as_ref().inspect(|value| reply(kernel, value));
+        kernel.unlock_directories(&self.engine);
+        outcome
+    }
+
+    /// Makes a file or a directory, and opens it.
+    fn make(&mut self, name: &Name, operation: impl FnMut(&mut Tree) -> Result<Stat>) -> Option<Ino> {
+        let now = self.clock.now();
+        Some(self.call_locked(&[name.0], &[], operation, |kernel, stat| kernel.open_entry(name, stat, now))?.ino)
+    }
+
+    pub(super) fn settle_kernel(&mut self) {
+        self.kernel.lock().settle(&self.engine);
+        self.catch_up();
     }
 
     fn perform<T>(&mut self, operation: impl FnMut(&mut Tree) -> Result<T>) -> Result<T> {
@@ -75,6 +106,13 @@ impl User {
             self.model.has_lost_bytes = true;
             self.model.make_fragile(self.owners_of_write(&write));
         }
+        for ino in std::mem::take(&mut self.kernel.lock().released) {
+            let now = self.model.next_moment();
+            if let Some(file) = self.model.files.get_mut(&ino) {
+                file.is_held = false;
+                file.seal(now);
+            }
+        }
         let losses = self.engine.maintain(Tree::take_losses);
         let has_refused = self.machine.rack.lock().has_refused;
         self.model.note_losses(losses, self.clock.secs(), has_refused);
@@ -99,29 +137,51 @@ impl User {
         self.rng.choice(named.map(|(_, name, _)| name).collect::<Vec<_>>()).cloned()
     }
 
-    /// Takes a reference to what has a name, which must be what the model has there.
+    /// Opens a name as the kernel does, which asks the engine only if it has no valid dentry.
+    fn walk(&mut self, name: &Name) -> Option<Ino> {
+        let now = self.clock.now();
+        self.catch_up();
+        // A name that the engine has dropped of its own accord may stay until the notification of that has arrived.
+        if self.kernel.lock().cached(name, now).is_some_and(|ino| Some(ino) != self.model.at(name)) {
+            self.settle_kernel();
+        }
+        let cached = self.kernel.lock().cached(name, now);
+        if let Some(ino) = cached {
+            self.kernel.lock().open_cached(ino);
+            return cached;
+        }
+        match self.engine.read(|tree| tree.lookup(name.0, name.1.as_bytes())) {
+            Err(error) if error.errno() == libc::ENOENT => {
+                self.kernel.lock().drop_name(name);
+                None
+            }
+            found => {
+                let stat = found.expect("a lookup works");
+                self.kernel.lock().open_entry(name, &stat, now);
+                Some(stat.ino)
+            }
+        }
+    }
+
+    /// Opens what has a name, which must be what the model has there.
     pub(super) fn look_up(&mut self, name: &Name) -> Option<Ino> {
-        let found = match self.engine.read(|tree| tree.lookup(name.0, name.1.as_bytes())) {
-            Err(error) if error.errno() == libc::ENOENT => None,
-            found => Some(found.expect("a lookup works").ino),
-        };
+        let found = self.walk(name);
         self.catch_up();
         let now = self.model.next_moment();
         match self.model.at(name) {
             Some(ino) if found.is_none() && self.model.file(ino).is_fragile => self.model.file(ino).drop_name(now),
             expected => assert_eq!(found, expected, "a lookup of {name:?} is wrong"),
         }
-        found.inspect(|&ino| self.model.file(ino).handles += 1)
+        found.inspect(|&ino| self.model.file(ino).open())
     }
 
     pub(super) fn close(&mut self, ino: Ino) {
         self.model.now += 1;
-        self.engine.maintain(|tree| tree.forget(ino, 1));
+        self.kernel.lock().close(&self.engine, ino);
         let (now, file) = (self.model.now, self.model.file(ino));
         file.handles -= 1;
-        if file.handles == 0 {
-            file.seal(now);
-        }
+        file.closed_at = (file.handles == 0).then_some(now);
+        self.catch_up();
     }
 
     pub(super) fn exists(&mut self, name: &Name) -> Option<Ino> {
@@ -131,9 +191,9 @@ impl User {
     fn open(&mut self) -> Option<Ino> {
         let name = self.new_name();
         self.look_up(&name).or_else(|| {
-            let ino = self.call(&[], |tree| tree.create(name.0, name.1.as_bytes(), NEW_FILE, CALLER))?.ino;
+            let ino = self.make(&name, |tree| tree.create(name.0, name.1.as_bytes(), NEW_FILE, CALLER))?;
             let mut file = File::new(self.model.now, name, None, Attributes::default());
-            file.handles = 1;
+            file.open();
             file.note_contents(self.model.now);
             self.model.add(ino, file);
             Some(ino)
@@ -233,6 +293,10 @@ impl User {
         }
         file.attributes.push(now, new);
         file.note_contents(now);
+        // Pruning spares a name that is in use, and the reply does not wait for the notification that drops it.
+        if file.has_expired(self.clock.secs()) && self.plan.kernel == KernelKind::Prunes {
+            self.settle_kernel();
+        }
         Some(())
     }
 
@@ -260,7 +324,8 @@ impl User {
         let swaps = target.is_some_and(|target| self.rng.u8(..4) == 0 && !is_too_large(self, target, &from));
         let how = if swaps { Replace::Exchange } else { Replace::Yes };
         let expected = [if is_directory { libc::EINVAL } else { libc::ENOENT }];
-        self.call(&expected, |tree| tree.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how))?;
+        let rename = |tree: &mut Tree| tree.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how);
+        self.call_locked(&[from.0, to.0], &expected, rename, |kernel, ()| kernel.rename(&from, &to, swaps))?;
         let now = self.model.now;
         for (ino, name) in target.map(|target| (target, swaps.then_some(from))).into_iter().chain([(source, Some(to))])
         {
@@ -276,7 +341,8 @@ impl User {
     fn unlink(&mut self) -> Option<()> {
         let name = self.old_name(false)?;
         let ino = self.exists(&name)?;
-        self.call(&[libc::ENOENT], |tree| tree.unlink(name.0, name.1.as_bytes()))?;
+        let unlink = |tree: &mut Tree| tree.unlink(name.0, name.1.as_bytes());
+        self.call_locked(&[name.0], &[libc::ENOENT], unlink, |kernel, ()| kernel.drop_name(&name))?;
         let now = self.model.now;
         self.model.file(ino).name.push(now, None);
         Some(())
@@ -287,7 +353,8 @@ impl User {
         let children = self.model.named().filter(|(_, name, _)| name.0 == ino).map(|(_, name, _)| name.clone());
         let children: Vec<_> = children.collect();
         let expected = if children.is_empty() { &[][..] } else { &[libc::ENOTEMPTY] };
-        self.call(expected, |tree| tree.remove_directory(name.0, name.1.as_bytes()))?;
+        let remove = |tree: &mut Tree| tree.remove_directory(name.0, name.1.as_bytes());
+        self.call_locked(&[name.0, ino], expected, remove, |kernel, ()| kernel.drop_name(name))?;
         let now = self.model.now;
         self.model.file(ino).name.push(now, None);
         children.iter().for_each(|child| assert_eq!(self.exists(child), None, "a removed directory had a child"));
@@ -303,9 +370,10 @@ impl User {
             let old = self.old_name(true)?;
             return if self.rng.bool() { self.rename(old, name) } else { self.remove_directory(&old) };
         }
-        let ino = self.call(&[], |tree| tree.make_directory(name.0, name.1.as_bytes(), 0o755, CALLER))?.ino;
+        let ino = self.make(&name, |tree| tree.make_directory(name.0, name.1.as_bytes(), 0o755, CALLER))?;
         let mut directory = File::new(self.model.now, name, Some(Arc::default()), Attributes::default());
-        (directory.is_directory, directory.handles) = (true, 1);
+        directory.is_directory = true;
+        directory.open();
         self.model.add(ino, directory);
         self.close(ino);
         Some(())
@@ -339,6 +407,7 @@ impl User {
 
     /// Does one thing that needs no commit.
     pub(super) fn act(&mut self) {
+        self.kernel.lock().take_turn(&self.engine);
         self.catch_up();
         self.operate();
         self.catch_up();

@@ -47,6 +47,11 @@ impl InodeRefs {
         self.get(ino).lookups > 0
     }
 
+    #[cfg(test)]
+    pub(super) fn lookup_counts(&self) -> impl Iterator<Item = (Ino, u64)> {
+        self.entries.iter().map(|(&ino, entry)| (ino, entry.lookups)).filter(|&(_, count)| count > 0)
+    }
+
     pub(super) fn acquire(&mut self, ino: Ino) {
         self.entry(ino).lookups += 1;
     }

@@ -279,6 +279,12 @@ impl Tree {
         self.events.take_losses()
     }
 
+    /// The lookup counts of the files that are held, without the directories.
+    #[cfg(test)]
+    pub(crate) fn lookup_counts(&self) -> std::collections::BTreeMap<crate::store::ids::Ino, u64> {
+        self.refs.lookup_counts().filter(|&(ino, _)| self.nodes.directory(ino).is_none()).collect()
+    }
+
     /// The files that have names, drafts included, and their sizes.
     pub(super) fn files_and_bytes(&self) -> (u64, u64) {
         let named = self.named_drafts().filter(|file| file.state() != FileState::Overflowed);
