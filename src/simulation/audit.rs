@@ -28,7 +28,7 @@ pub(super) struct Audit<'a> {
 }
 
 impl Audit<'_> {
-    /// Returns the files as they are.
+    /// Checks every file of the store against the model, and returns the files that it found.
     pub(super) fn run(&mut self) -> BTreeMap<Ino, File> {
         let (mut found, mut directories) = (BTreeMap::new(), vec![Ino::ROOT]);
         while let Some(directory) = directories.pop() {
@@ -41,7 +41,7 @@ impl Audit<'_> {
                 assert!(found.insert(ino, file).is_none(), "{ino:?} has two names");
             }
         }
-        // The file that shows the latest change, and the one that lacks the earliest.
+        // All names must come from one moment. So the latest change that was kept must precede the earliest that was lost.
         let (mut newest, mut oldest) = ((0, Ino::ROOT), (Moment::MAX, Ino::ROOT));
         for (&ino, file) in &self.model.files {
             let period = match found.get(&ino) {
@@ -101,7 +101,7 @@ impl Audit<'_> {
         }
     }
 
-    /// `None` if it turns out to be damaged.
+    /// Checks one listed file, and returns it unless it turns out to be damaged.
     fn examine(&mut self, name: &Name, ino: Ino) -> Option<File> {
         let file = self.model.files.get(&ino).unwrap_or_else(|| panic!("{ino:?} is back at {name:?}"));
         assert!(file.name.values().flatten().any(|known| known == name), "{ino:?} is back at {name:?}");
@@ -165,7 +165,7 @@ impl Audit<'_> {
         )
     }
 
-    /// Returns when the store must have been cut for the file to be absent.
+    /// Returns the moments at which a crash could have left the file absent. Fails if the file had to survive.
     fn excuse_absence(&mut self, ino: Ino, file: &File) -> Range<Moment> {
         for name in file.name.values().flatten() {
             let Some(other) = self.look_up(name) else { continue };
@@ -225,7 +225,7 @@ pub(super) fn recount(engine: &Engine) {
         let totals = *store.totals();
         let kept = (totals.files, totals.file_bytes, totals.pinned_files, totals.directories);
         assert_eq!(kept, (files, file_bytes, pinned_files, directories), "the totals are wrong");
-        // Heads that wait for their bins have claims too.
+        // Heads that are staged in the log until their bin is written claim space too.
         let staged_bytes = store.staged_heads().1;
         let mut surplus_bytes = 0;
         for (id, (stored_bytes, pinned_bytes)) in (0..).map(SegmentId).zip(claims) {

@@ -17,7 +17,7 @@ use crate::store::log::Role;
 use crate::store::superblock::{Roster, Seat, Superblock};
 use crate::store::volume::Volume;
 
-/// How many recoveries in a row may be cut.
+/// How many recoveries in a row may be interrupted by another crash.
 const MAX_DEPTH: u32 = 2;
 const MAX_REBUILD_STEPS: u32 = 100_000;
 
@@ -111,7 +111,7 @@ impl User {
         let (lost, mut geometry) = (self.rng.usize(..2), self.plan.layout.geometry.clone());
         platters[lost] = Platter::blank(geometry.disk_bytes[lost]);
         let volume = Volume { replaced: vec![lost], ..Machine::new(platters, 0).volume(&self.plan.layout) };
-        // The replacement gets a copy of it, which only has to be valid.
+        // The new disk gets a copy of the superblock, which has to be valid, so it must name a size that users may choose.
         geometry.disk_bytes.fill(32 << 20);
         let roster = Roster { replacements: 1, seats: vec![Seat::new(0, "store".as_ref()); 2] };
         volume.devices[1 - lost].write(0, &Superblock { disk: 1 - lost, geometry, roster }.encode()).expect("a write");
@@ -128,7 +128,7 @@ impl User {
         coverage.with_lost_disk += 1;
     }
 
-    /// Goes through the crash points since the last call.
+    /// Recovers and audits each copy of the disks that was taken since the last call.
     pub(super) fn crash_at_cuts(&mut self, coverage: &mut Coverage) {
         self.catch_up();
         let cuts = std::mem::take(&mut self.machine.rack.lock().cuts);
@@ -168,7 +168,7 @@ impl User {
         cuts.into_iter().for_each(|cut| self.crash(cut, depth + 1, coverage));
     }
 
-    /// Goes on from these disks, with whatever has survived on them.
+    /// Mounts these disks under a new kernel, and resets the model to the files that have survived.
     pub(super) fn restart(&mut self, platters: Vec<Platter>) {
         let machine = self.plan.machine(platters, self.rng.u64(..));
         let engine = self.plan.mount(&machine, &self.clock).expect("the store mounts");

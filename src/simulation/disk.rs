@@ -12,7 +12,7 @@ use crate::store::device::{BLOCK_BYTES, Device};
 use crate::store::layout::{DiskId, Layout, Spot};
 use crate::store::volume::Volume;
 
-/// Each holds a copy of the disks until its step has ended.
+/// The most crash points in one step. Each holds a copy of the disks until the step has ended.
 const MAX_CUTS: usize = 20_000;
 /// The store tries a write this often before it gives it up.
 const WRITE_TRIES: usize = 3;
@@ -21,7 +21,7 @@ const GROUP_BLOCKS: usize = 64;
 
 type Block = Arc<[u8; BLOCK_BYTES]>;
 
-/// Copies share what neither has changed.
+/// The contents of a disk. They are copied on write, so a clone is cheap.
 #[derive(Clone)]
 struct Image(Vec<Arc<[Option<Block>; GROUP_BLOCKS]>>);
 
@@ -175,7 +175,7 @@ impl Rack {
 
 pub(super) struct Machine {
     pub rack: Mutex<Rack>,
-    /// Runs before each read, write and sync, as another thread might.
+    /// This is called before each read, write and sync, to do what another thread might do meanwhile.
     pub intruder: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 

@@ -84,14 +84,14 @@ impl User {
         Some(all[first.saturating_sub(1)..after].iter().copied().collect())
     }
 
-    /// The files with a record in a write that was given up. One outside the log must cost nothing.
+    /// The files with a record in a write that was given up. A lost write outside the log must cost no file.
     pub(super) fn owners_of_write(&self, write: &LostWrite) -> BTreeSet<Ino> {
         let layout = &self.plan.layout;
         let Some((segment, offset)) = segment_at(layout, write.spot) else { return BTreeSet::new() };
         let blanks = layout.geometry.disk_bytes.iter().map(|&bytes| Platter::blank(bytes)).collect();
         let disks = Disks::new(&Machine::new(blanks, 0).volume(layout));
         disks.write(write.spot, &write.bytes).expect("a sound disk takes a write");
-        // Records can be read only with the lap that they were written in, and the segment may have been reused since.
+        // Records can be read only with the generation of their segment, which may have been reused since.
         let (present, next) = self
             .engine
             .locked(|store| (store.segments().get(segment).usage.generation, store.segments().next_generation));

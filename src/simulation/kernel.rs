@@ -1,6 +1,7 @@
-//! A model of the kernel's side of a mount, and of the threads in `fuse::notifier` that pass notifications to it.
+//! A model of the kernel's side of a mount, and of the daemon threads that pass notifications to it.
 //!
-//! It has no thread. It acts when the run gives it a turn, and when the engine waits for it.
+//! It has no thread. It acts when the run gives it a turn, and when the engine waits for it. It changes the engine only
+//! through the calls that `fuse` makes, so it does not depend on which nodes the engine keeps in memory.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -30,11 +31,11 @@ struct Inode {
     is_directory: bool,
 }
 
-/// A notifier thread that drops names. It stands still while the directory of its next name is locked.
+/// A notifier thread that drops names. It is blocked while the directory of its next name is locked.
 #[derive(Default)]
 struct Dropper {
     notifications: VecDeque<Notification>,
-    /// What is left of the notification that it has begun, and who waits for that.
+    /// The names that the present notification has yet to drop. `done` is answered after the last.
     names: VecDeque<Name>,
     done: Option<Sender<()>>,
 }
@@ -55,7 +56,7 @@ pub(super) struct Kernel {
     rng: Rng,
     notifications: Receiver<Notification>,
     ordinary: Dropper,
-    /// For the probes that somebody waits for, if the kernel cannot prune.
+    /// This one takes the probes that somebody waits for, if the kernel cannot prune.
     urgent: Dropper,
     dentries: BTreeMap<Name, Dentry>,
     inodes: BTreeMap<Ino, Inode>,
@@ -63,7 +64,7 @@ pub(super) struct Kernel {
     forgets: VecDeque<(Ino, Inode)>,
     /// The directories that the present request has locked.
     locked: Vec<Ino>,
-    /// The inodes whose last reference the daemon has been given back since the user last asked.
+    /// The inodes whose last FORGET has been delivered. The user takes them from here to update the model.
     pub released: Vec<Ino>,
     pub coverage: KernelCoverage,
 }
@@ -97,7 +98,7 @@ impl Kernel {
         kernel
     }
 
-    /// What a path walk finds without asking the daemon.
+    /// Returns the inode that a path walk finds without asking the daemon.
     pub(super) fn cached(&self, name: &Name, now: Time) -> Option<Ino> {
         let dentry = self.dentries.get(name)?;
         dentry.lifetime.is_none_or(|(start, lifetime)| now.since(start) < lifetime).then_some(dentry.ino)
@@ -151,7 +152,7 @@ impl Kernel {
         self.dentries.extend(target.map(|dentry| (from.clone(), dentry)));
     }
 
-    /// A real kernel counts lifetimes on a clock that never jumps. The model has only the one that does, so it ends them.
+    /// Drops every name that has a timeout, before the clock jumps. A real kernel would time them on a monotonic clock.
     pub(super) fn end_lifetimes(&mut self) {
         let timed = self.dentries.iter().filter(|(_, dentry)| dentry.lifetime.is_some());
         let names: Vec<_> = timed.map(|(name, _)| name.clone()).collect();
@@ -168,7 +169,7 @@ impl Kernel {
         self.run_urgent(engine);
     }
 
-    /// Does a part of what is waiting, so that the rest comes late.
+    /// Handles a few notifications or FORGETs, or none, so that the rest arrive late.
     pub(super) fn take_turn(&mut self, engine: &Engine) {
         let count = self.rng.usize(..4);
         match self.rng.u8(..4) {
@@ -179,7 +180,7 @@ impl Kernel {
         }
     }
 
-    /// Does all that no directory's lock holds up.
+    /// Handles every notification and FORGET that is not blocked by the lock of a directory.
     pub(super) fn settle(&mut self, engine: &Engine) {
         loop {
             self.act_on_notifications(engine);
@@ -190,7 +191,7 @@ impl Kernel {
         }
     }
 
-    /// Fails unless the daemon holds each file as often as the kernel has been given it and has not given it back.
+    /// Checks that the daemon's lookup count of each file is the kernel's, plus that of the FORGETs still on their way.
     pub(super) fn check_references(&self, engine: &Engine) {
         let (counted, mut expected) = (engine.inspect(|tree| tree.lookup_counts()), BTreeMap::new());
         let unread = self.forgets.iter().map(|(ino, inode)| (ino, inode));
@@ -245,7 +246,7 @@ impl Kernel {
         }
     }
 
-    /// The engine waits on after a yes, so the FORGETs then arrive.
+    /// After a yes the engine goes on waiting for the FORGETs, so this delivers them too.
     fn has_forgotten(&mut self, engine: &Engine, inos: &[Ino]) -> bool {
         let Some(&ino) = inos.iter().find(|ino| !self.inodes.contains_key(ino)) else { return false };
         assert!(self.owes_forget(ino), "the lookup counts differ: the daemon waits in vain for a FORGET of {ino:?}");

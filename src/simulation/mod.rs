@@ -88,8 +88,10 @@ fn print_digests() {
     let mut failures = Vec::new();
     for seed in first..first + setting("SEEDS").unwrap_or(126) {
         let (_watchdog, mut coverage) = (watchdog(seed), Coverage::default());
-        failures.extend(failure(Plan { steps: 800, keeps_digest: true, ..Plan::new(seed, u32::MAX) }, &mut coverage));
-        println!("{seed} {:016x}", coverage.digest);
+        let plan = Plan { steps: 800, keeps_digest: true, ..Plan::new(seed, u32::MAX) };
+        let kernel = plan.kernel;
+        failures.extend(failure(plan, &mut coverage));
+        println!("{seed} {:016x} {kernel:?}", coverage.digest);
     }
     assert!(failures.is_empty(), "{failures:#?}");
 }

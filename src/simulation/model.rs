@@ -1,4 +1,4 @@
-//! What each file is, and all that a crash may leave it as.
+//! The reference model: what each file holds now, and every state in which a crash may leave it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -6,20 +6,20 @@ use std::sync::Arc;
 use crate::store::ids::Ino;
 use crate::tree::Loss;
 
-/// Counts the operations of a run.
+/// A logical time, which goes up with each operation of a run.
 pub(super) type Moment = u64;
 pub(super) type Name = (Ino, String);
 pub(super) type Body = Arc<Vec<u8>>;
 
 pub(super) const PINNED_NAME: &str = "swap.state";
-/// What files depend on. The last is a file, whose changes the model does not follow.
+/// The ids that files may depend on. The last is the path of a file, and the model does not track when that changes.
 pub(super) const IDS: [&str; 5] = ["a", "b", "c", "d", "/f0"];
 pub(super) const PATH_ID: usize = IDS.len() - 1;
 
 #[derive(Debug)]
 struct State<T> {
     since: Moment,
-    /// Whether a commit must make it durable, or only may.
+    /// Whether the next commit must make this value durable. If not, the store may or may not have it.
     is_firm: bool,
     value: T,
 }
@@ -33,10 +33,12 @@ impl<T> History<T> {
         Self(vec![State { since, is_firm: true, value }])
     }
 
+    /// Adds a value that the next commit must make durable.
     pub(super) fn push(&mut self, since: Moment, value: T) {
         self.0.push(State { since, is_firm: true, value });
     }
 
+    /// Adds a value that the store may have, without ruling out the earlier ones.
     pub(super) fn allow(&mut self, since: Moment, value: T) {
         self.0.push(State { since, is_firm: false, value });
     }
@@ -49,7 +51,7 @@ impl<T> History<T> {
         self.0.iter().map(|state| &state.value)
     }
 
-    /// From when it first had such a value until it last did.
+    /// Returns the time from the first value that matches to the end of the last one that does.
     pub(super) fn period(&self, matches: impl Fn(&T) -> bool) -> Option<std::ops::Range<Moment>> {
         let first = self.0.iter().find(|state| matches(&state.value))?;
         let last = self.0.iter().rposition(|state| matches(&state.value))?;
@@ -73,23 +75,23 @@ pub(super) struct Attributes {
 pub(super) struct File {
     pub is_directory: bool,
     pub name: History<Option<Name>>,
-    /// `None` while the store need not have any version.
+    /// The contents that a crash may leave. `None` means that the store need not have any.
     pub versions: History<Option<Body>>,
     pub attributes: History<Attributes>,
-    /// What it had before each change to its attributes. An older version may keep the life that those gave it.
+    /// The attributes that were replaced during a rewrite. The old contents may keep their expiry and dependency.
     pub former: History<Option<Attributes>>,
     /// What a read gives now.
     pub body: Body,
     pub handles: u32,
-    /// Whether the engine has yet to hear of its last close.
+    /// Whether the engine still counts a reference to the file, because it is open or its FORGET has not arrived.
     pub is_held: bool,
-    /// When it was closed, unless it has been opened again or a promise has covered that close.
+    /// When the file was closed. A new open clears this, and so does a sync or tick that must have found it closed.
     pub closed_at: Option<Moment>,
-    /// Since it was last sealed.
+    /// Whether the file has been written since its last complete version.
     pub is_rewritten: bool,
     /// The engine took its name, at a moment that is not known exactly.
     pub was_dropped: bool,
-    /// A record of it was damaged or never written, or the disk table was damaged.
+    /// A fault may have cost this file: one of its records was damaged or never written, or the disk table was damaged.
     pub is_fragile: bool,
     /// The last write to it failed, so it may be dropped when it is closed.
     pub has_failed_write: bool,
@@ -129,7 +131,8 @@ impl File {
         self.name.0.len() > 1 || self.attributes.0.len() > 1 || !self.versions.values().all(is_saved)
     }
 
-    pub(super) fn seal(&mut self, now: Moment) {
+    /// Makes the present contents a version that the next commit must store, as a close, `fsync` or rename does.
+    pub(super) fn complete_version(&mut self, now: Moment) {
         self.versions.push(now, Some(Arc::clone(&self.body)));
         self.former.push(now, None);
         self.is_rewritten = false;
@@ -139,6 +142,7 @@ impl File {
         (self.handles, self.is_held, self.closed_at) = (self.handles + 1, true, None);
     }
 
+    /// The engine may store a pinned file at any time, even while it is being written.
     pub(super) fn note_contents(&mut self, now: Moment) {
         if self.is_pinned() {
             self.versions.allow(now, Some(Arc::clone(&self.body)));
@@ -152,7 +156,7 @@ impl File {
         }
     }
 
-    /// All whose expiry and dependency a crash may leave it with.
+    /// Returns every set of attributes whose expiry and dependency the file may have after a crash.
     pub(super) fn lives(&self) -> impl Iterator<Item = &Attributes> {
         self.attributes.values().chain(self.former.values().flatten())
     }
@@ -220,15 +224,15 @@ impl Model {
         reached
     }
 
-    /// A moment for what the engine does of its own accord. That of the last operation would tie the two together, though
-    /// a commit may come between them.
+    /// Returns a new moment for something that the engine did of its own accord. It cannot share the moment of the last
+    /// operation, because a commit may have come between the two.
     pub(super) fn next_moment(&mut self) -> Moment {
         self.now += 1;
         self.now
     }
 
-    /// Follows the engine where it may drop a file, and fails where it may not. `has_refused` says whether a disk has
-    /// refused anything since the store was mounted.
+    /// Records the files that the engine has dropped, and fails if a reason is false. `has_refused` says whether a disk
+    /// has refused anything since the store was mounted.
     pub(super) fn note_losses(&mut self, losses: Vec<(Ino, Option<Loss>)>, now_secs: i64, has_refused: bool) {
         for (ino, loss) in losses.into_iter().filter(|&(_, loss)| loss != Some(Loss::Removed)) {
             let now = self.next_moment();
@@ -259,11 +263,12 @@ impl Model {
         }
     }
 
-    /// Holds the engine to having found the files that were closed by then, though the kernel tells of no close.
-    pub(super) fn seal_closed(&mut self, through: Moment) {
+    /// Requires the engine to have found every file that was closed by `through`. The kernel reports no close, so the
+    /// engine has to probe for them.
+    pub(super) fn complete_closed_files(&mut self, through: Moment) {
         for file in self.files.values_mut() {
             if file.closed_at.take_if(|closed_at| *closed_at <= through).is_some() {
-                file.seal(through);
+                file.complete_version(through);
             }
         }
     }

@@ -28,24 +28,28 @@ pub(super) enum Fault {
     Damage,
     FailedWrites,
     FailedSync,
-    /// The store is sparse.
+    /// The store is sparse, and the filesystem beneath it runs out of space.
     FullHost,
 }
 
 /// A safeguard that is taken away, to see the simulation fail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sabotage {
+    /// The disk ignores the sync that follows a write to the log.
     RecordSync,
+    /// The disk ignores the sync that follows a write to the journal.
     JournalSync,
+    /// Reads do not verify checksums.
     Checksum,
     /// The engine is told that a write has failed, though none has.
     FalseFailure,
     /// The model is not told which files were damaged.
     UntoldDamage,
-    /// The kernel never hears which files a change has hit.
+    /// The kernel never hears which files an invalidation has removed.
     LostNotifications,
     /// The kernel trusts every name for ever.
     EndlessNames,
+    /// The engine never receives a FORGET.
     LostForgets,
     /// The engine is told to forget a file that is open.
     EarlyForget,
@@ -58,6 +62,7 @@ pub(super) enum KernelKind {
     Absent,
     /// Before Linux 6.18 a probe has to drop names.
     DropsNames,
+    /// A probe evicts unused inodes directly, which needs no lock of a directory.
     Prunes,
 }
 
@@ -73,7 +78,7 @@ pub(super) struct Plan {
     pub keeps_digest: bool,
     /// The power is cut after one write in this many.
     pub cut_odds: u32,
-    /// In each directory.
+    /// How many different names the files of a directory are given.
     pub names: u32,
     pub large_percent: u32,
     pub large_bytes: usize,
@@ -95,7 +100,7 @@ impl Plan {
         let (disks, secret) = (1 + usize::from(rng.u8(..3) == 0), Secret(rng.u128(..).to_le_bytes()));
         let mut geometry = Geometry::new(&shape, disks, secret).expect("a valid shape");
         (geometry.index.block_bytes, geometry.index.prefetch) = (4096 << rng.u8(..2), rng.u8(..4) == 0);
-        // Most stores are below the size that a user may choose, so that the log laps many times in a short run.
+        // Most stores are below the size that a user may choose, so that a short run reuses each segment many times.
         if rng.u8(..8) > 0 {
             geometry.disk_bytes.fill(if disks == 1 { 10 << 20 } else { 7 << 20 });
             geometry.object_bytes = geometry.object_bytes.max(64 << 10);
@@ -135,7 +140,7 @@ impl Plan {
     }
 }
 
-/// Moves only when it is told to.
+/// A clock that moves only when it is told to.
 pub(super) struct TestClock {
     millis: AtomicI64,
 }

@@ -24,10 +24,10 @@ use crate::store::meta::{Meta, Weight};
 use crate::time::Clock;
 
 const TICK_MILLIS: i64 = 500;
-/// What was done before this many ticks is durable.
+/// A change must be durable once this many ticks have passed.
 const TICKS_TO_DURABLE: usize = 10;
 
-/// The user intrudes on whatever the engine does while its lock is free.
+/// Each kind of step returns the moment up to which it has made changes durable, if it promises that.
 struct Run<'a> {
     user: Arc<Mutex<User>>,
     rng: Rng,
@@ -69,6 +69,8 @@ pub(super) fn run(plan: Plan, coverage: &mut Coverage) {
 }
 
 impl Run<'_> {
+    /// Arms the disks for this run. Whenever the engine does I/O without its lock, the user may *intrude*: it runs an
+    /// operation there and then, as another thread would.
     fn wire(&self) {
         let (shared, intrusions) = (Arc::downgrade(&self.user), Arc::clone(&self.intrusions));
         let intrude = move || {
@@ -161,7 +163,7 @@ impl Run<'_> {
         let mut user = self.user.lock();
         user.clock.shift(TICK_MILLIS);
         let durable = self.ticks.iter().rev().nth(TICKS_TO_DURABLE - 1).copied().filter(|_| user.can_commit());
-        durable.inspect(|&through| user.model.seal_closed(through))
+        durable.inspect(|&through| user.model.complete_closed_files(through))
     }
 
     fn commit(&mut self) -> Option<Moment> {
@@ -172,7 +174,7 @@ impl Run<'_> {
         user.excuse(outcome, &[])?;
         if is_sync {
             user.catch_up();
-            user.model.seal_closed(start);
+            user.model.complete_closed_files(start);
         }
         Some(start)
     }
@@ -189,10 +191,10 @@ impl Run<'_> {
             file.versions.allow(now, Some(Arc::clone(&file.body)));
             return None;
         }
-        file.seal(now);
+        file.complete_version(now);
         file.has_failed_write = false;
         user.crash_at_cuts(self.coverage);
-        // No write that failed before an acknowledgement is an excuse after it.
+        // Once `fsync` has succeeded, an earlier failed write no longer excuses the loss of the file.
         user.model.file(ino).is_fragile &= user.plan.fault == Fault::Damage;
         Some(now)
     }
@@ -212,7 +214,8 @@ impl Run<'_> {
         is_done.then_some(now)
     }
 
-    /// The engine can only keep an expiry that it has seen from being undone by a clock that goes back.
+    /// Makes the clock jump. Setting it back would revive an expired file that the engine has not yet removed, so those
+    /// are looked up and committed first.
     fn jump(&mut self) -> Option<Moment> {
         let user = &mut *self.user.lock();
         user.settle_kernel();
@@ -232,7 +235,7 @@ impl Run<'_> {
         let mut user = shared.lock();
         if ending == 0 {
             let (now, outcome) = (user.model.now, user.engine.close(Ending::Unmounted));
-            user.model.files.values_mut().for_each(|file| file.seal(now));
+            user.model.files.values_mut().for_each(|file| file.complete_version(now));
             let durable = user.excuse(outcome, &[]).map(|()| now);
             parking_lot::MutexGuard::unlocked(&mut user, || self.conclude(durable));
         }
@@ -266,7 +269,7 @@ impl User {
         matches!(self.plan.fault, Fault::None | Fault::Damage)
     }
 
-    /// A command, and the files that it must remove.
+    /// Returns a random control command, and the files that it must remove.
     fn choose_command(&mut self) -> Option<(Command, Vec<Ino>)> {
         let (id, other) = (self.rng.usize(..IDS.len()), self.rng.usize(..PATH_ID));
         let (from, to) = (IDS[id].as_bytes().to_vec(), IDS[other].as_bytes().to_vec());

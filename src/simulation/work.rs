@@ -26,6 +26,7 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     noise
 });
 
+/// The program that uses the store, with everything that it runs on and the model of what it should see.
 pub(super) struct User {
     pub plan: Plan,
     pub engine: Arc<Engine>,
@@ -37,18 +38,18 @@ pub(super) struct User {
     pub handles: Vec<Ino>,
     /// The names of files that have expired since the clock last jumped.
     pub expired: Vec<Name>,
-    /// Whether it acts in the middle of background work, and so cannot wait for any.
+    /// Whether the user acts in the middle of background work. That work is further up the stack, so it cannot be awaited.
     pub is_intruding: bool,
 }
 
 impl User {
-    /// `None` if it failed, which only a fault excuses, or one of the `expected` errors.
+    /// Runs an operation, and returns `None` if it fails. The error must be one of `expected`, or be due to a fault.
     pub(super) fn call<T>(&mut self, expected: &[i32], operation: impl FnMut(&mut Tree) -> Result<T>) -> Option<T> {
         let outcome = self.perform(operation);
         self.excuse(outcome, expected)
     }
 
-    /// The same for a request that changes names. It holds the locks of its directories until `reply` has told the kernel.
+    /// Like `call`, for a request that changes names. The kernel locks `directories` until it has applied the `reply`.
     fn call_locked<T>(
         &mut self,
         directories: &[Ino],
@@ -110,7 +111,7 @@ impl User {
             let now = self.model.next_moment();
             if let Some(file) = self.model.files.get_mut(&ino) {
                 file.is_held = false;
-                file.seal(now);
+                file.complete_version(now);
             }
         }
         let losses = self.engine.maintain(Tree::take_losses);
@@ -163,7 +164,7 @@ impl User {
         }
     }
 
-    /// Opens what has a name, which must be what the model has there.
+    /// Opens the file or directory with this name, and checks that the model has the same one there.
     pub(super) fn look_up(&mut self, name: &Name) -> Option<Ino> {
         let found = self.walk(name);
         self.catch_up();
@@ -218,7 +219,7 @@ impl User {
             false => tree.write(ino, offset as u64, data),
         };
         let outcome = self.perform(write);
-        // A mount tells the tree of each write that it fails, but it never fails one that only has to wait.
+        // The FUSE adapter tells the tree of each failed write. A write that only has to wait for room is no failure.
         if let Some(error) = outcome.as_ref().err().filter(|error| !error.must_wait()) {
             self.engine.maintain(|tree| tree.note_failed_write(ino, error));
             self.model.file(ino).has_failed_write = true;
@@ -331,7 +332,7 @@ impl User {
         {
             let file = self.model.file(ino);
             if name.is_some() {
-                file.seal(now);
+                file.complete_version(now);
             }
             file.name.push(now, name);
         }
@@ -405,7 +406,7 @@ impl User {
         Some(())
     }
 
-    /// Does one thing that needs no commit.
+    /// Gives the kernel a turn, and then runs one random file operation.
     pub(super) fn act(&mut self) {
         self.kernel.lock().take_turn(&self.engine);
         self.catch_up();

@@ -108,7 +108,7 @@ fn a_file_whose_last_write_failed_stays_only_if_it_is_synced() {
 }
 
 #[test]
-fn a_cut_file_that_a_rename_has_stored_goes_at_the_unmount() {
+fn a_file_with_a_failed_write_that_a_rename_has_stored_goes_at_the_unmount() {
     for bench in Bench::all() {
         let ino = bench.write("temporary", b"half");
         bench.engine.maintain(|tree| tree.note_failed_write(ino, &Error::plain(libc::ENOSPC)));
@@ -120,7 +120,7 @@ fn a_cut_file_that_a_rename_has_stored_goes_at_the_unmount() {
 }
 
 #[test]
-fn a_write_that_meets_unswept_wear_is_not_stored_with_it() {
+fn a_write_is_not_stored_along_with_staleness_that_the_sweep_has_yet_to_record() {
     for bench in Bench::all() {
         let ino = bench.write("page", b"old");
         bench.set(ino, "user.cache.depends", "row");

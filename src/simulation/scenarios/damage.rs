@@ -64,7 +64,7 @@ fn bodies_that_imitate_the_store_change_nothing() {
             bench.close(ino);
         };
         store("swap.state", &body);
-        // Cleaning walks through them, as the log laps.
+        // Cleaning walks through them, as the log wraps around.
         for nth in 0..bench.plan.layout.geometry.total_bytes() as usize * 2 / body.len() {
             store(&format!("copy{nth}"), &body[nth % 32..]);
             while bench.engine.step(Task::Reclaim) {}
@@ -127,7 +127,7 @@ fn a_pinned_file_that_loses_its_head_gives_its_room_back() {
     }
 }
 
-/// The second slot stands for a collision of tags.
+/// The test adds a second slot to the index, as if the tags of two names had collided.
 #[test]
 fn a_get_does_not_take_a_namesake_in_another_directory() {
     for bench in Bench::all().filter(|bench| !bench.plan.layout.geometry.index.kind.has_table()) {

@@ -90,7 +90,7 @@ fn order(bench: &Bench, command: Command) {
 }
 
 #[test]
-fn a_link_wears_out_the_old_contents_of_a_file_that_is_being_rewritten() {
+fn a_link_invalidates_the_old_contents_of_a_file_that_is_being_rewritten() {
     for bench in Bench::all() {
         let (ino, change) = (bench.write("page", b"old"), || order(&bench, Command::Changed(b"row"[..].into())));
         bench.set(ino, "user.cache.threshold", "2");

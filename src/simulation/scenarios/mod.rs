@@ -1,4 +1,4 @@
-//! Faults that were found once, each in the few steps that show it.
+//! Regression tests on the simulated disks, each with the few steps that show one fault.
 
 mod crashes;
 mod damage;
@@ -26,7 +26,7 @@ pub(super) struct Bench {
 }
 
 impl Bench {
-    /// One for each index.
+    /// Returns a new store of each kind of index.
     pub(super) fn all() -> impl Iterator<Item = Self> {
         (0..IndexKind::ALL.len() as u64).map(|seed| Self::of(Plan::new(seed, 1)))
     }
@@ -54,7 +54,7 @@ impl Bench {
         self.mount(Machine::new(platters, 0)).unwrap()
     }
 
-    /// Leaves the file open.
+    /// Creates or overwrites a file in the root, and leaves it open.
     pub(super) fn write(&self, name: &str, body: &[u8]) -> Ino {
         let name = name.as_bytes();
         let open = |tree: &mut Tree| match tree.lookup(Ino::ROOT, name) {

@@ -11,7 +11,7 @@ use crate::tree::Reading;
 
 const MIB: usize = 1 << 20;
 
-/// With a file of eight MiB, each of which holds its number.
+/// Makes a store with a file of eight MiB, each of which is filled with its own number.
 fn with_large_file() -> (Bench, Ino) {
     let shape = Shape { size_bytes: vec![4 << 30], object_bytes: Some(MIB as u64), sparse: true, ..Shape::default() };
     let layout = Layout::new(Geometry::new(&shape, 1, Secret([1; 16])).unwrap());

@@ -36,7 +36,7 @@ impl Bench {
     }
 
     /// Plays a kernel that acts on probes only once somebody waits for them, as on a machine that is short of CPU.
-    /// Files that are sent to the result count as closed.
+    /// The test closes a file by sending its number to the returned channel.
     fn connect_late_kernel(&self) -> crossbeam_channel::Sender<Ino> {
         let ((sender, notifications), (closer, closings)) =
             (crossbeam_channel::unbounded(), crossbeam_channel::unbounded());

@@ -27,7 +27,7 @@ impl Bench {
         assert_eq!(self.after_power_cut(self.platters(), 0).read("after").unwrap(), b"kept");
     }
 
-    /// Of the usual size, which has room for what these tests pin.
+    /// Makes a store of the usual size, which has room for what these tests pin.
     fn large() -> Self {
         Self::of(
             (0..).map(|seed| Plan::new(seed, 1)).find(|plan| plan.layout.geometry.disk_bytes == [32 << 20]).unwrap(),
