@@ -2,14 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
+use serde_json::{Map, Value};
 
 use super::output;
 use crate::error::{Error, Result};
-use crate::fleet::stream::{Server, Standing, await_nodes};
+use crate::fleet::stream::{Node, Server, Standing, await_nodes};
+use crate::fuse::Fleet;
+
+impl Fleet for Node {
+    fn stats(&self) -> Map<String, Value> {
+        serde_json::to_value(Node::stats(self)).and_then(serde_json::from_value).expect("the stats are an object")
+    }
+
+    fn publish(&self, lines: &[u8], asked_at: Instant) -> Result<()> {
+        Node::publish(self, lines, asked_at)
+    }
+}
 
 #[derive(Args)]
 #[command(next_help_heading = "Fleet")]

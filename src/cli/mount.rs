@@ -105,7 +105,7 @@ impl Mount {
         let mut _logging = None;
         // After a failure these go once the mount has gone, and the store first, as it may lie in a new directory.
         let mut created = Some((new_store, directories));
-        let outcome = session::serve(&engine, node.clone(), &target, signals, || {
+        let outcome = session::serve(&engine, node.clone().map(|node| Arc::new(node) as _), &target, signals, || {
             device.map_or(Ok(()), |device| device.record(&engine, &target))?;
             launcher.map_or(Ok(()), Launcher::release)?;
             if let Some((new_store, directories)) = created.take() {

@@ -11,4 +11,4 @@ mod protocol;
 pub(crate) mod session;
 mod workers;
 
-pub(crate) use control::listing;
+pub(crate) use control::{Fleet, listing};

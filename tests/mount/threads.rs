@@ -26,27 +26,27 @@ fn placements(mount: &Mount) -> Vec<(i32, String)> {
 
 #[test]
 #[ignore = "needs CAP_SYS_NICE and two CPUs; tests/run looks for them"]
-fn a_thread_that_has_escorted_a_caller_is_put_back() {
+fn a_worker_that_has_followed_a_caller_is_put_back() {
     let mount = Mount::new(Index::Log);
     let resting = placements(&mount).remove(0);
     run(Command::new("chrt").args(["-i", "0", "chrt", "-o", "0", "true"]));
-    assert!(thread::available_parallelism().unwrap().get() > 1, "with one CPU no thread escorts");
+    assert!(thread::available_parallelism().unwrap().get() > 1, "with one CPU no worker follows a caller");
     let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             (0..).take_while(|&nth| nth < 1000 || !is_over.load(SeqCst)).for_each(|_| assert!(!mount.has("absent")))
         });
-        let is_escorting = || placements(&mount).iter().any(|(policy, _)| *policy == libc::SCHED_IDLE);
-        let watched = scope.spawn(move || eventually("a thread escorts", is_escorting)).join();
+        let is_following = || placements(&mount).iter().any(|(policy, _)| *policy == libc::SCHED_IDLE);
+        let watched = scope.spawn(move || eventually("a worker follows the caller", is_following)).join();
         is_over.store(true, SeqCst);
         watched.unwrap();
     });
     eventually("every thread is as it was", || placements(&mount).iter().all(|placement| *placement == resting));
 }
 
-/// There are more readers than reads may overlap, and more files than nodes, so FORGETs come between the reads.
+/// There are more readers than reads may be in flight, and more files than nodes, so FORGETs come between the reads.
 #[test]
-fn a_crowd_of_cold_readers_gets_its_bytes() {
+fn many_cold_readers_get_their_bytes() {
     const READERS: u64 = 96;
     const FILES: u64 = 60 * READERS;
     sys::isolate_descriptors();

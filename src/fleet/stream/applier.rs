@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::entries::{Content, Entry};
-use super::script;
 use super::status::Status;
 use crate::control::RemovedCount;
 use crate::control::command::Command;
+use crate::control::words;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::store::graph::is_path;
@@ -123,7 +123,7 @@ impl Applier {
             let mut fault = None;
             match content {
                 Content::Commands(text) => {
-                    for line in script::lines(text) {
+                    for line in text.split(|&byte| byte == b'\n' || byte == b'\r').map(words::trim) {
                         match Command::parse_all(line, self.engine.layout()) {
                             Ok(parsed) => commands.extend(parsed),
                             Err(error) => fault = fault.or(Some(error)),

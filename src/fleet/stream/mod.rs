@@ -7,12 +7,9 @@ mod entries;
 mod follower;
 mod node;
 mod roll;
-mod script;
 mod server;
 mod status;
 
 pub(crate) use node::Node;
 pub(crate) use roll::{Standing, await_nodes};
-pub(crate) use script::Script;
 pub(crate) use server::{Server, hide_passwords};
-pub(crate) use status::FleetStats;

@@ -41,7 +41,7 @@ impl Node {
 
     /// Returns once the lines hold on this node. They run here as on every other, when the stream delivers them, so
     /// that they run once and in the fleet's order.
-    pub(super) fn publish(&self, lines: &[u8], asked_at: Instant) -> Result<()> {
+    pub(crate) fn publish(&self, lines: &[u8], asked_at: Instant) -> Result<()> {
         // Otherwise writers that queue behind a silent server would each add a timeout to the wait of the next.
         if asked_at.elapsed() >= TIMEOUT && !self.stats().fleet_connected {
             return Err(Error::new(libc::EHOSTUNREACH, format!("cannot reach {}; try again later", self.server)));

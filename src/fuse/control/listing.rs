@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::store::record::encode;
 use crate::tree::{Inventory, Query};
 
-/// Its values are one stream of encoded items.
+/// Successive reads of this attribute give one stream of encoded items.
 pub(crate) const LISTING_ATTRIBUTE: &CStr = c"user.cache.listing";
 const VERB: &[u8] = b"?list ";
 
@@ -32,7 +32,7 @@ pub(super) fn parse_query(line: &[u8]) -> Option<Result<Query>> {
 }
 
 pub(super) struct Listing {
-    /// `None` once it has ended.
+    /// This is `None` once the walk has ended.
     inventory: Option<Inventory>,
     unread: Vec<u8>,
 }
@@ -42,7 +42,7 @@ impl Listing {
         Self { inventory: Some(engine.maintain(|tree| tree.begin_inventory(query))), unread: Vec::new() }
     }
 
-    /// Up to `room_bytes`. None only at the end.
+    /// Returns the next bytes, at most `room_bytes`. The result is empty only at the end of the listing.
     pub(super) fn read(&mut self, engine: &Engine, room_bytes: usize) -> Result<Vec<u8>> {
         while let Some(inventory) = self.inventory.as_mut().filter(|_| self.unread.is_empty()) {
             match engine.read(|tree| tree.continue_inventory(inventory))? {

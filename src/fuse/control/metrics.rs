@@ -4,8 +4,7 @@ use std::fmt::Write;
 
 use serde_json::{Map, Value};
 
-use crate::fuse::protocol::latency::{self, BOUNDS_MICROS};
-use crate::fuse::protocol::requests::Operation;
+use crate::fuse::protocol::requests::{self, BOUNDS_MICROS, Operation};
 
 const PREFIX: &str = "hashcachefs";
 
@@ -104,8 +103,8 @@ pub(super) fn render(stats: &Map<String, Value>) -> String {
 fn add_latencies(text: &mut String) {
     let name = format!("{PREFIX}_fuse_request_duration_seconds");
     _ = writeln!(text, "# HELP {name} Time from reading a request to answering it.\n# TYPE {name} histogram");
-    for &operation in Operation::ALL.iter().filter(|&&operation| latency::is_timed(operation)) {
-        let ((counts, sum), label) = (latency::histogram(operation), format!("operation=\"{}\"", operation.name()));
+    for &operation in Operation::ALL.iter().filter(|&&operation| requests::is_timed(operation)) {
+        let ((counts, sum), label) = (requests::histogram(operation), format!("operation=\"{}\"", operation.name()));
         let bounds = BOUNDS_MICROS.iter().map(|&micros| (micros as f64 / 1e6).to_string()).chain(["+Inf".into()]);
         let mut total = 0;
         for (bound, count) in bounds.zip(counts) {

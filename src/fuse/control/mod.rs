@@ -1,37 +1,48 @@
-//! `.hashcache/`: files that are not in the store.
+//! The files in `.hashcache/`, which are not in the store.
 //!
-//! Each lookup of one makes a new node that lives as long as that one use of it. So each reader has a snapshot of its
-//! own, and each writer its own unfinished line.
+//! Each lookup makes a new inode that lives only for that one use of the file. So each reader has a snapshot of its
+//! own, and each writer has its own unfinished line.
 
 pub(crate) mod listing;
 mod metrics;
+mod script;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use listing::Listing;
 use parking_lot::Mutex;
+use script::Script;
+use serde_json::{Map, Value};
 
-use super::protocol::requests::Requests;
-use super::workers::Lane;
+use super::protocol::requests;
+use super::workers::WorkQueue;
 use crate::control::RemovedCount;
 use crate::control::command::{MAX_LINE_BYTES, line_too_long};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::fleet::stream::{FleetStats, Node, Script};
 use crate::store::ids::Ino;
 use crate::time::Time;
 use crate::tree::{Stat, Stats};
 
-pub(crate) const DIRECTORY_NAME: &[u8] = b".hashcache";
+pub(crate) const DIRECTORY_NAME: &str = ".hashcache";
 /// Inode numbers of stored files stay below this.
 pub(crate) const DIRECTORY: Ino = Ino(1 << 62);
-/// On an open control file, the count of the files that its commands removed.
+/// An attribute of an open control file, which counts the files that its commands have removed.
 pub(crate) const REMOVED_ATTRIBUTE: &[u8] = b"user.cache.removed";
-/// The counts wait this long for a sweep, so that they show a small purge that has just returned.
-pub(crate) const STATS_PATIENCE: Duration = Duration::from_millis(200);
+/// The stats wait this long for a sweep, so that they include a small purge that has just returned.
+pub(crate) const STATS_WAIT: Duration = Duration::from_millis(200);
 const NOTE: &str = "hits that the kernel serves from its own cache never reach the daemon, and are not counted";
+
+/// What the control files need of the fleet that the mount belongs to.
+pub(crate) trait Fleet: Send + Sync {
+    /// The keys that the fleet adds to the stats.
+    fn stats(&self) -> Map<String, Value>;
+    /// Sends command lines to every node, and returns once they have taken effect on this one.
+    fn publish(&self, lines: &[u8], asked_at: Instant) -> Result<()>;
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Kind {
@@ -44,7 +55,7 @@ const FILES: [(&str, Kind); 3] = [("stats", Kind::Stats), ("metrics", Kind::Metr
 
 struct File {
     kind: Kind,
-    /// What it reads as, or the start of a line that was written.
+    /// The contents of a report, or the unfinished last line that was written to the control file.
     bytes: Vec<u8>,
     removed: RemovedCount,
     /// Whether the last write to it failed.
@@ -58,7 +69,7 @@ struct Report {
     #[serde(flatten)]
     stats: Stats,
     #[serde(flatten)]
-    fleet: Option<FleetStats>,
+    fleet: Option<Map<String, Value>>,
     uptime_seconds: u64,
     ram_bytes: Option<u64>,
     fuse_requests: BTreeMap<String, u64>,
@@ -67,11 +78,10 @@ struct Report {
 
 pub(crate) struct Control {
     engine: Arc<Engine>,
-    /// With the lane for lines that wait for Redis, so that no other request waits behind them.
-    fleet: Option<(Node, Lane)>,
-    pub requests: Requests,
-    /// With the number of the last one.
-    files: Mutex<(BTreeMap<Ino, File>, Ino)>,
+    /// The fleet has a queue of its own, so that no other request waits behind a line that waits for Redis.
+    fleet: Option<(Arc<dyn Fleet>, WorkQueue)>,
+    files: Mutex<BTreeMap<Ino, File>>,
+    last_ino: AtomicU64,
     mounted_at: Time,
     started: Instant,
 }
@@ -90,61 +100,51 @@ fn not_found() -> Error {
 }
 
 impl Control {
-    pub(crate) fn new(engine: Arc<Engine>, node: Option<Node>) -> Self {
+    pub(crate) fn new(engine: Arc<Engine>, fleet: Option<Arc<dyn Fleet>>) -> Self {
         let mounted_at = engine.maintain(|tree| tree.now());
         Self {
             engine,
-            fleet: node.map(|node| (node, Lane::new("fleet", 4))),
-            requests: Requests::default(),
-            files: Mutex::new((BTreeMap::new(), DIRECTORY)),
+            fleet: fleet.map(|fleet| (fleet, WorkQueue::new("fleet", 4))),
+            files: Mutex::default(),
+            last_ino: AtomicU64::new(DIRECTORY.0),
             mounted_at,
             started: Instant::now(),
         }
     }
 
-    fn node(&self) -> Option<&Node> {
-        self.fleet.as_ref().map(|(node, _)| node)
+    fn fleet(&self) -> Option<&Arc<dyn Fleet>> {
+        self.fleet.as_ref().map(|(fleet, _)| fleet)
     }
 
     pub(crate) fn names() -> impl Iterator<Item = &'static str> {
         FILES.into_iter().map(|(name, _)| name)
     }
 
-    /// Without `patience`, it fails with `Error::MUST_WAIT` if there is a sweep to wait for.
-    pub(crate) fn lookup(&self, name: &[u8], patience: Duration) -> Result<Stat> {
+    /// If `max_wait` is zero and a report would have to wait for a sweep, this fails with `Error::MUST_WAIT`.
+    pub(crate) fn lookup(&self, name: &[u8], max_wait: Duration) -> Result<Stat> {
         let (_, kind) = FILES.into_iter().find(|(known, _)| known.as_bytes() == name).ok_or_else(not_found)?;
-        let bytes = match kind {
-            Kind::Stats | Kind::Metrics
-                if patience.is_zero() && self.engine.maintain(|tree| tree.has_pending_changes()) =>
-            {
+        let mut bytes = Vec::new();
+        if kind != Kind::Control {
+            if max_wait.is_zero() && self.engine.maintain(|tree| tree.has_pending_changes()) {
                 return Err(Error::MUST_WAIT);
             }
-            Kind::Stats | Kind::Metrics => {
-                // The counts are worth having whatever has become of the sweep.
-                _ = self.engine.await_sweep(patience);
-                self.report(kind)
-            }
-            Kind::Control => Vec::new(),
-        };
-        let ino = {
-            let (files, last) = &mut *self.files.lock();
-            last.0 += 1;
-            files.insert(
-                *last,
-                File { kind, bytes, removed: RemovedCount::default(), has_failed: false, listing: None },
-            );
-            *last
-        };
+            // The counts are worth reporting even if the sweep has failed or is still running.
+            _ = self.engine.await_sweep(max_wait);
+            bytes = self.report(kind);
+        }
+        let file = File { kind, bytes, removed: RemovedCount::default(), has_failed: false, listing: None };
+        let ino = Ino(self.last_ino.fetch_add(1, Relaxed) + 1);
+        self.files.lock().insert(ino, file);
         self.stat(ino)
     }
 
     fn report(&self, kind: Kind) -> Vec<u8> {
         let report = Report {
             stats: self.engine.maintain(|tree| tree.stats()),
-            fleet: self.node().map(Node::stats),
+            fleet: self.fleet().map(|fleet| fleet.stats()),
             uptime_seconds: self.started.elapsed().as_secs(),
             ram_bytes: resident_bytes(),
-            fuse_requests: self.requests.by_name(),
+            fuse_requests: requests::counts(),
             note: NOTE,
         };
         if kind == Kind::Metrics {
@@ -157,7 +157,7 @@ impl Control {
     }
 
     pub(crate) fn stat(&self, ino: Ino) -> Result<Stat> {
-        let (mode, size_bytes) = match self.files.lock().0.get(&ino) {
+        let (mode, size_bytes) = match self.files.lock().get(&ino) {
             Some(File { kind: Kind::Control, .. }) => (libc::S_IFREG | 0o600, 0),
             Some(file) => (libc::S_IFREG | 0o444, file.bytes.len() as u64),
             None if ino == DIRECTORY => (libc::S_IFDIR | 0o555, 0),
@@ -181,20 +181,16 @@ impl Control {
 
     pub(crate) fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Vec<u8>> {
         let files = self.files.lock();
-        let file = files.0.get(&ino).ok_or_else(not_found)?;
+        let file = files.get(&ino).ok_or_else(not_found)?;
         let rest = file.bytes.get(offset as usize..).filter(|_| file.kind != Kind::Control).unwrap_or_default();
         Ok(rest[..rest.len().min(len_bytes)].to_vec())
     }
 
     fn with_control_file<T>(&self, ino: Ino, work: impl FnOnce(&mut File) -> Result<T>) -> Result<T> {
-        work(
-            self.files
-                .lock()
-                .0
-                .get_mut(&ino)
-                .filter(|file| file.kind == Kind::Control)
-                .ok_or(Error::plain(libc::EPERM))?,
-        )
+        match self.files.lock().get_mut(&ino) {
+            Some(file) if file.kind == Kind::Control => work(file),
+            _ => Err(Error::plain(libc::EPERM)),
+        }
     }
 
     /// Runs the lines that `data` completes. If one is bad none runs, and nothing of `data` is kept.
@@ -216,11 +212,11 @@ impl Control {
         removed: RemovedCount,
         then: impl FnOnce(&Self, Result<()>) + Send + 'static,
     ) {
-        let lane = self.fleet.as_ref().filter(|_| script.uses_network());
+        let queue = self.fleet.as_ref().filter(|_| script.uses_network());
         let (control, asked_at) = (Arc::clone(self), Instant::now());
         let job = move || then(&control, script.run(&control.engine, &removed, asked_at));
-        match lane {
-            Some((_, lane)) => lane.send(job),
+        match queue {
+            Some((_, queue)) => queue.send(job),
             None => job(),
         }
     }
@@ -235,7 +231,7 @@ impl Control {
                     file.listing = Some(Arc::new(Mutex::new(Listing::new(&self.engine, query))));
                     Script::default()
                 }),
-                None => Script::parse(&lines, self.engine.layout(), self.node()),
+                None => Script::parse(&lines, self.engine.layout(), self.fleet()),
             };
             let commands = parsed
                 .and_then(|commands| (rest.len() <= MAX_LINE_BYTES).then_some(commands).ok_or_else(line_too_long));
@@ -245,7 +241,7 @@ impl Control {
             Ok((commands, file.removed.clone(), !file.bytes.is_empty()))
         })?;
         if has_rest {
-            // Without its name the node is forgotten as soon as it is closed.
+            // Once its name is dropped, the kernel forgets the inode at its close, and that runs the unfinished line.
             self.engine.inspect(|tree| tree.kernel().drop_entry(DIRECTORY, b"control"));
         }
         Ok((commands, removed))
@@ -264,15 +260,15 @@ impl Control {
         Ok(removed.count().to_string().into_bytes())
     }
 
-    /// Returns a last line that had no newline. After a failed write it could be the start of a longer one.
+    /// Returns a last line that had no newline, unless a write has failed: the line could then be incomplete.
     pub(crate) fn forget(&self, ino: Ino) -> Option<Vec<u8>> {
-        let file = self.files.lock().0.remove(&ino)?;
+        let file = self.files.lock().remove(&ino)?;
         (file.kind == Kind::Control && !file.has_failed && !file.bytes.is_empty()).then_some(file.bytes)
     }
 
     pub(crate) fn run_last_line(self: &Arc<Self>, line: &[u8]) {
         let complain = |outcome: Result<()>| outcome.unwrap_or_else(|error| log::warn!("{error}"));
-        match Script::parse(line, self.engine.layout(), self.node()) {
+        match Script::parse(line, self.engine.layout(), self.fleet()) {
             Ok(script) => self.run(script, RemovedCount::default(), move |_, outcome| complain(outcome)),
             Err(error) => complain(Err(error)),
         }

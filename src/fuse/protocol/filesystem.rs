@@ -31,7 +31,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_ABORT_ERROR
             | InitFlags::FUSE_CACHE_SYMLINKS;
-        // Each of these is refused only where the kernel's own limit is lower, and then that holds.
+        // These calls fail only where the kernel's own limit is lower, and then that limit applies.
         _ = config.add_capabilities(wanted & config.capabilities());
         _ = config.set_max_write(self.engine.layout().max_write_bytes() as u32);
         _ = config.set_max_background(64);
@@ -43,8 +43,8 @@ impl Filesystem for Adapter {
             directory if is_control(directory) => match self.control.lookup(name.as_bytes(), Duration::ZERO) {
                 Err(error) if error.must_wait() => {
                     let name = name.to_owned();
-                    self.in_lane(&self.reporting, move |control| {
-                        reply.answer(control.lookup(name.as_bytes(), control::STATS_PATIENCE))
+                    self.enqueue(&self.reporting, move |control| {
+                        reply.answer(control.lookup(name.as_bytes(), control::STATS_WAIT))
                     });
                 }
                 outcome => reply.answer(outcome),
@@ -58,12 +58,12 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        self.pacer.pass();
+        self.pool.begin_forget();
         match self.count(Operation::Forget, node) {
             ino if is_control(ino) => {
                 if let Some(line) = self.control.forget(ino) {
                     let control = Arc::clone(&self.control);
-                    self.controlling.pass(move || control.run_last_line(&line));
+                    self.controlling.push(move || control.run_last_line(&line));
                 }
             }
             ino => self.engine.maintain(|tree| tree.forget(ino, count)),
@@ -96,12 +96,9 @@ impl Filesystem for Adapter {
     ) {
         let ino = self.begin(request, Operation::Setattr, node);
         if is_control(ino) {
-            // A shell's `>` truncates.
-            return reply.answer(if permissions.or(uid).or(gid).is_none() {
-                self.control.stat(ino)
-            } else {
-                forbidden()
-            });
+            // A shell's `>` truncates the control file first, so a change of size or times is accepted and ignored.
+            let changes_access = permissions.or(uid).or(gid).is_some();
+            return reply.answer(if changes_access { forbidden() } else { self.control.stat(ino) });
         }
         self.dispatcher.change(reply, move |tree| {
             let [atime, mtime] = [atime, mtime].map(|time| match time? {
@@ -128,12 +125,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make_file(
-            (self.begin(request, Operation::Mknod, parent), name),
-            (mode, rdev),
-            caller(request, Some(owner)),
-            reply,
-        );
+        let parent = self.begin(request, Operation::Mknod, parent);
+        self.make_file((parent, name), (mode, rdev), caller(request, Some(owner)), reply);
     }
 
     fn create(
@@ -148,12 +141,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(
-            (self.begin(request, Operation::Create, parent), name),
-            (mode, 0),
-            caller(request, Some(owner)),
-            reply,
-        );
+        let parent = self.begin(request, Operation::Create, parent);
+        self.make_file((parent, name), (mode, 0), caller(request, Some(owner)), reply);
     }
 
     fn mkdir(
@@ -223,11 +212,11 @@ impl Filesystem for Adapter {
         reply.answer(forbidden::<Stat>());
     }
 
-    /// After this answer the kernel opens and closes files without asking.
+    /// `ENOSYS` tells the kernel to open and close files from now on without asking the daemon.
     fn open(&self, request: &Request, node: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         self.begin(request, Operation::Open, node);
         reply.error(Errno::ENOSYS);
-        workers::rest();
+        workers::await_request();
     }
 
     fn flush(&self, request: &Request, node: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -265,7 +254,7 @@ impl Filesystem for Adapter {
             return reply.answer(self.control.read(ino, offset, len_bytes));
         }
         if len_bytes >= workers::LARGE_BYTES {
-            self.pacer.escort.interrupt();
+            self.pool.affinity.interrupt();
         }
         let mut reading = Reading::new(ino, offset, len_bytes, request.pid());
         self.dispatcher.read(reply, move |tree| tree.serve(&mut reading));
@@ -288,10 +277,10 @@ impl Filesystem for Adapter {
             let data = data.to_vec();
             let len_bytes = data.len();
             let answer = move |outcome: Result<()>| reply.answer(outcome.map(|()| len_bytes));
-            return self.in_lane(&self.controlling, move |control| control.write(ino, &data, answer));
+            return self.enqueue(&self.controlling, move |control| control.write(ino, &data, answer));
         }
         if data.len() >= workers::LARGE_BYTES {
-            self.pacer.escort.interrupt();
+            self.pool.affinity.interrupt();
         }
         self.dispatcher.write((ino, offset), data, flags, reply);
     }
@@ -312,7 +301,7 @@ impl Filesystem for Adapter {
             return reply.answer(Err(Error::plain(libc::EOPNOTSUPP)));
         }
         let how = Allocation { zeroes: mode & zeroing != 0, extends: mode & libc::FALLOC_FL_KEEP_SIZE == 0 };
-        // The kernel leaves the set-id bits to the daemon, but only for a write does it say whether they go.
+        // The daemon must clear the set-id bits, but only a write says whether to. Here all but root lose them.
         let drops_privilege = caller(request, None).uid != 0;
         self.dispatcher.change(reply, move |tree| {
             if drops_privilege {
@@ -330,11 +319,11 @@ impl Filesystem for Adapter {
         self.sync(self.begin(request, Operation::Fsyncdir, node), reply);
     }
 
-    /// Answered, because the kernel would otherwise cache listings, and eviction changes them behind its back.
+    /// This must not answer `ENOSYS`: the kernel would then cache listings, which eviction changes without telling it.
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         self.begin(request, Operation::Opendir, node);
         reply.opened(FileHandle(0), FopenFlags::empty());
-        workers::rest();
+        workers::await_request();
     }
 
     fn readdir(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
@@ -352,18 +341,9 @@ impl Filesystem for Adapter {
         let [all, free, available] =
             [usage.capacity_bytes, usage.capacity_bytes - usage.used_bytes, usage.available_bytes]
                 .map(|bytes| bytes / STATFS_BLOCK_BYTES);
-        let block_bytes = STATFS_BLOCK_BYTES as u32;
-        reply.statfs(
-            all,
-            free,
-            available,
-            usage.names,
-            usage.available_names,
-            block_bytes,
-            MAX_NAME_BYTES as u32,
-            block_bytes,
-        );
-        workers::rest();
+        let (block_bytes, name_bytes) = (STATFS_BLOCK_BYTES as u32, MAX_NAME_BYTES as u32);
+        reply.statfs(all, free, available, usage.names, usage.available_names, block_bytes, name_bytes, block_bytes);
+        workers::await_request();
     }
 
     fn setxattr(
@@ -381,23 +361,13 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => SetMode::Replace,
             _ => SetMode::Any,
         };
-        self.set_attribute(
-            self.begin(request, Operation::Setxattr, node),
-            (name, Some(value)),
-            mode,
-            caller(request, None),
-            reply,
-        );
+        let ino = self.begin(request, Operation::Setxattr, node);
+        self.set_attribute(ino, (name, Some(value)), mode, caller(request, None), reply);
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.set_attribute(
-            self.begin(request, Operation::Removexattr, node),
-            (name, None),
-            SetMode::Replace,
-            caller(request, None),
-            reply,
-        );
+        let ino = self.begin(request, Operation::Removexattr, node);
+        self.set_attribute(ino, (name, None), SetMode::Replace, caller(request, None), reply);
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -406,9 +376,9 @@ impl Filesystem for Adapter {
         if !is_control(ino) {
             self.dispatcher.change(reply, move |tree| tree.attribute(ino, &name));
         } else if name == control::REMOVED_ATTRIBUTE {
-            self.in_lane(&self.counting, move |control| reply.answer(control.removed(ino)));
+            self.enqueue(&self.counting, move |control| reply.answer(control.removed(ino)));
         } else if name == LISTING_ATTRIBUTE.to_bytes() {
-            self.in_lane(&self.reporting, move |control| reply.answer(control.listing(ino, size as usize)));
+            self.enqueue(&self.reporting, move |control| reply.answer(control.listing(ino, size as usize)));
         } else {
             reply.answer(Err(Error::plain(libc::ENODATA)));
         }

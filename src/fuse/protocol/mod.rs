@@ -1,7 +1,6 @@
-//! The kernel's requests, passed to the tree. No meaning lives here.
+//! The FUSE protocol. `Adapter` translates requests into operations of the tree, which decides what they mean.
 
 mod filesystem;
-pub(super) mod latency;
 pub(super) mod notifications;
 mod notifier;
 mod replies;
@@ -17,37 +16,36 @@ pub(super) use replies::Answer;
 use replies::{Listed, file_type};
 use requests::Operation;
 
-use super::control::{self, Control, is_control};
-use super::workers::{self, Dispatcher, Lane, Overlap, Pacer};
+use super::control::{self, Control, Fleet, is_control};
+use super::workers::{self, AsyncReads, Dispatcher, WorkQueue, WorkerPool};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::fleet::stream::Node;
 use crate::store::ids::{Ino, Key};
 use crate::store::listings::Entry;
 use crate::tree::{Caller, NewFile, SetMode, Stat, Tree};
 
-/// The least that an entry takes of a listing's reply.
+/// The fewest bytes that a directory entry takes in a reply.
 const DIRENT_BYTES: usize = 32;
 
 pub(crate) struct Adapter {
     engine: Arc<Engine>,
     control: Arc<Control>,
-    pacer: Arc<Pacer>,
+    pool: Arc<WorkerPool>,
     dispatcher: Dispatcher,
-    /// For commands. They wait for the kernel, which may be waiting for a request in another lane.
-    controlling: Lane,
-    /// For lookups of reports, which hold a lock in the kernel that a command may wait for, and for listings.
-    reporting: Lane,
+    /// For commands. They wait for the kernel, which may itself be waiting for a request in another queue.
+    controlling: WorkQueue,
+    /// For listings, and for lookups of the stats. Such a lookup holds a kernel lock that a command may wait for.
+    reporting: WorkQueue,
     /// For the counts of removed files, which wait for whole sweeps.
-    counting: Lane,
+    counting: WorkQueue,
 }
 
-/// What starts once the session exists.
-pub(crate) struct Services(Arc<Engine>, Arc<Pacer>);
+/// The parts that need the FUSE device, and so can start only once the session exists.
+pub(crate) struct Services(Arc<Engine>, Arc<WorkerPool>);
 
 impl Services {
     pub(crate) fn start(self, kernel: fuser::Notifier, device: OwnedFd) {
-        // Without a descriptor of its own the pacer only never polls.
+        // If the descriptor cannot be copied, the pool still works, without polling.
         _ = device.try_clone().map(|device| self.1.device.set(device));
         self.0.wait_for_disks_in(workers::wait_for_disk);
         notifier::start(&self.0, kernel, device);
@@ -61,7 +59,7 @@ fn caller(request: &Request, owner: Option<Owner>) -> Caller {
 }
 
 fn is_reserved(parent: Ino, name: &OsStr) -> bool {
-    is_control(parent) || parent == Ino::ROOT && name.as_bytes() == control::DIRECTORY_NAME
+    is_control(parent) || parent == Ino::ROOT && name == control::DIRECTORY_NAME
 }
 
 fn forbidden<T>() -> Result<T> {
@@ -69,18 +67,19 @@ fn forbidden<T>() -> Result<T> {
 }
 
 impl Adapter {
-    pub(crate) fn new(engine: Arc<Engine>, node: Option<Node>) -> (Self, Services) {
-        let overlap = Overlap::new(Arc::clone(&engine));
-        let (pacer, dispatcher) = (Pacer::new(Arc::clone(&overlap)), Dispatcher::new(Arc::clone(&engine), overlap));
-        let control = Arc::new(Control::new(Arc::clone(&engine), node));
-        let services = Services(Arc::clone(&engine), Arc::clone(&pacer));
+    pub(crate) fn new(engine: Arc<Engine>, fleet: Option<Arc<dyn Fleet>>) -> (Self, Services) {
+        let async_reads = AsyncReads::new(Arc::clone(&engine));
+        let (pool, dispatcher) =
+            (WorkerPool::new(Arc::clone(&async_reads)), Dispatcher::new(Arc::clone(&engine), async_reads));
+        let control = Arc::new(Control::new(Arc::clone(&engine), fleet));
+        let services = Services(Arc::clone(&engine), Arc::clone(&pool));
         let [controlling, reporting, counting] =
-            [("control", 4), ("report", 2), ("count", 1)].map(|(name, threads)| Lane::new(name, threads));
-        (Self { engine, control, pacer, dispatcher, controlling, reporting, counting }, services)
+            [("control", 4), ("report", 2), ("count", 1)].map(|(name, threads)| WorkQueue::new(name, threads));
+        (Self { engine, control, pool, dispatcher, controlling, reporting, counting }, services)
     }
 
     fn begin(&self, request: &Request, operation: Operation, node: INodeNo) -> Ino {
-        self.pacer.begin(request.pid());
+        self.pool.begin(request.pid());
         self.count(operation, node)
     }
 
@@ -88,7 +87,7 @@ impl Adapter {
     fn count(&self, operation: Operation, node: INodeNo) -> Ino {
         let ino = Ino(node.0);
         if !is_control(ino) {
-            self.control.requests.count(operation);
+            requests::begin(operation);
         }
         ino
     }
@@ -126,9 +125,9 @@ impl Adapter {
         self.dispatcher.change(reply, move |tree| tree.set_attribute(ino, &name, value.as_deref(), mode, caller));
     }
 
-    fn in_lane(&self, lane: &Lane, job: impl FnOnce(&Arc<Control>) + Send + 'static) {
+    fn enqueue(&self, queue: &WorkQueue, job: impl FnOnce(&Arc<Control>) + Send + 'static) {
         let control = Arc::clone(&self.control);
-        lane.send(move || job(&control));
+        queue.send(move || job(&control));
     }
 
     fn sync(&self, ino: Ino, reply: ReplyEmpty) {
@@ -136,15 +135,8 @@ impl Adapter {
     }
 
     fn list(&self, directory: Ino, offset: u64, reply: ReplyDirectory) {
-        let dots = move |parent| {
-            let dot = |(next, (ino, name)): (_, (_, &[u8]))| Listed {
-                ino,
-                next,
-                kind: FileType::Directory,
-                name: name.into(),
-            };
-            (1..).zip([(directory, &b"."[..]), (parent, b"..")]).map(dot)
-        };
+        let dot = |ino, next, name: &str| Listed { ino, next, kind: FileType::Directory, name: name.into() };
+        let dots = move |parent| [dot(directory, 1, "."), dot(parent, 2, "..")].into_iter();
         let is_next = move |listed: &Listed| listed.next > offset;
         if is_control(directory) {
             let file = |(next, name): (_, &str)| Listed {
@@ -158,7 +150,7 @@ impl Adapter {
         }
         let from = Key { parent: directory, hash: offset.saturating_add(1) };
         let limit = (reply.remaining_capacity() / DIRENT_BYTES).clamp(1, 512);
-        // It removes the invalid files that it meets.
+        // A listing counts as a change, because it removes the invalid files that it meets.
         self.dispatcher.change(reply, move |tree| {
             let dots = dots(tree.parent(directory)?).filter(is_next);
             let listed = |(key, entry): (Key, Entry)| Listed {

@@ -18,7 +18,7 @@ fn send(device: impl AsFd, code: u32, body: &[u8]) -> nix::Result<()> {
     nix::unistd::write(device, &message).map(drop)
 }
 
-/// Has the kernel forget those that are not in use. One that cannot says `EINVAL`.
+/// Has the kernel forget those of `inos` that are not in use. A kernel without pruning answers `EINVAL`.
 pub(super) fn prune(device: impl AsFd, inos: &[Ino]) -> nix::Result<()> {
     // The count, padding and a spare word; then the node ids.
     let mut body = [&(inos.len() as u32).to_ne_bytes()[..], &[0; 12]].concat();
@@ -33,7 +33,7 @@ pub(super) fn drop_name(device: impl AsFd, parent: Ino, name: &[u8]) -> nix::Res
     send(device, INVAL_ENTRY, &body)
 }
 
-/// Whether the kernel has an inode, found by having it drop the attributes. `None` if the connection does not say.
+/// Whether the kernel has an inode, found by invalidating its attributes. `None` means that the call failed otherwise.
 pub(crate) fn has_inode(device: impl AsFd, ino: Ino) -> Option<bool> {
     let (attributes_only, len_bytes) = (-1_i64, 0_i64);
     let body = [ino.0.to_ne_bytes(), attributes_only.to_ne_bytes(), len_bytes.to_ne_bytes()];

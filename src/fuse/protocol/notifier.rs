@@ -1,8 +1,8 @@
-//! The threads that tell the kernel what to drop. A request's handler never does: that can deadlock.
+//! The threads that tell the kernel what to drop. A request's handler never does so, because that can deadlock.
 //!
-//! Pruning takes no lock in the kernel, so the first thread does only that, and passes on the rest. Dropping a name
-//! waits for the lock of its directory, and is left to a second thread. A kernel that cannot prune is probed by dropping
-//! names too, and a third thread does that for the probes that somebody waits for.
+//! A probe asks the kernel to forget a file, and the FORGET that follows shows that the file is closed. The thread
+//! `prune` sends what takes no lock in the kernel. Dropping a name waits for its directory's lock, so that is left to
+//! `notify`. Kernels that cannot prune are probed by dropping names, and `notify-now` does the awaited probes.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -22,9 +22,9 @@ use crate::tree::{Awaited, Notification};
 
 /// The most files in one notification, and in one hold of the engine's lock.
 const FILES_AT_ONCE: usize = 512;
-/// Beyond this many notices for the second thread, probes that nobody waits for are left out. The tree repeats them.
+/// When `notify` has this many waiting, probes that nobody waits for are skipped. The tree repeats them later.
 const MAX_WAITING_PROBES: usize = 1024;
-/// A busy mount's queue may never be seen empty, but FORGETs take turns with requests.
+/// The wait for an empty device is bounded. A busy one may never be empty, but FORGETs take turns with requests.
 const MAX_DRAIN_POLLS: usize = 50;
 
 struct Notifier {
@@ -43,7 +43,7 @@ pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: Owned
 }
 
 impl Notifier {
-    /// Starts a thread for notices that may wait for the lock of a directory.
+    /// Starts a thread for notifications that may wait for the lock of a directory.
     fn start_dropping(self: &Arc<Self>, name: &str) -> Sender<Notification> {
         let dropper = self.device.try_clone().and_then(NameDropper::start).expect("a thread starts");
         let (notifier, (sender, notifications)) = (Arc::clone(self), crossbeam_channel::unbounded());
@@ -108,12 +108,13 @@ impl Notifier {
         }
     }
 
-    /// A mount that has gone owes nothing.
+    /// Whether the kernel has dropped one of `inos`, so that its FORGET is still to come. A mount that has gone owes
+    /// none.
     fn owes_forget(&self, inos: &[Ino]) -> bool {
         inos.iter().any(|&ino| notifications::has_inode(&self.device, ino) == Some(false))
     }
 
-    /// Answers a barrier once the FORGETs that the notices caused have been read.
+    /// Signals `done` once the FORGETs that earlier notifications caused have been read.
     fn answer(&self, done: &Sender<()>) {
         for _ in 0..MAX_DRAIN_POLLS {
             let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
@@ -129,6 +130,11 @@ impl Notifier {
 /// Names, each with its directory.
 type Names = Vec<(Ino, Vec<u8>)>;
 
+/// The thread that has the kernel drop names.
+///
+/// Dropping a name waits for the lock of its directory, and not even SIGKILL ends that wait. The holder of the lock may
+/// in turn be waiting for the daemon, so this thread can outlive a killed daemon. It therefore has no descriptor but
+/// the device, and the store's lock is released whatever becomes of it.
 struct NameDropper(Sender<(Names, Sender<()>)>);
 
 impl NameDropper {

@@ -16,7 +16,7 @@ use crate::tree::Stat;
 
 /// Every change passes through the kernel or is announced to it, so what it has cached never has to run out.
 const FOREVER: Duration = Duration::from_secs(365 * 24 * 3600);
-/// What programs take for the best size of a read or write.
+/// `st_blksize`, which programs take for the best size of a read or write.
 const IO_BYTES: u32 = 128 << 10;
 
 fn errno(error: &Error) -> Errno {
@@ -68,7 +68,7 @@ pub(crate) struct Listed {
     pub name: Vec<u8>,
 }
 
-/// Sends as many as fit.
+/// Replies with as many entries as fit.
 fn fill(mut reply: ReplyDirectory, entries: &[Listed]) {
     let is_full =
         |entry: &Listed| reply.add(INodeNo(entry.ino.0), entry.next, entry.kind, OsStr::from_bytes(&entry.name));
@@ -80,12 +80,12 @@ macro_rules! answers {
     ($($reply:ty: $value:ty => |$this:ident, $ok:pat_param| $success:expr;)*) => {$(
         impl Answer<$value> for $reply {
             fn answer(self, outcome: Result<$value>) {
-                super::latency::stop();
+                super::requests::stop_clock();
                 match (self, outcome) {
                     ($this, Ok($ok)) => $success,
                     (reply, Err(error)) => reply.error(errno(&error)),
                 }
-                workers::rest();
+                workers::await_request();
             }
         }
     )*};
@@ -106,12 +106,12 @@ answers! {
     };
 }
 
-/// With the room that the caller has. None asks for the length alone.
+/// A reply with the size of the caller's buffer. A size of zero asks only for the value's length.
 pub(crate) struct XattrReply(pub ReplyXattr, pub u32);
 
 impl Answer<Vec<u8>> for XattrReply {
     fn answer(self, outcome: Result<Vec<u8>>) {
-        super::latency::stop();
+        super::requests::stop_clock();
         let Self(reply, room_bytes) = self;
         match outcome {
             Ok(bytes) if room_bytes == 0 => reply.size(bytes.len() as u32),
@@ -119,6 +119,6 @@ impl Answer<Vec<u8>> for XattrReply {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(&error)),
         }
-        workers::rest();
+        workers::await_request();
     }
 }

@@ -18,13 +18,13 @@ use crate::sys::DetachedMount;
 
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
-/// Enough that a few slow disk reads do not stall other requests.
+/// There are enough workers that a few slow disk reads do not stall other requests.
 const THREADS: usize = 8;
 
 /// What to mount where, and for whom.
 pub(crate) struct Target {
     pub store: StorePaths,
-    /// Resolved.
+    /// The path is absolute and has no symbolic links.
     pub mountpoint: PathBuf,
     pub allow_other: bool,
     pub no_exec: bool,
@@ -103,7 +103,7 @@ fn explain_device(error: &io::Error) -> Error {
     Error::new(errno, format!("{DEVICE} {why}"))
 }
 
-/// Looks where fuser does.
+/// Finds fusermount3 in the places where fuser looks for it.
 pub(super) fn find_helper() -> Result<PathBuf> {
     let search_path = env::var_os("PATH").unwrap_or_default();
     let directories = env::split_paths(&search_path).chain(["/sbin", "/bin"].map(PathBuf::from));
@@ -124,14 +124,17 @@ const MAX_TURN_PAUSES: usize = 300;
 const PAUSE: Duration = Duration::from_millis(50);
 const MAX_PLACEHOLDERS: usize = 4096;
 
-/// A FUSE filesystem that is not attached yet.
+/// A FUSE filesystem with a chosen device number, not attached yet.
+///
+/// The kernel gives a new filesystem the lowest free minor number, so empty filesystems take the free numbers below the
+/// wanted one for a moment. If a lower one comes free meanwhile, this filesystem is dropped and another is tried.
 struct Numbered {
-    pub connection: OwnedFd,
-    pub mount: DetachedMount,
+    connection: OwnedFd,
+    mount: DetachedMount,
 }
 
 impl Numbered {
-    /// With the first of the target's minor numbers that can be had. It takes root.
+    /// Creates it with the first of the target's minor numbers that is free. Only root can do so.
     fn claim(target: &Target) -> Option<Self> {
         if target.minors.is_empty() || !geteuid().is_root() {
             return None;
@@ -176,7 +179,7 @@ impl Numbered {
     }
 }
 
-/// Another cache that is being mounted may hold this one's number on the way to its own, so they take turns.
+/// Takes a lock, because the placeholders of another cache that is being mounted may hold this one's number.
 fn await_turn() -> Option<File> {
     let device = File::open(DEVICE).ok()?;
     (0..MAX_TURN_PAUSES).any(|_| device.try_lock().inspect_err(|_| sleep(PAUSE)).is_ok()).then_some(device)

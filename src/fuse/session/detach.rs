@@ -45,7 +45,7 @@ pub(crate) fn unmount(mountpoint: &Path) -> Result<()> {
 /// What must be noted before an unmount, in order to wait for the store afterwards.
 pub(crate) struct Closing {
     entry: MountEntry,
-    /// The dead mounts of the same store. One more means that a new daemon has taken the store over.
+    /// The count of dead mounts of the same store. One more means that a new daemon has taken the store over.
     other_mounts: usize,
     daemon: Option<Daemon>,
     connection: Option<Connection>,
@@ -109,7 +109,7 @@ pub(crate) fn clear_dead(mountpoint: &Path) -> Result<()> {
 
 /// Removes the mount if its daemon is gone, and returns whether it did.
 fn clear_if_dead(entry: &MountEntry) -> Result<bool> {
-    // This is opened first, so that the verdict cannot be on one connection and the abort on a later one.
+    // The connection is opened before the health check, so that the abort cannot hit a later mount with its number.
     let connection = Connection::open(entry);
     let health = entry.health()?;
     if health == Health::Serving {
@@ -138,7 +138,7 @@ pub(super) fn detach(mountpoint: &Path) -> Result<()> {
     remove(mountpoint, MntFlags::MNT_DETACH)
 }
 
-/// The kernel first writes out dirty pages, for which it needs the daemon.
+/// The wait has a limit, because the kernel first writes out dirty pages, for which it needs the daemon.
 fn remove(mountpoint: &Path, flags: MntFlags) -> Result<()> {
     let wait = Wait::new(format_args!("the kernel to unmount {}", mountpoint.display()), CLOSE_WAIT);
     let mountpoint = mountpoint.to_owned();

@@ -8,6 +8,7 @@ use nix::errno::Errno;
 
 use super::table::MountEntry;
 use crate::error::{Error, Result};
+use crate::fuse::control::DIRECTORY_NAME;
 use crate::store::volume::Volume;
 use crate::sys::StatfsProbe;
 use crate::waiting::{ANSWER_WAIT, Wait};
@@ -17,8 +18,6 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 /// The limit for work such as a large purge, by a daemon that answers other requests meanwhile.
 const WORK_WAIT: Duration = Duration::from_secs(3600);
 const WORK_CHECK_INTERVAL: Duration = Duration::from_secs(2);
-/// Requests for it are not counted in the stats.
-const CONTROL_DIRECTORY: &str = ".hashcache";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Health {
@@ -39,7 +38,7 @@ impl MountEntry {
     pub(crate) fn ask<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
         let path = self.mountpoint.display();
         // On a dead mount the work fails by itself, and its caller explains that.
-        let check = || match self.health_at(&self.mountpoint.join(CONTROL_DIRECTORY))? {
+        let check = || match self.health_at(&self.mountpoint.join(DIRECTORY_NAME))? {
             Health::Serving | Health::Dead => Ok(()),
             Health::Hung => {
                 Err(Error::new(libc::ENOTCONN, format!("the daemon of {path} is gone; run `hashcachefs mount` again")))
@@ -78,7 +77,7 @@ impl MountEntry {
         )))
     }
 
-    /// Silence alone never counts. A live daemon holds the lock of its store, however slow it is.
+    /// Silence does not show that a daemon is gone: a live one holds the lock of its store, however slow it is.
     fn has_lost_daemon(&self) -> bool {
         let store = self.store();
         let is_unlocked = matches!(Volume::is_in_use(&store), Ok(false));
@@ -94,7 +93,7 @@ pub(super) fn session_thread_name(entry: &MountEntry) -> String {
     format!("session:{}", entry.minor().unwrap_or_default())
 }
 
-/// A daemon's directory in `/proc`.
+/// A daemon's directory in `/proc`, which hides those of other PID namespaces and may hide those of other users.
 pub(super) struct Daemon(PathBuf);
 
 impl Daemon {

@@ -25,12 +25,12 @@ pub(crate) use probe::{CONTROL_FILE, STATS_FILE};
 pub(crate) use signals::StopSignals;
 pub(crate) use table::{MountEntry, MountTable};
 
+use super::Fleet;
 use super::protocol::Adapter;
 use crate::engine::{Ending, Engine};
 use crate::error::{Error, Result};
-use crate::fleet::stream::Node;
 
-/// How long programs that still use a detached mount are served. With the close, it fits the next mount's wait.
+/// How long programs that still use a detached mount are served. This and the close must fit the next mount's wait.
 const BUSY_GRACE: Duration = Duration::from_secs(2);
 
 /// Mounts `engine`, calls `ready` once the mount answers, serves until an unmount or a signal, and closes `engine`.
@@ -38,12 +38,12 @@ const BUSY_GRACE: Duration = Duration::from_secs(2);
 /// The process must exit afterwards: only that cuts off programs that still use a busy mount.
 pub(crate) fn serve(
     engine: &Arc<Engine>,
-    node: Option<Node>,
+    fleet: Option<Arc<dyn Fleet>>,
     target: &Target,
     signals: StopSignals,
     ready: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let (ending, outcome) = match Running::start(engine, node, target, signals) {
+    let (ending, outcome) = match Running::start(engine, fleet, target, signals) {
         Ok(running) => match running.check().and_then(|()| ready()) {
             Ok(()) => running.wait(),
             Err(error) => (running.stop(), Err(error)),
@@ -59,7 +59,7 @@ pub(crate) fn serve(
 
 struct Running {
     device: File,
-    /// Absent if it was unmounted at once.
+    /// This is `None` if somebody unmounted it straight after it was attached.
     entry: Option<MountEntry>,
     connection: Option<Connection>,
     ended: Receiver<io::Result<()>>,
@@ -68,10 +68,15 @@ struct Running {
 }
 
 impl Running {
-    fn start(engine: &Arc<Engine>, node: Option<Node>, target: &Target, signals: StopSignals) -> Result<Self> {
+    fn start(
+        engine: &Arc<Engine>,
+        fleet: Option<Arc<dyn Fleet>>,
+        target: &Target,
+        signals: StopSignals,
+    ) -> Result<Self> {
         let failed = |error: io::Error| Error::io("cannot start serving", &error);
         let signalled = signals.listen().map_err(failed)?;
-        let (adapter, services) = Adapter::new(Arc::clone(engine), node);
+        let (adapter, services) = Adapter::new(Arc::clone(engine), fleet);
         let session = target.attach(adapter)?;
         let entry = MountTable::read()?.cache_at(&target.mountpoint).cloned();
         entry.as_ref().inspect(|entry| entry.widen_read_ahead(engine.layout().max_write_bytes()));
@@ -88,7 +93,7 @@ impl Running {
         Ok(Self { device, entry, connection, ended, signalled, _utab_line: utab::Line::add(&target.mountpoint) })
     }
 
-    /// The first open also tells the kernel to send no more of them.
+    /// Checks that the mount answers. This first open also tells the kernel to send no more opens.
     fn check(&self) -> Result<()> {
         let Some(entry) = &self.entry else { return Ok(()) };
         match probe::read_stats(&entry.mountpoint) {
@@ -125,7 +130,7 @@ impl Running {
         Ending::Aborted
     }
 
-    /// Only after a real unmount is every file known to be closed, and so whole. In doubt, it was an abort.
+    /// Only after a real unmount is every file known to be closed, and so complete. Any doubt counts as an abort.
     fn ending(&self) -> Ending {
         let is_gone = |entry| MountTable::read().is_ok_and(|table| table.places_of(entry).next().is_none());
         let lingers = |entry| probe::lingers(entry, self.connection.as_ref());

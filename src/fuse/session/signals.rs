@@ -8,7 +8,7 @@ use nix::sys::signal::{SigSet, Signal};
 use crate::sys;
 use crate::transactions::TransactionLog;
 
-/// Proof that the signals are held back for `listen`.
+/// While this exists the signals are blocked, so that none is lost before `listen`.
 pub(crate) struct StopSignals {
     signals: SigSet,
     log: Option<TransactionLog>,

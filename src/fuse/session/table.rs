@@ -90,7 +90,7 @@ impl MountTable {
         })
     }
 
-    /// The same for a user of the control files, which only the cache's root has.
+    /// Like `require_cache_at`, but the mount must show the cache's root, where the control files are.
     pub(crate) fn require_root_at(&self, path: &Path) -> Result<&MountEntry> {
         let entry = self.require_cache_at(path)?;
         if entry.root.parent().is_none() {
@@ -100,7 +100,8 @@ impl MountTable {
         Err(Error::invalid(format!("{path} shows only {root} of a cache; give the mount point of the whole")))
     }
 
-    /// The resolved `path` from the root of the cache of `entry`, if it leads into any mount of that.
+    /// Rewrites the resolved `path` to start at the root of the cache of `entry`, if it lies in any mount of that
+    /// cache.
     pub(crate) fn path_in(&self, entry: &MountEntry, path: &Path) -> Option<PathBuf> {
         let nearest = path.ancestors().find(|&above| self.0.iter().any(|other| other.mountpoint == above))?;
         let place = self.cache_at(nearest).filter(|&place| self.places_of(entry).any(|other| other == place))?;

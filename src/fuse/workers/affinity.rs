@@ -25,7 +25,7 @@ const TICK: Duration = Duration::from_millis(2);
 /// The watcher is woken after each so many requests in a row.
 const STREAK: u64 = 64;
 const MIN_REQUESTS_PER_TICK: u64 = 8;
-/// After an escort of fewer ticks, the next waits for a time that doubles up to `MAX_PAUSE`.
+/// After a stay of fewer ticks, the next one waits for a time that doubles up to `MAX_PAUSE`.
 const WORTHWHILE_TICKS: usize = 10;
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 /// Of the fields of `/proc/PID/stat` after the command's name.
@@ -71,19 +71,19 @@ fn cpu_in(stat: &[u8]) -> Option<usize> {
 }
 
 #[derive(Default)]
-pub(crate) struct Escort {
+pub(crate) struct CallerAffinity {
     pair: AtomicU64,
     /// The requests that it has had in a row.
     streak: AtomicU64,
     watcher: Wakeup,
 }
 
-impl Escort {
+impl CallerAffinity {
     pub(crate) fn new() -> Arc<Self> {
-        let escort = Arc::new(Self::default());
-        let watched = Arc::clone(&escort);
+        let affinity = Arc::new(Self::default());
+        let watched = Arc::clone(&affinity);
         std::thread::Builder::new().name("escort".into()).spawn(move || watched.watch()).expect("a thread starts");
-        escort
+        affinity
     }
 
     pub(crate) fn note(&self, caller: u32, server: Pid) {
@@ -111,7 +111,7 @@ impl Escort {
         let mut pause = Duration::ZERO;
         loop {
             self.watcher.wait();
-            let is_worthwhile = self.accompany() >= WORTHWHILE_TICKS;
+            let is_worthwhile = self.follow_caller() >= WORTHWHILE_TICKS;
             pause = if is_worthwhile { Duration::ZERO } else { (2 * pause).clamp(TICK, MAX_PAUSE) };
             sleep(pause);
             // Only a new streak starts another.
@@ -120,7 +120,7 @@ impl Escort {
     }
 
     /// Returns for how many ticks it went on.
-    fn accompany(&self) -> usize {
+    fn follow_caller(&self) -> usize {
         let (pair, mut seen) = self.state();
         let (Ok(stat), Ok(allowed)) = (pair.callers_stat(), allowed_cpus()) else { return 0 };
         let (mut ticks, mut place) = (0, None);

@@ -1,22 +1,22 @@
-//! Where a request runs: on the thread that read it, or in a lane if it has to wait.
+//! Where a request runs: on the worker that read it, or in a queue if it has to wait.
 
 use std::sync::Arc;
 
 use fuser::{ReplyWrite, WriteFlags};
 
-use super::async_reads::Overlap;
+use super::async_reads::AsyncReads;
 use super::pool;
-use super::queue::Lane;
+use super::queue::WorkQueue;
 use crate::engine::Engine;
 use crate::error::Result;
-use crate::fuse::protocol::{Answer, latency};
+use crate::fuse::protocol::{Answer, requests};
 use crate::store::ids::Ino;
 use crate::tree::{Op, Tree};
 
 /// A read or a write of this size is served while its caller does other work.
 pub(crate) const LARGE_BYTES: usize = 128 << 10;
 
-/// Tells the tree of a write that fails, however it does.
+/// A reply that first tells the tree if the write has failed, whatever the cause.
 struct WriteReply {
     reply: ReplyWrite,
     engine: Arc<Engine>,
@@ -37,29 +37,30 @@ impl Answer<usize> for WriteReply {
 
 pub(crate) struct Dispatcher {
     engine: Arc<Engine>,
-    overlap: Arc<Overlap>,
+    async_reads: Arc<AsyncReads>,
     /// For writes that wait for room.
-    writing: Lane,
-    /// For other changes that do. Most hold a directory's lock, so they must not queue behind writes. With two threads,
-    /// one that waits in vain does not hold up a removal.
-    changing: Lane,
-    /// For `fsync`. Those that wait together share a commit.
-    syncing: Lane,
+    writing: WorkQueue,
+    /// For other changes that wait for room. Most hold a directory's lock, so they must not queue behind writes. It has
+    /// two threads, so that a change which finds no room does not hold up a removal.
+    changing: WorkQueue,
+    /// For requests that wait for a commit, such as `fsync`. Those that wait together share one.
+    syncing: WorkQueue,
 }
 
 impl Dispatcher {
-    pub(crate) fn new(engine: Arc<Engine>, overlap: Arc<Overlap>) -> Self {
-        let (writing, changing, syncing) = (Lane::new("write", 2), Lane::new("change", 2), Lane::new("sync", 4));
-        Self { engine, overlap, writing, changing, syncing }
+    pub(crate) fn new(engine: Arc<Engine>, async_reads: Arc<AsyncReads>) -> Self {
+        let (writing, changing, syncing) =
+            (WorkQueue::new("write", 2), WorkQueue::new("change", 2), WorkQueue::new("sync", 4));
+        Self { engine, async_reads, writing, changing, syncing }
     }
 
-    /// For an operation that waits for nothing but the disk.
+    /// Runs an operation that changes nothing, and so waits only for the disk.
     pub(crate) fn read<T>(
         &self,
         reply: impl Answer<T>,
         operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
-        self.overlap.run(Op::default(), reply, operation);
+        self.async_reads.run(Op::default(), reply, operation);
     }
 
     pub(crate) fn change<T: Send + 'static>(
@@ -72,7 +73,7 @@ impl Dispatcher {
 
     fn change_in<T: Send + 'static>(
         &self,
-        lane: &Lane,
+        queue: &WorkQueue,
         reply: impl Answer<T>,
         mut operation: impl FnMut(&mut Tree) -> Result<T> + Send + 'static,
     ) {
@@ -80,7 +81,7 @@ impl Dispatcher {
         match self.engine.run_rounds(&mut op, &mut operation) {
             Err(error) if error.must_wait() => {
                 let engine = Arc::clone(&self.engine);
-                lane.send(move || reply.answer(engine.change(operation)));
+                queue.send(move || reply.answer(engine.change(operation)));
             }
             outcome => self.finish(reply, op, outcome),
         }
@@ -88,7 +89,7 @@ impl Dispatcher {
 
     /// The data is copied only if the write has to wait.
     pub(crate) fn write(&self, (ino, offset): (Ino, u64), data: &[u8], flags: WriteFlags, reply: ReplyWrite) {
-        let Some(reply) = self.append((ino, offset), data, reply) else { return pool::rest() };
+        let Some(reply) = self.append((ino, offset), data, reply) else { return pool::await_request() };
         let write = move |tree: &mut Tree, data: &[u8]| {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 tree.drop_privilege(ino)?;
@@ -112,7 +113,7 @@ impl Dispatcher {
         let mut reply = Some(reply);
         if data.len() >= LARGE_BYTES {
             let mut acknowledge = || {
-                latency::stop();
+                requests::stop_clock();
                 reply.take().into_iter().for_each(|reply| reply.written(data.len() as u32));
             };
             // An ordinary write meets the same error, and reports it.

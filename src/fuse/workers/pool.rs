@@ -1,9 +1,9 @@
-//! How many threads wait for the kernel's requests, and how.
+//! How many workers wait for the kernel's requests, and how.
 //!
-//! Most of a round trip is the waking of a sleeping thread, and the kernel wakes one for each request if it can. So
-//! only as many threads as the load needs wait on the device, and the rest are parked here. After a reply a thread polls
-//! for a moment, since the next request of a burst follows within microseconds. It does not if there is a caller for
-//! each CPU: then it would only keep one of them from running.
+//! Most of a round trip is spent waking a sleeping thread, and the kernel wakes one for each request if it can. So only
+//! as many workers as the load needs wait on the device, and the rest are parked here. After a reply a worker polls for
+//! a moment, since the next request of a burst follows within microseconds. It does not poll if there is a caller for
+//! each CPU, because it would then keep one of them from running.
 
 use std::cell::{Cell, RefCell};
 use std::os::fd::{AsFd, OwnedFd};
@@ -16,57 +16,57 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex};
 
-use super::affinity::Escort;
-use super::async_reads::Overlap;
+use super::affinity::CallerAffinity;
+use super::async_reads::AsyncReads;
 
 /// A caller needs about this long to wake, and to come back with its next request.
 const POLL_TIME: Duration = Duration::from_micros(100);
-/// The same for a read of a fast disk.
+/// A fast disk needs about this long for a read.
 const DISK_POLL_TIME: Duration = Duration::from_micros(250);
-/// After a poll in vain, polling pauses for a number of replies that doubles up to this.
+/// After polling has found nothing, a worker skips it for a number of replies that doubles up to this.
 const MAX_PAUSE: u32 = 64;
-/// Another thread is woken when another caller's request has been waiting after so many replies in a row. A spare one
-/// is parked when so many have come from one caller.
+/// A worker unparks another once it has found a different caller's request waiting this many times without a pause. A
+/// spare worker parks after this many requests in a row from one caller.
 const BACKLOG: u32 = 16;
 /// No thread is parked for this long after one has waited for the disk.
 const DISK_TIME: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-struct Crowd {
+struct PoolState {
     /// Threads that have served a request, and are neither parked nor waiting for the disk.
     awake: usize,
     parked: usize,
-    /// Parked threads that have been told to go on.
-    called: usize,
+    /// Parked threads that have been told to wake, and have not yet done so.
+    unparking: usize,
     disk_until: Option<Instant>,
     has_ended: bool,
 }
 
-pub(crate) struct Pacer {
+pub(crate) struct WorkerPool {
     pub device: OnceLock<OwnedFd>,
-    pub escort: Arc<Escort>,
-    overlap: Arc<Overlap>,
+    pub affinity: Arc<CallerAffinity>,
+    async_reads: Arc<AsyncReads>,
     callers: Callers,
-    crowd: Mutex<Crowd>,
-    calls: Condvar,
-    /// Threads that are reading the device, or about to. A second one that went for the same request would fall asleep.
+    state: Mutex<PoolState>,
+    unparked: Condvar,
+    /// The count of threads that read the device. A second one that went for the same request would fall asleep.
     readers: AtomicUsize,
     cpus: usize,
 }
 
 /// A thread that reads the device.
 struct Worker {
-    pacer: Arc<Pacer>,
+    pool: Arc<WorkerPool>,
     thread: Pid,
     is_reader: Cell<bool>,
-    /// Requests that it finishes while it rests are answered without resting again.
-    is_resting: Cell<bool>,
+    /// Set during `await_request`. The replies that the worker sends from there must not enter it again.
+    is_waiting: Cell<bool>,
     caller: Cell<u32>,
-    /// Of the requests since it last had to wait for one, those from another caller than the one before.
+    /// How often the caller has changed since this worker last had to wait for a request.
     backlog: Cell<u32>,
     /// Requests in a row from one caller.
     streak: Cell<u32>,
-    /// Replies to go without polling, and how many that will be next time.
+    /// How many more replies skip polling, and how many will after the next poll that finds nothing.
     pause: Cell<(u32, u32)>,
 }
 
@@ -78,65 +78,65 @@ fn worker() -> Option<Rc<Worker>> {
     WORKER.with_borrow(Clone::clone)
 }
 
-impl Pacer {
-    pub(crate) fn new(overlap: Arc<Overlap>) -> Arc<Self> {
+impl WorkerPool {
+    pub(crate) fn new(async_reads: Arc<AsyncReads>) -> Arc<Self> {
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-        let (device, callers, crowd, calls, readers) = Default::default();
-        Arc::new(Self { device, escort: Escort::new(), overlap, callers, crowd, calls, readers, cpus })
+        let (device, callers, state, unparked, readers) = Default::default();
+        Arc::new(Self { device, affinity: CallerAffinity::new(), async_reads, callers, state, unparked, readers, cpus })
     }
 
     /// The callers need the other half of the CPUs.
-    fn most_awake(&self) -> usize {
+    fn max_awake(&self) -> usize {
         (self.cpus / 2).max(1)
     }
 
-    fn enrolled(self: &Arc<Self>) -> Rc<Worker> {
-        let enrol = || {
-            self.crowd.lock().awake += 1;
-            let (is_reader, is_resting, caller, backlog, streak, pause) = Default::default();
-            let (pacer, thread) = (Arc::clone(self), gettid());
-            Rc::new(Worker { pacer, thread, is_reader, is_resting, caller, backlog, streak, pause })
+    fn this_worker(self: &Arc<Self>) -> Rc<Worker> {
+        let register = || {
+            self.state.lock().awake += 1;
+            let (is_reader, is_waiting, caller, backlog, streak, pause) = Default::default();
+            let (pool, thread) = (Arc::clone(self), gettid());
+            Rc::new(Worker { pool, thread, is_reader, is_waiting, caller, backlog, streak, pause })
         };
-        WORKER.with_borrow_mut(|worker| Rc::clone(worker.get_or_insert_with(enrol)))
+        WORKER.with_borrow_mut(|worker| Rc::clone(worker.get_or_insert_with(register)))
     }
 
-    /// Called on the thread that has read a request. It must `rest` afterwards.
+    /// Notes that this thread has read a request. The thread must call `await_request` when it is done with it.
     pub(crate) fn begin(self: &Arc<Self>, caller: u32) {
-        let worker = self.enrolled();
+        let worker = self.this_worker();
         worker.set_reader(false);
         let is_same = worker.caller.replace(caller) == caller;
         worker.streak.set(if is_same { worker.streak.get().saturating_add(1) } else { 0 });
         worker.backlog.set(worker.backlog.get() + u32::from(!is_same));
         self.callers.note(caller, self.cpus);
-        self.escort.note(caller, worker.thread);
+        self.affinity.note(caller, worker.thread);
     }
 
-    /// The same for a FORGET. More may follow in its message, so the thread goes back to the device without resting.
-    pub(crate) fn pass(self: &Arc<Self>) {
-        self.enrolled().set_reader(true);
-        self.overlap.leave();
+    /// Notes a FORGET. More may follow in the same message, so the thread does not call `await_request` afterwards.
+    pub(crate) fn begin_forget(self: &Arc<Self>) {
+        self.this_worker().set_reader(true);
+        self.async_reads.stop_watching();
     }
 
-    /// Whether a request is waiting. Meanwhile it finishes those whose reads have ended, which restarts `since`.
-    fn look(&self, timeout: PollTimeout, since: &mut Option<Instant>) -> bool {
+    /// Returns whether a request is waiting. If disk reads have ended, it finishes their requests and clears `since`.
+    fn poll_once(&self, timeout: PollTimeout, since: &mut Option<Instant>) -> bool {
         let Some(device) = self.device.get().map(AsFd::as_fd) else { return true };
-        let ended = self.overlap.attend();
+        let ended = self.async_reads.watch();
         let mut watched =
             [device, ended.unwrap_or(device)].map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN));
         let outcome = poll(&mut watched[..1 + usize::from(ended.is_some())], timeout);
         let [has_request, has_ended] = watched.map(|descriptor| descriptor.any().unwrap_or(true));
         if has_ended {
-            self.overlap.finish();
+            self.async_reads.finish();
             *since = None;
         }
         has_request || outcome.is_err()
     }
 
-    fn call_one(&self, crowd: &mut Crowd) {
-        if crowd.parked > crowd.called {
-            crowd.called += 1;
-            crowd.awake += 1;
-            self.calls.notify_one();
+    fn unpark_one(&self, state: &mut PoolState) {
+        if state.parked > state.unparking {
+            state.unparking += 1;
+            state.awake += 1;
+            self.unparked.notify_one();
         }
     }
 }
@@ -144,31 +144,31 @@ impl Pacer {
 impl Worker {
     fn set_reader(&self, is_reader: bool) {
         match (self.is_reader.replace(is_reader), is_reader) {
-            (false, true) => _ = self.pacer.readers.fetch_add(1, Relaxed),
-            (true, false) => _ = self.pacer.readers.fetch_sub(1, Relaxed),
+            (false, true) => _ = self.pool.readers.fetch_add(1, Relaxed),
+            (true, false) => _ = self.pool.readers.fetch_sub(1, Relaxed),
             _ => {}
         }
     }
 
     /// Returns when it is this thread's turn to read the device.
-    fn rest(&self) {
+    fn await_request(&self) {
         self.set_reader(false);
-        let (pacer, mut since) = (&*self.pacer, None);
-        if pacer.overlap.attend().is_some() {
-            pacer.callers.note_disk_wait();
-        } else if pacer.callers.are_many() {
+        let (pool, mut since) = (&*self.pool, None);
+        if pool.async_reads.watch().is_some() {
+            pool.callers.note_disk_wait();
+        } else if pool.callers.are_many() {
             return self.share_cpus();
         }
         let is_spare = self.streak.get() >= BACKLOG && self.park();
-        if !is_spare && pacer.look(PollTimeout::ZERO, &mut since) && self.take_turn() {
-            return self.call_help();
+        if !is_spare && pool.poll_once(PollTimeout::ZERO, &mut since) && self.take_turn() {
+            return self.unpark_if_backlogged();
         }
         self.backlog.set(0);
         if self.poll() {
             return;
         }
-        while pacer.overlap.attend().is_some() {
-            if pacer.look(PollTimeout::NONE, &mut since) {
+        while pool.async_reads.watch().is_some() {
+            if pool.poll_once(PollTimeout::NONE, &mut since) {
                 return self.set_reader(true);
             }
         }
@@ -176,64 +176,64 @@ impl Worker {
         self.set_reader(true);
     }
 
-    /// Goes to sleep on the device, as one of a thread for each CPU.
+    /// Keeps one worker awake for each CPU, and lets this one block on the device without polling.
     fn share_cpus(&self) {
-        let mut crowd = self.pacer.crowd.lock();
-        if crowd.awake < self.pacer.cpus {
-            self.pacer.call_one(&mut crowd);
-        } else if crowd.awake > self.pacer.cpus {
-            drop(crowd);
+        let mut state = self.pool.state.lock();
+        if state.awake < self.pool.cpus {
+            self.pool.unpark_one(&mut state);
+        } else if state.awake > self.pool.cpus {
+            drop(state);
             self.park();
         }
         self.set_reader(true);
     }
 
     fn take_turn(&self) -> bool {
-        self.is_reader.set(self.pacer.readers.compare_exchange(0, 1, Relaxed, Relaxed).is_ok());
+        self.is_reader.set(self.pool.readers.compare_exchange(0, 1, Relaxed, Relaxed).is_ok());
         self.is_reader.get()
     }
 
-    fn call_help(&self) {
+    fn unpark_if_backlogged(&self) {
         if self.backlog.get() >= BACKLOG {
             self.backlog.set(0);
-            let mut crowd = self.pacer.crowd.lock();
-            if crowd.awake < self.pacer.most_awake() {
-                self.pacer.call_one(&mut crowd);
+            let mut state = self.pool.state.lock();
+            if state.awake < self.pool.max_awake() {
+                self.pool.unpark_one(&mut state);
             }
         }
     }
 
-    /// Waits to be called, unless the thread is needed. Returns whether it did.
+    /// Sleeps until another worker unparks this one, unless it is needed now. Returns whether it slept.
     fn park(&self) -> bool {
-        let pacer = &*self.pacer;
-        let mut crowd = pacer.crowd.lock();
-        if crowd.awake == 1 || crowd.disk_until.is_some_and(|until| until > Instant::now()) {
+        let pool = &*self.pool;
+        let mut state = pool.state.lock();
+        if state.awake == 1 || state.disk_until.is_some_and(|until| until > Instant::now()) {
             return false;
         }
-        (crowd.awake, crowd.parked) = (crowd.awake - 1, crowd.parked + 1);
-        pacer.overlap.leave();
-        pacer.calls.wait_while(&mut crowd, |crowd| crowd.called == 0 && !crowd.has_ended);
-        (crowd.called, crowd.parked) = (crowd.called.saturating_sub(1), crowd.parked - 1);
+        (state.awake, state.parked) = (state.awake - 1, state.parked + 1);
+        pool.async_reads.stop_watching();
+        pool.unparked.wait_while(&mut state, |state| state.unparking == 0 && !state.has_ended);
+        (state.unparking, state.parked) = (state.unparking.saturating_sub(1), state.parked - 1);
         self.streak.set(0);
         true
     }
 
-    /// Returns whether it has found a request, and has the turn.
+    /// Polls for a short time. Returns whether a request has come that this thread is to read.
     fn poll(&self) -> bool {
-        let (pacer, (pause, next_pause)) = (&*self.pacer, self.pause.get());
+        let (pool, (pause, next_pause)) = (&*self.pool, self.pause.get());
         // On one CPU the caller could not run meanwhile.
-        if pause > 0 || pacer.cpus == 1 || pacer.crowd.lock().awake > pacer.most_awake() {
+        if pause > 0 || pool.cpus == 1 || pool.state.lock().awake > pool.max_awake() {
             self.pause.set((pause.saturating_sub(1), next_pause));
             return false;
         }
         let mut since = None;
         loop {
-            let limit = if pacer.overlap.attend().is_some() { DISK_POLL_TIME } else { POLL_TIME };
+            let limit = if pool.async_reads.watch().is_some() { DISK_POLL_TIME } else { POLL_TIME };
             if since.get_or_insert_with(Instant::now).elapsed() > limit {
                 self.pause.set((next_pause, (2 * next_pause).clamp(1, MAX_PAUSE)));
                 return false;
             }
-            if pacer.look(PollTimeout::ZERO, &mut since) && self.take_turn() {
+            if pool.poll_once(PollTimeout::ZERO, &mut since) && self.take_turn() {
                 self.pause.set((0, 0));
                 return true;
             }
@@ -244,39 +244,39 @@ impl Worker {
 /// A worker ends only when the connection has, and then the parked ones must see that too.
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.pacer.crowd.lock().has_ended = true;
-        self.pacer.calls.notify_all();
+        self.pool.state.lock().has_ended = true;
+        self.pool.unparked.notify_all();
     }
 }
 
-/// Called on any thread once it has replied, or has left the reply to another.
-pub(crate) fn rest() {
-    if let Some(worker) = worker().filter(|worker| !worker.is_resting.replace(true)) {
-        worker.rest();
-        worker.is_resting.set(false);
+/// Any thread calls this once it has replied or handed the reply on. A worker returns when it should read the device.
+pub(crate) fn await_request() {
+    if let Some(worker) = worker().filter(|worker| !worker.is_waiting.replace(true)) {
+        worker.await_request();
+        worker.is_waiting.set(false);
     }
 }
 
-/// Called on any thread to wait for the disk. Meanwhile another reads the device.
+/// Runs `wait`, which blocks on the disk. If this thread is a worker, another reads the device meanwhile.
 pub(crate) fn wait_for_disk(wait: &mut dyn FnMut()) {
     let Some(worker) = worker() else { return wait() };
-    let pacer = &*worker.pacer;
-    let mut crowd = pacer.crowd.lock();
-    crowd.awake = crowd.awake.saturating_sub(1);
-    crowd.disk_until = Some(Instant::now() + DISK_TIME);
-    if crowd.awake == 0 {
-        pacer.call_one(&mut crowd);
+    let pool = &*worker.pool;
+    let mut state = pool.state.lock();
+    state.awake = state.awake.saturating_sub(1);
+    state.disk_until = Some(Instant::now() + DISK_TIME);
+    if state.awake == 0 {
+        pool.unpark_one(&mut state);
     }
-    drop(crowd);
-    pacer.overlap.leave();
+    drop(state);
+    pool.async_reads.stop_watching();
     wait();
-    pacer.crowd.lock().awake += 1;
+    pool.state.lock().awake += 1;
 }
 
 /// The requests over which callers are counted.
 const WINDOW: u64 = 64;
 
-/// Races only blur the estimate.
+/// Estimates whether the callers alone keep every CPU busy. Races between threads only blur the estimate.
 #[derive(Default)]
 struct Callers {
     requests: AtomicU64,

@@ -1,19 +1,19 @@
-//! Threads for requests that have to wait.
+//! Queues, with threads of their own, for requests that have to wait.
 //!
-//! The threads that read the device never wait for room or for a commit. If they did, nobody would read the FORGETs
-//! that making room depends on, and hits would queue behind writes.
+//! Workers never wait for room or for a commit. If they did, nobody would read the FORGETs that making room depends on,
+//! and hits would queue behind writes.
 
 use crossbeam_channel::Sender;
 
-use crate::fuse::protocol::latency;
+use crate::fuse::protocol::requests;
 
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Each job holds a request, so the number of requests that the kernel has under way bounds the queue.
-pub(crate) struct Lane(Sender<Job>);
+pub(crate) struct WorkQueue(Sender<Job>);
 
-impl Lane {
-    /// The threads end when the lane is dropped.
+impl WorkQueue {
+    /// The threads end when the queue is dropped.
     pub(crate) fn new(name: &str, threads: usize) -> Self {
         let (sender, receiver) = crossbeam_channel::unbounded::<Job>();
         for _ in 0..threads {
@@ -24,16 +24,16 @@ impl Lane {
         Self(sender)
     }
 
-    /// Leaves the answer to the present request to `job`.
+    /// Leaves the reply to `job`, and lets this thread wait for the next request.
     pub(crate) fn send(&self, job: impl FnOnce() + Send + 'static) {
-        self.pass(job);
-        super::pool::rest();
+        self.push(job);
+        super::pool::await_request();
     }
 
-    /// The same for a request that has no answer.
-    pub(crate) fn pass(&self, job: impl FnOnce() + Send + 'static) {
-        let clock = latency::take();
-        // Without a thread the job is dropped, and its reply with it, which answers `EIO`.
+    /// Queues `job` and returns at once, as a FORGET needs.
+    pub(crate) fn push(&self, job: impl FnOnce() + Send + 'static) {
+        let clock = requests::take_clock();
+        // If the threads have gone, the job is dropped with its reply, and fuser then answers `EIO`.
         _ = self.0.send(Box::new(move || {
             clock.resume();
             job();
