@@ -252,4 +252,10 @@ impl Store {
             self.index.note_use(stored.key, stored.place);
         }
     }
+
+    /// Counts a use of the file named `key` without reading the disk. Nothing happens if its slot is not in RAM.
+    #[expect(dead_code)]
+    pub(crate) fn note_use_of(&mut self, key: Key) {
+        self.index.note_use_of(&self.backing.disks.layout, key);
+    }
 }

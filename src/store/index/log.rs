@@ -303,6 +303,10 @@ impl Index for LogIndex {
         self.candidates(key).into_iter().for_each(|slot| self.count_use(slot));
     }
 
+    fn note_use_of(&mut self, _layout: &Layout, key: Key) {
+        self.candidates(key).into_iter().for_each(|slot| self.count_use(slot));
+    }
+
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {
         let (layout, mut slots) = (&backing.disks.layout, Vec::new());
         // A slot that this misses is found when it is next read, by a head that fails its checksum.

@@ -63,6 +63,9 @@ pub(crate) trait Index: Send {
 
     fn note_use(&mut self, key: Key, place: Place);
 
+    /// Counts a use of every slot in RAM that has the tag of `key`.
+    fn note_use_of(&mut self, layout: &Layout, key: Key);
+
     /// Empties every slot that leads into `segment`. It may look at every slot, so it is for damage only.
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId);
 

@@ -294,6 +294,16 @@ impl Index for TableIndex {
         }
     }
 
+    fn note_use_of(&mut self, layout: &Layout, key: Key) {
+        let tag = self.sets.tag(key);
+        for set in self.sets_of(layout, key) {
+            let marks = self.summary.marks(self.sets, set).unwrap_or_default();
+            for (slot, _) in self.sets.slots(set).zip(marks).filter(|(_, mark)| mark.tag == tag) {
+                self.note_use(key, Place::Bin(slot));
+            }
+        }
+    }
+
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {
         for (slot, staged) in self.staged() {
             if staged.0.is_some_and(|(_, span)| span.address.segment == segment) {
