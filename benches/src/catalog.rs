@@ -5,7 +5,9 @@ use clap::builder::{PossibleValue, PossibleValuesParser};
 
 use crate::report::Figure;
 use crate::support::Bench;
-use crate::{hit_ratio, idle, invalidation, limited, media, nginx, reads, recovery, scaling, writes};
+use crate::{
+    hit_ratio, idle, invalidation, kernel_cache, limited, media, nginx, reads, recovery, remount, scaling, writes,
+};
 
 const ALL: &str = "all";
 /// Ends the names of those that take ten million objects.
@@ -22,13 +24,15 @@ const fn named(name: &'static str, run: fn(&Bench) -> Result<Vec<Figure>>, about
 }
 
 const BENCHMARKS: &[Benchmark] = &[
-    named("nginx-hits", nginx::hits, "nginx hits on a hot set, under wrk"),
+    named("nginx-site", nginx::site, "nginx on 100,000 objects: stores, first hits, warm hits and a mix"),
+    named("nginx-evicting", nginx::evicting, "nginx on a site three times the store"),
+    named("kernel-cache", kernel_cache::held, "Lookups and RAM with 400,000 files read, around a purge; one run"),
+    named("remount", remount::popular, "Popular files left after a remount and new writes; one run"),
     named("hot-read", reads::hot, "Open, read and close of hot files"),
-    named("cold-read", reads::cold, "Reads with cold caches, 4 threads"),
+    named("cold-read", reads::cold, "Reads of 100,000 objects with cold caches, 4 threads"),
     named("limited-single", limited::single, "300,000 objects, 64 MiB of RAM and 400 I/Os a second"),
     named("limited-pages", limited::pages, "The same, in pages of ten objects"),
     named("create", writes::create, "Create, write and rename, 4 threads"),
-    named("nginx-stores", nginx::stores, "nginx misses that store, with 1 and 4 workers"),
     named("device-writes", writes::device, "Bytes and writes that reach the device"),
     named("sequential", writes::sequential, "Write and cold read of 1 GiB"),
     named("media-streams", media::streams, "Disk reads for staggered viewers, with runs and with the page cache alone"),

@@ -11,10 +11,10 @@ use xattr::FileExt;
 use crate::report::{AtLeast, AtMost, Figure};
 use crate::support::objects::{Objects, TINY_BYTES, contents, sample};
 use crate::support::timing::{for_each, rate_over, seconds};
-use crate::support::{Bench, Contender, Disk, MIB, Mount, Shape, Store, median, memory_bytes};
+use crate::support::{Bench, Disk, MIB, Mount, Shape, Store, median, memory_bytes};
 
 const DEPENDENTS: u64 = 100_000;
-/// Of the dependents, the kernel holds this many, which it must be told to drop.
+/// The kernel must be told to drop the dependents that it holds. This many stand for a cache that is mostly cold.
 const HOT_DEPENDENTS: u64 = 1000;
 const MILLION: u64 = 1_000_000;
 const FEW: u64 = 10_000;
@@ -25,7 +25,7 @@ const READS: u64 = 10_000;
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// As `hashcachefs purge --tag` does. Returns the milliseconds until the command holds, and until its files are counted.
-fn purge_tag(mount: &Mount, tag: u64, expected: u64) -> Result<[f64; 2]> {
+pub fn purge_tag(mount: &Mount, tag: u64, expected: u64) -> Result<[f64; 2]> {
     let started = Instant::now();
     let mut control = File::options().write(true).open(mount.path(".hashcache/control"))?;
     control.write_all(format!("changed tag-{tag}\n").as_bytes())?;
@@ -49,28 +49,34 @@ fn whole_tags(count: u64) -> u64 {
 
 pub fn dependents(bench: &Bench) -> Result<Vec<Figure>> {
     let count = bench.count(DEPENDENTS);
-    let [[holding, unlinking], [sweeping, _]] = bench.interleave(Contender::ON_DISK, |&mut contender, run| {
-        if contender == Contender::Ext4 {
-            return Ok([unlink_milliseconds(bench, count)?; 2]);
-        }
-        let store = Store::of_tiny(bench, count, |_| Attributes::new().depends_on("tag-0"))?;
-        let (objects, hot) = (store.tiny_objects(), sample(count, bench.count(HOT_DEPENDENTS), run));
-        rate_over(&hot, |serial, buffer| objects.check(serial, buffer))?;
-        let milliseconds = purge_tag(&store.mount, 0, count)?;
-        rate_over(&hot, |serial, _| objects.check_absent(serial))?;
-        Ok(milliseconds)
-    })?;
-    let figure = |name, samples| Figure::new(format!("ms until {count} {name}"), samples);
-    Ok(vec![
-        figure("dependents are absent", &holding).beside("unlink on ext4", &unlinking).ratio_target(AtMost(0.05)),
-        figure("have given up their room", &sweeping).beside("unlink on ext4", &unlinking),
-    ])
+    let held_counts = [bench.count(HOT_DEPENDENTS), count];
+    // The third contender is ext4.
+    let [holding, sweeping] =
+        bench.interleave([Some(held_counts[0]), Some(held_counts[1]), None], |&mut held, run| {
+            let Some(held) = held else { return Ok([unlink_milliseconds(bench, count)?; 2]) };
+            let store = Store::of_tiny(bench, count, |_| Attributes::new().depends_on("tag-0"))?;
+            let (objects, hot) = (store.tiny_objects(), sample(count, held, run));
+            rate_over(&hot, |serial, buffer| objects.check(serial, buffer))?;
+            let milliseconds = purge_tag(&store.mount, 0, count)?;
+            rate_over(&hot[..held_counts[0] as usize], |serial, _| objects.check_absent(serial))?;
+            Ok(milliseconds)
+        })?;
+    let mut figures = Vec::new();
+    for (nth, held) in held_counts.into_iter().enumerate() {
+        let figure = |name, samples: &[Vec<f64>; 3]| {
+            Figure::new(format!("{held} of {count} read: ms until {name}"), &samples[nth])
+                .beside("unlink on ext4", &samples[2])
+        };
+        figures.push(figure("all are absent", &holding).ratio_target(AtMost(0.05)));
+        figures.push(figure("their room is free", &sweeping));
+    }
+    Ok(figures)
 }
 
 /// With 4 threads, and every name and inode cached.
 fn unlink_milliseconds(bench: &Bench, count: u64) -> Result<f64> {
     let disk = Disk::new(bench, count * 8192)?;
-    let objects = Objects::spread(disk.root(), TINY_BYTES)?;
+    let objects = Objects::in_levels(disk.root(), TINY_BYTES)?;
     for_each(0..count, |serial, _| objects.write(serial))?;
     disk.sync()?;
     let unlink = |serial, _: &mut _| Ok(fs::remove_file(objects.path(serial))?);
@@ -96,7 +102,7 @@ pub fn purge(bench: &Bench) -> Result<Vec<Figure>> {
 /// Once in this process, while the library adds them all; then in the daemon, while it reads, tags and purges.
 pub fn ram(bench: &Bench) -> Result<Vec<Figure>> {
     let (count, reads) = (whole_tags(bench.count(MILLION)), bench.count(READS));
-    let mut store = Store::new(bench, Shape::holding(count, TINY_BYTES), &[])?;
+    let mut store = Store::new(bench, Shape::holding(count, TINY_BYTES).bounded(), &[])?;
     let objects = store.tiny_objects();
     let before_bytes = memory_bytes(std::process::id(), "VmRSS")?;
     store.fill(count, TINY_BYTES, |serial| tagged(serial, count))?;

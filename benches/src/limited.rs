@@ -50,7 +50,7 @@ fn measure(bench: &Bench, per_page: u64, target: f64) -> Result<Vec<Figure>> {
 /// Both have the same names in one directory, written in order, so ext4 too has a page's inodes and blocks together.
 fn filled(bench: &Bench, pages: u64, per_page: u64) -> Result<[Site<'_>; 2]> {
     let count = pages * per_page;
-    let shape = Shape { memory_bytes: DAEMON_BYTES, ..Shape::holding(count, OBJECT_BYTES) };
+    let shape = Shape { memory_bytes: Some(DAEMON_BYTES), ..Shape::holding(count, OBJECT_BYTES) };
     let mut store = Store::new(bench, shape, &[])?;
     store.fill(count, OBJECT_BYTES, |serial| match per_page {
         1 => Attributes::new(),

@@ -7,6 +7,7 @@ mod hit_ratio;
 mod idle;
 mod index_ram;
 mod invalidation;
+mod kernel_cache;
 #[cfg(feature = "foyer")]
 mod library;
 mod limited;
@@ -14,6 +15,7 @@ mod media;
 mod nginx;
 mod reads;
 mod recovery;
+mod remount;
 mod report;
 mod scaling;
 mod supervisor;

@@ -35,7 +35,7 @@ fn mark(film: u64, offset: u64) -> [u8; 8] {
 }
 
 fn filled(bench: &Bench, memory_bytes: u64) -> Result<Store<'_>> {
-    let shape = Shape { memory_bytes, object_bytes: MIB, size_bytes: 2 * FILMS * FILM_BYTES };
+    let shape = Shape { memory_bytes: Some(memory_bytes), object_bytes: MIB, size_bytes: 2 * FILMS * FILM_BYTES };
     let mut store = Store::new(bench, shape, &[])?;
     store.mount.start()?;
     let mut bytes = vec![7; MIB as usize];

@@ -5,10 +5,11 @@ use anyhow::Result;
 use crate::report::{AtLeast, AtMost, Figure};
 use crate::support::objects::{OBJECT_BYTES, Objects, sample};
 use crate::support::timing::{RUN, for_each, rate_over, repeat_for};
-use crate::support::{Bench, Shape, Site};
+use crate::support::{Bench, Contender, Shape, Site};
 
 const HOT_OBJECTS: u64 = 1000;
-const COLD_OBJECTS: u64 = 20_000;
+const COLD_OBJECTS: u64 = 100_000;
+const COLD_BYTES: usize = 3072;
 
 fn filled(bench: &Bench, count: u64) -> Result<[(Objects, Site<'_>); 3]> {
     Site::all(bench, Shape::holding(count, OBJECT_BYTES), |site| {
@@ -30,16 +31,24 @@ pub fn hot(bench: &Bench) -> Result<Vec<Figure>> {
     Ok(Figure::of_contenders("opens, reads and closes a second", &rates, AtLeast(0.75)).into())
 }
 
-/// Every object is read once, in a random order.
+/// Every object of a site in nginx's layout is read once, in a random order, with nothing cached at the start.
 pub fn cold(bench: &Bench) -> Result<Vec<Figure>> {
     let count = bench.count(COLD_OBJECTS);
-    let [rates, [ours, ext4, _]] = bench.interleave(filled(bench, count)?, |(objects, site), run| {
+    let [ours, ext4] = Contender::ON_DISK.map(|contender| {
+        let site = Site::new(bench, contender, Shape::holding(count, OBJECT_BYTES))?;
+        let objects = Objects::in_levels(site.root(), COLD_BYTES)?;
+        for_each(0..count, |serial, _| objects.write(serial))?;
+        site.settle()?;
+        anyhow::Ok((objects, site))
+    });
+    let [rates, reads] = bench.interleave([ours?, ext4?], |(objects, site), run| {
         let order = sample(count, count, run);
         site.make_cold()?;
         let (rate, traffic) = site.counting(|| rate_over(&order, |serial, buffer| objects.check(serial, buffer)))?;
-        Ok([rate, traffic.reads as f64 / count as f64])
+        Ok([rate, traffic.reads as f64 / order.len() as f64])
     })?;
-    let mut figures = Vec::from(Figure::of_contenders("reads a second, 4 threads", &rates, AtLeast(1.0)));
-    figures.push(Figure::new("device reads a hit", &ours).beside("ext4", &ext4).value_target(AtMost(1.05)));
-    Ok(figures)
+    Ok(vec![
+        Figure::beside_ext4("reads a second, 4 threads", &rates).ratio_target(AtLeast(0.8)),
+        Figure::beside_ext4("device reads a hit", &reads).value_target(AtMost(1.05)),
+    ])
 }

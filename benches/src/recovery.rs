@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 use hashcachefs::Attributes;
 
 use crate::report::{AtMost, Figure};
-use crate::support::objects::sample;
+use crate::support::objects::{TINY_BYTES, sample};
 use crate::support::timing::{for_each, rate_over, seconds};
-use crate::support::{Bench, MIB, Store, output_of};
+use crate::support::{Bench, MIB, Shape, Store, output_of};
 
 const OBJECTS: u64 = 1_000_000;
 /// Written and synced before each crash. As many again follow without a sync.
@@ -68,7 +68,8 @@ fn mounting(bench: &Bench, objects: u64) -> Result<Vec<Figure>> {
 /// `find` needs no attributes, so some files are then looked up, as `find -size` would.
 pub fn find(bench: &Bench) -> Result<Vec<Figure>> {
     let count = bench.count(OBJECTS);
-    let store = Store::of_tiny(bench, count, |_| Attributes::new())?;
+    let mut store = Store::new(bench, Shape::holding(count, TINY_BYTES).bounded(), &[])?;
+    store.fill(count, TINY_BYTES, |_| Attributes::new())?;
     let allowed = [store.allowed_mib()?];
     let [[listing], [examining], [finding]] = bench.interleave([store], |store, run| {
         store.make_cold()?;

@@ -1,6 +1,6 @@
 //! Hit ratios through the mount. They hardly vary, so each is measured once.
 
-mod trace;
+pub mod trace;
 
 use std::fs;
 use std::io::ErrorKind;

@@ -102,7 +102,7 @@ pub struct Resident {
 impl Resident {
     fn shape(count: u64) -> Shape {
         let size_bytes = (count * BLOCK_BYTES * 5 / 4 / MIB + 128) * MIB;
-        Shape { size_bytes, object_bytes: BLOCK_BYTES, memory_bytes: 8 * MIB }
+        Shape { size_bytes, object_bytes: BLOCK_BYTES, memory_bytes: Some(8 * MIB) }
     }
 
     pub fn run(self) -> Result<()> {

@@ -37,7 +37,7 @@ impl Library {
         Ok(match self {
             Self::Hashcachefs => Peer::Hashcachefs(shape.options().open_in_memory()?),
             Self::Foyer => Peer::FoyerInMemory(
-                CacheBuilder::new((shape.size_bytes + shape.memory_bytes) as usize)
+                CacheBuilder::new((shape.size_bytes + shape.budget_bytes()) as usize)
                     .with_eviction_config(S3FifoConfig::default())
                     .with_weighter(|key: &String, value: &Vec<u8>| key.len() + value.len())
                     .build(),
@@ -53,11 +53,11 @@ impl Library {
         // Allocated beforehand, as a store is.
         nix::fcntl::posix_fallocate(File::create(path)?, 0, shape.size_bytes as _)?;
         let device = FileDeviceBuilder::new(path).with_capacity(shape.size_bytes as usize).with_direct(true).build()?;
-        let buffer_bytes = shape.memory_bytes as usize * 3 / 8;
+        let buffer_bytes = shape.budget_bytes() as usize * 3 / 8;
         let engine = BlockEngineConfig::new(device).with_flushers(FLUSHERS).with_buffer_pool_size(buffer_bytes);
         let builder = HybridCacheBuilder::new()
             .with_policy(HybridCachePolicy::WriteOnInsertion)
-            .memory(shape.memory_bytes as usize - buffer_bytes)
+            .memory(shape.budget_bytes() as usize - buffer_bytes)
             .with_eviction_config(S3FifoConfig::default())
             .with_weighter(|key: &String, value: &Vec<u8>| key.len() + value.len())
             .storage()

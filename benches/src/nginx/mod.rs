@@ -1,93 +1,197 @@
-//! nginx with its cache on each contender, under wrk, in a network namespace that has only loopback.
+//! nginx with its cache on hashcachefs and on ext4, under wrk, in a network namespace that has only loopback.
 
+mod popularity;
+mod proxy;
 mod server;
+mod wrk;
 
 use std::fs;
-use std::process::Command;
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use server::{Network, Nginx};
+use anyhow::{Result, ensure};
+use proxy::{Pass, Proxy};
+use server::{BODY_BYTES, Network, Nginx};
 
-use crate::report::{AtLeast, Figure};
-use crate::support::objects::{OBJECT_BYTES, sample};
-use crate::support::timing::{RUN, seconds};
-use crate::support::{Bench, Contender, Shape, Site, output_of};
+use crate::hit_ratio::trace::{Request, lru_hit_ratio};
+use crate::report::{AtLeast, AtMost, Figure};
+use crate::support::objects::sample;
+use crate::support::{Bench, MIB, Shape};
 
-const HOT_OBJECTS: u64 = 1000;
-const CHECKED_OBJECTS: u64 = 100;
-/// More than nginx stores in a second.
-const MAX_STORES_PER_SECOND: u64 = 50_000;
-/// wrk calls `request` once before it starts, so it never sends the first path.
-const SCRIPT: &str = r#"
-local serial, count = -1, 0
-function init(arguments) count = tonumber(arguments[1]) end
-function request()
-    serial = (serial + 1) % count
-    return string.format("GET /%015d HTTP/1.1\r\nHost: bench\r\n\r\n", serial)
-end
-function done(summary)
-    local errors = summary.errors
-    local failed = errors.connect + errors.read + errors.write + errors.status
-    print(string.format("%d %d %d", summary.requests, summary.duration, failed))
-end
-"#;
+const OBJECTS: u64 = 100_000;
+const WARM_REQUESTS: u64 = 60_000;
+const MIXED_REQUESTS: u64 = 30_000;
+/// In the mixed load, one request in this many is for a new object.
+const NEW_OBJECT_PERIOD: usize = 10;
+/// Fewer device reads a request than this count as none.
+const NOTICEABLE_READS: f64 = 0.001;
+/// A body and the header that nginx puts before it, roughly.
+const FILE_BYTES: u64 = BODY_BYTES as u64 + 512;
+const EVICTING_REQUESTS: u64 = 40_000;
+const MIN_STORE_MIB: u64 = 32;
 
-/// wrk counts in whole seconds.
-fn run_duration(bench: &Bench) -> Duration {
-    Duration::from_secs(bench.duration(2 * RUN).as_secs().max(1))
+/// The loads of `site` in order: the name, the least share of ext4's rate, and whether all is to come from RAM.
+const LOADS: [(&str, f64, bool); 5] = [
+    ("stores", 0.4, false),
+    ("first hits", 0.6, false),
+    ("warm hits, uniform", 0.85, true),
+    ("warm hits, Zipf", 0.85, true),
+    ("Zipf, a tenth new", 0.65, false),
+];
+
+/// The rate, the reply time, the device reads and the FUSE requests.
+fn figures_of(load: &str, ours: &[Pass], ext4: &[Pass]) -> [Figure; 4] {
+    [
+        compare(&format!("{load}: requests a second"), ours, ext4, |pass| pass.per_second),
+        compare(&format!("{load}: 99th percentile ms"), ours, ext4, |pass| pass.slow_milliseconds),
+        compare(&format!("{load}: device reads a request"), ours, ext4, |pass| pass.device_reads),
+        Figure::new(format!("{load}: FUSE requests a request"), &samples(ours, |pass| pass.fuse_requests)),
+    ]
 }
 
-pub fn hits(bench: &Bench) -> Result<Vec<Figure>> {
-    let (network, count) = (Network::loopback_only()?, bench.count(HOT_OBJECTS));
-    let sites = Site::all(bench, Shape::holding(count, OBJECT_BYTES), |site| {
-        let (_origin, proxy) = (Nginx::origin(bench, &network)?, Nginx::proxy(bench, &network, &site.root(), 1)?);
-        (0..count).try_for_each(|serial| proxy.check(serial, "MISS"))
-    })?;
-    // The origin has gone, so a miss would be an error.
-    let [rates] = bench.interleave(sites, |((), site), _| {
-        let proxy = Nginx::proxy(bench, &network, &site.root(), 1)?;
-        let check_all = || (0..count).try_for_each(|serial| proxy.check(serial, "HIT"));
-        check_all()?;
-        let (requests, seconds) = load(bench, &proxy, count)?;
-        check_all()?;
-        Ok([requests as f64 / seconds])
-    })?;
-    Ok(Figure::of_contenders("hits a second, 1 worker", &rates, AtLeast(0.9)).into())
+fn compare(name: &str, ours: &[Pass], ext4: &[Pass], quantity: fn(&Pass) -> f64) -> Figure {
+    Figure::beside_ext4(name, &[samples(ours, quantity), samples(ext4, quantity)])
 }
 
-pub fn stores(bench: &Bench) -> Result<Vec<Figure>> {
-    let network = Network::loopback_only()?;
-    let _origin = Nginx::origin(bench, &network)?;
-    let shape = Shape::holding(MAX_STORES_PER_SECOND * run_duration(bench).as_secs(), OBJECT_BYTES);
+fn samples(passes: &[Pass], quantity: fn(&Pass) -> f64) -> Vec<f64> {
+    passes.iter().map(quantity).collect()
+}
+
+/// A site that fits in the store and in RAM is stored, read once, and then read warm.
+pub fn site(bench: &Bench) -> Result<Vec<Figure>> {
+    let (count, network) = (bench.count(OBJECTS), Network::loopback_only()?);
+    let origin = Nginx::origin(bench, &network)?;
+    // The default `--object-size` gives a slot for each 8 KiB, and under half of the slots are to be used.
+    let shape = Shape::of_size((count * 32 * 1024).div_ceil(MIB).max(128) * MIB);
+    let [our_proxy, ext4_proxy] = Proxy::pair(bench, &network, &origin, shape)?;
+
+    // The two do not take turns, because a machine that reclaims idle pages would take those of the one that waits.
+    let ours = run_loads(bench, &our_proxy, count)?;
+    let daemon_mib = our_proxy.daemon_mib()?;
+    drop(our_proxy);
+    let ext4 = run_loads(bench, &ext4_proxy, count)?;
+
     let mut figures = Vec::new();
-    for (workers, name) in [(1, "stores a second, 1 worker"), (4, "stores a second, 4 workers")] {
-        let [rates] = bench.interleave(Contender::ALL, |&mut contender, run| {
-            let site = Site::new(bench, contender, shape)?;
-            let proxy = Nginx::proxy(bench, &network, &site.root(), workers)?;
-            server::make_directories(&site.root())?;
-            site.settle()?;
-            let (requests, loading) = load(bench, &proxy, u32::MAX.into())?;
-            let syncing = seconds(|| site.sync())?;
-            // Of the later paths, some were still under way.
-            sample(requests / 2, CHECKED_OBJECTS, run).into_iter().try_for_each(|nth| proxy.check(nth + 1, "HIT"))?;
-            Ok([requests as f64 / (loading + syncing)])
-        })?;
-        figures.extend(Figure::of_contenders(name, &rates, AtLeast(0.3)));
+    for (nth, (load, of_ext4, is_in_ram)) in LOADS.into_iter().enumerate() {
+        let [rate, slow, reads, fuse_requests] = figures_of(load, &ours[nth], &ext4[nth]);
+        let reads = if is_in_ram { reads.value_target(AtMost(NOTICEABLE_READS)) } else { reads };
+        figures.extend([rate.ratio_target(AtLeast(of_ext4)), slow, reads, fuse_requests]);
     }
+    figures.push(Figure::new("peak MiB of the daemon", &[daemon_mib]));
     Ok(figures)
 }
 
-/// Asks for `count` paths in turn. Returns the answers, and the seconds they took.
-fn load(bench: &Bench, proxy: &Nginx, count: u64) -> Result<(u64, f64)> {
-    let directory = bench.scratch()?;
-    let script = directory.path().join("paths.lua");
-    fs::write(&script, SCRIPT)?;
-    let mut wrk = Command::new("wrk");
-    wrk.args(["-t1", "-c16", &format!("-d{}", run_duration(bench).as_secs()), "-s"]).arg(script);
-    let output = output_of(wrk.args([&format!("http://{}", proxy.address), "--", &count.to_string()]))?;
-    let last: Vec<u64> = output.lines().last().unwrap_or_default().split(' ').flat_map(str::parse).collect();
-    let [requests, microseconds, failed] = last.try_into().ok().with_context(|| format!("wrk said: {output}"))?;
-    ensure!(failed == 0 && requests > 0, "{failed} of {requests} requests failed");
-    Ok((requests, microseconds as f64 / 1e6))
+/// The passes of each of `LOADS`.
+fn run_loads(bench: &Bench, proxy: &Proxy, count: u64) -> Result<[Vec<Pass>; 5]> {
+    let runs = bench.arguments.runs.get() as u64;
+    // An object is new only once, so each pass takes its own share of the site.
+    let in_shares = |seed, hit_ratio| -> Result<Vec<Pass>> {
+        let order = sample(count, count, seed);
+        order.chunks(count.div_ceil(runs) as usize).map(|share| expect_hit_ratio(proxy, share, hit_ratio)).collect()
+    };
+    let stores = in_shares(1, 0.0)?;
+    let first_hits = in_shares(2, 1.0)?;
+
+    let (mut site, requests) = (WarmSite::new(proxy, count)?, bench.count(WARM_REQUESTS));
+    let (mut uniform, mut zipf, mut mixed) = (Vec::new(), Vec::new(), Vec::new());
+    for run in 0..runs {
+        uniform.push(site.undisturbed(|| expect_hit_ratio(proxy, &popularity::uniform(count, requests, run), 1.0))?);
+        zipf.push(site.undisturbed(|| expect_hit_ratio(proxy, &popularity::zipf(count, requests, run), 1.0))?);
+    }
+    let mut next_new_serial = count;
+    for run in 0..runs {
+        mixed.push(site.undisturbed(|| {
+            let mut serials = popularity::zipf(count, bench.count(MIXED_REQUESTS), run);
+            for serial in serials.iter_mut().step_by(NEW_OBJECT_PERIOD) {
+                *serial = next_new_serial;
+                next_new_serial += 1;
+            }
+            expect_hit_ratio(proxy, &serials, 1.0 - 1.0 / NEW_OBJECT_PERIOD as f64)
+        })?);
+    }
+    Ok([stores, first_hits, uniform, zipf, mixed])
+}
+
+/// A site three times the store, under Zipf's law. hashcachefs evicts on one side, and nginx on the other.
+pub fn evicting(bench: &Bench) -> Result<Vec<Figure>> {
+    let (count, network) = (bench.count(OBJECTS), Network::loopback_only()?);
+    let origin = Nginx::origin(bench, &network)?;
+    let size_bytes = (count * FILE_BYTES / 3 / MIB).max(MIN_STORE_MIB) * MIB;
+    // With the default `--object-size`, the slots would run out when the store is half empty.
+    let shape = Shape { object_bytes: BODY_BYTES as u64, ..Shape::of_size(size_bytes) };
+    let proxies = Proxy::pair(bench, &network, &origin, shape)?;
+    // These requests are for some 40% of the site, which fills the cache.
+    let filling = popularity::zipf(count, count, u64::MAX);
+    let runs = 0..bench.arguments.runs.get() as u64;
+    let passes: Vec<_> = runs.map(|run| popularity::zipf(count, bench.count(EVICTING_REQUESTS), run)).collect();
+    let [ours, ext4] = proxies.map(|proxy| {
+        proxy.pass(&filling)?;
+        passes.iter().map(|serials| proxy.pass(serials)).collect::<Result<Vec<_>>>()
+    });
+    let (ours, ext4) = (ours?, ext4?);
+    let mut figures = Vec::from(figures_of("Zipf", &ours, &ext4));
+    figures.push(compare("hit ratio", &ours, &ext4, |pass| pass.hit_ratio));
+    // ext4 may hold far more than `max_size`, so its hit ratio does not say what the room allows.
+    let ideal = ideal_hit_ratios(&filling, &passes, size_bytes);
+    figures.push(Figure::new("hit ratio", &samples(&ours, |pass| pass.hit_ratio)).beside("ideal LRU", &ideal));
+    let name = format!("MiB of disk in use, of {} allowed", size_bytes / MIB);
+    figures.push(compare(&name, &ours, &ext4, |pass| pass.disk_mib));
+    Ok(figures)
+}
+
+/// The hit ratio of each pass for an LRU that has all of `size_bytes` for files.
+fn ideal_hit_ratios(filling: &[u64], passes: &[Vec<u64>], size_bytes: u64) -> Vec<f64> {
+    let mut requests = Vec::new();
+    let mut hits_after = |serials: &[u64]| {
+        requests.extend(serials.iter().map(|&serial| Request { serial, len_bytes: FILE_BYTES as usize }));
+        lru_hit_ratio(&requests, size_bytes) * requests.len() as f64
+    };
+    let (mut hits_before, mut ratios) = (hits_after(filling), Vec::new());
+    for serials in passes {
+        let hits = hits_after(serials);
+        ratios.push((hits - hits_before) / serials.len() as f64);
+        hits_before = hits;
+    }
+    ratios
+}
+
+/// A pass that was meant to hit, or to miss, must have done so.
+fn expect_hit_ratio(proxy: &Proxy, serials: &[u64], expected: f64) -> Result<Pass> {
+    let pass = proxy.pass(serials)?;
+    // Each pass that stores may end with a request under way on every connection, and those may not be stored.
+    let tolerance = 0.002 + 2.0 * wrk::CONNECTIONS as f64 / serials.len() as f64;
+    ensure!((pass.hit_ratio - expected).abs() <= tolerance, "the hit ratio was {}, not {expected}", pass.hit_ratio);
+    Ok(pass)
+}
+
+/// A stored site that is kept in the page cache. Some virtual machines reclaim idle pages with RAM to spare.
+struct WarmSite<'a> {
+    proxy: &'a Proxy<'a>,
+    count: u64,
+    /// The machine's count of reclaimed pages when the last reading of the whole site began.
+    reclaimed_at_warming: u64,
+}
+
+impl<'a> WarmSite<'a> {
+    fn new(proxy: &'a Proxy<'a>, count: u64) -> Result<Self> {
+        let reclaimed_at_warming = proactively_reclaimed_pages()?;
+        proxy.pass(&Vec::from_iter(0..count))?;
+        Ok(Self { proxy, count, reclaimed_at_warming })
+    }
+
+    /// Repeats a pass that read the device after the machine had reclaimed pages. The second attempt always counts.
+    fn undisturbed(&mut self, mut measure: impl FnMut() -> Result<Pass>) -> Result<Pass> {
+        let pass = measure()?;
+        if pass.device_reads < NOTICEABLE_READS || self.reclaimed_at_warming == proactively_reclaimed_pages()? {
+            return Ok(pass);
+        }
+        eprintln!("a warm pass is repeated, as the machine has reclaimed pages");
+        *self = Self::new(self.proxy, self.count)?;
+        measure()
+    }
+}
+
+/// Zero on kernels that do not count them.
+fn proactively_reclaimed_pages() -> Result<u64> {
+    let counters = fs::read_to_string("/proc/vmstat")?;
+    let pages = counters.lines().find_map(|line| line.strip_prefix("pgsteal_proactive "));
+    Ok(pages.map_or(Ok(0), str::parse)?)
 }

@@ -78,6 +78,11 @@ impl Figure {
         [ours.clone().beside("ext4", ext4).ratio_target(of_ext4), ours.beside("floor", floor)]
     }
 
+    /// From samples in the order of `Contender::ON_DISK`.
+    pub fn beside_ext4(name: impl Into<String>, [ours, ext4]: &[Vec<f64>; 2]) -> Self {
+        Self::new(name, ours).beside("ext4", ext4)
+    }
+
     pub fn value(&self) -> f64 {
         median(self.samples.iter().copied())
     }

@@ -24,7 +24,7 @@ pub struct BenchArguments {
     /// Measure this binary instead of building one. It must read the stores that this source tree writes
     #[arg(long, global = true)]
     binary: Option<PathBuf>,
-    /// How many times each contender runs
+    /// How many times each contender runs, or how many passes it gets under nginx
     #[arg(long, default_value = "3")]
     pub runs: NonZeroUsize,
     /// Multiplies counts, sizes and durations. The targets are meant for 1

@@ -1,5 +1,6 @@
 //! A mounted store that cannot hang a benchmark, and leaves nothing behind.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -45,8 +46,16 @@ impl<'a> Mount<'a> {
 
     /// A counter of `.hashcache/stats`.
     pub fn stat(&self, name: &str) -> Result<u64> {
-        let stats: Value = serde_json::from_slice(&fs::read(self.path(".hashcache/stats"))?)?;
-        stats[name].as_u64().with_context(|| format!("the stats have no {name}"))
+        self.stats()?[name].as_u64().with_context(|| format!("the stats have no {name}"))
+    }
+
+    /// By operation.
+    pub fn fuse_requests(&self) -> Result<BTreeMap<String, u64>> {
+        Ok(serde_json::from_value(self.stats()?["fuse_requests"].take())?)
+    }
+
+    fn stats(&self) -> Result<Value> {
+        Ok(serde_json::from_slice(&fs::read(self.path(".hashcache/stats"))?)?)
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -14,6 +14,8 @@ pub const MAX_BYTES: usize = 8 << 20;
 /// A prime, and few enough for the bytes to stay in the processor's cache.
 const STARTS: u64 = 65_521;
 const DIRECTORIES: u64 = 256;
+/// The lowest directories of nginx's `levels=1:2`.
+const LEVEL_DIRECTORIES: u64 = 4096;
 
 static POOL: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut bytes = vec![0; MAX_BYTES + STARTS as usize];
@@ -29,32 +31,56 @@ pub fn name(serial: u64) -> String {
     format!("{serial:016x}")
 }
 
+/// Creates the directories of nginx's `levels=1:2`.
+pub fn make_levels(root: &Path) -> Result<()> {
+    Ok((0..LEVEL_DIRECTORIES).try_for_each(|nth| fs::create_dir_all(root.join(levels_of(nth))))?)
+}
+
+fn levels_of(hash: u64) -> String {
+    format!("{:x}/{:02x}", hash % 16, hash / 16 % 256)
+}
+
+enum Layout {
+    Flat,
+    Spread,
+    Levels,
+}
+
 /// Objects of one size beneath a directory.
 pub struct Objects {
     root: PathBuf,
     len_bytes: usize,
-    is_spread: bool,
+    layout: Layout,
 }
 
 impl Objects {
     /// In `root` itself, where the library puts them.
     pub fn flat(root: PathBuf, len_bytes: usize) -> Self {
         LazyLock::force(&POOL);
-        Self { root, len_bytes, is_spread: false }
+        Self { root, len_bytes, layout: Layout::Flat }
     }
 
-    /// Over new directories, as a proxy has them.
+    /// Over 256 new directories.
     pub fn spread(root: PathBuf, len_bytes: usize) -> Result<Self> {
         (0..DIRECTORIES).try_for_each(|nth| fs::create_dir(root.join(format!("{nth:02x}"))))?;
-        Ok(Self { is_spread: true, ..Self::flat(root, len_bytes) })
+        Ok(Self { layout: Layout::Spread, ..Self::flat(root, len_bytes) })
+    }
+
+    /// Over new directories and under hashed names, as nginx has them with `levels=1:2`.
+    pub fn in_levels(root: PathBuf, len_bytes: usize) -> Result<Self> {
+        make_levels(&root)?;
+        Ok(Self { layout: Layout::Levels, ..Self::flat(root, len_bytes) })
     }
 
     pub fn path(&self, serial: u64) -> PathBuf {
-        if self.is_spread {
-            self.root.join(format!("{:02x}/{serial:016x}", serial % DIRECTORIES))
-        } else {
-            self.root.join(name(serial))
-        }
+        self.root.join(match self.layout {
+            Layout::Flat => name(serial),
+            Layout::Spread => format!("{:02x}/{serial:016x}", serial % DIRECTORIES),
+            Layout::Levels => {
+                let hash = fastrand::Rng::with_seed(serial).u64(..);
+                format!("{}/{serial:016x}{hash:016x}", levels_of(hash))
+            }
+        })
     }
 
     pub fn write(&self, serial: u64) -> Result<()> {

@@ -8,23 +8,36 @@ use hashcachefs::{Attributes, Cache, Options};
 use super::objects::{OBJECT_BYTES, Objects, TINY_BYTES, contents, name};
 use super::{Bench, Disk, MIB, Mount};
 
+const DEFAULT_MEMORY_BYTES: u64 = 64 * MIB;
+
 #[derive(Debug, Clone, Copy)]
 pub struct Shape {
     pub size_bytes: u64,
     pub object_bytes: u64,
-    pub memory_bytes: u64,
+    /// `None` leaves `--memory` out.
+    pub memory_bytes: Option<u64>,
 }
 
 impl Shape {
     /// The defaults, at this size.
     pub fn of_size(size_bytes: u64) -> Self {
-        Self { size_bytes, object_bytes: OBJECT_BYTES as u64, memory_bytes: 64 * MIB }
+        Self { size_bytes, object_bytes: OBJECT_BYTES as u64, memory_bytes: None }
     }
 
     /// With under half of its bytes and slots in use, so that nothing is evicted.
     pub fn holding(count: u64, len_bytes: usize) -> Self {
         let object_bytes = len_bytes.max(512) as u64;
         Self { object_bytes, ..Self::of_size((count * (2 * object_bytes + 512) / MIB + 128) * MIB) }
+    }
+
+    /// With `--memory` given, so that it also bounds the table of the files that the kernel caches.
+    pub fn bounded(self) -> Self {
+        Self { memory_bytes: Some(self.budget_bytes()), ..self }
+    }
+
+    /// `--memory`, or its default.
+    pub fn budget_bytes(self) -> u64 {
+        self.memory_bytes.unwrap_or(DEFAULT_MEMORY_BYTES)
     }
 
     pub fn open(self, path: &Path) -> Result<Cache> {
@@ -35,7 +48,7 @@ impl Shape {
         Cache::options()
             .size_bytes(self.size_bytes)
             .object_size_bytes(self.object_bytes)
-            .memory_bytes(self.memory_bytes)
+            .memory_bytes(self.budget_bytes())
     }
 }
 
@@ -52,8 +65,12 @@ impl<'a> Store<'a> {
     pub fn new(bench: &'a Bench, shape: Shape, extra: &[&str]) -> Result<Self> {
         let disk = Disk::new(bench, shape.size_bytes)?;
         let path = disk.root().join("store");
-        let [size, object, memory] = [shape.size_bytes, shape.object_bytes, shape.memory_bytes].map(|n| n.to_string());
-        let arguments = [&["--size", &size, "--object-size", &object, "--memory", &memory], extra].concat();
+        let [size, object, memory] =
+            [shape.size_bytes, shape.object_bytes, shape.budget_bytes()].map(|n| n.to_string());
+        let mut arguments = [&["--size", &size, "--object-size", &object], extra].concat();
+        if shape.memory_bytes.is_some() {
+            arguments.extend(["--memory", &memory]);
+        }
         Ok(Self { mount: Mount::stopped(bench, &path, &arguments, bench.arguments.time_limit())?, disk, shape, path })
     }
 
@@ -89,7 +106,7 @@ impl<'a> Store<'a> {
 
     /// The index and `--memory`.
     pub fn allowed_mib(&self) -> Result<f64> {
-        Ok((self.mount.stat("index_bytes")? + self.shape.memory_bytes) as f64 / MIB as f64)
+        Ok((self.mount.stat("index_bytes")? + self.shape.budget_bytes()) as f64 / MIB as f64)
     }
 
     pub fn peak_mib(&self) -> Result<f64> {
