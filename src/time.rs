@@ -19,7 +19,7 @@ impl Time {
         Self { secs, nanos: nanos.rem_euclid(NANOS_PER_SEC) as u32 }
     }
 
-    fn as_nanos(self) -> i128 {
+    pub(crate) fn as_nanos(self) -> i128 {
         i128::from(self.secs) * NANOS_PER_SEC + i128::from(self.nanos)
     }
 

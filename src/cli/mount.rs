@@ -46,7 +46,8 @@ pub(super) struct Mount {
     /// Set by the option `noexec` of mount(8).
     #[arg(skip)]
     pub(super) no_exec: bool,
-    /// All of the daemon's RAM other than the index [default: 64M]
+    /// All of the daemon's RAM other than the index [default: 64M, and beside it 48 bytes for each file that the kernel
+    /// caches, up to 1% of RAM]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// Let other users into the mount (the default for root)
@@ -177,7 +178,10 @@ impl Mount {
             disk_bytes_per_sec: self.disk_bandwidth,
             ..Settings::default()
         };
-        settings.memory_bytes = self.memory.unwrap_or(settings.memory_bytes);
+        match self.memory {
+            Some(memory_bytes) => settings.memory_bytes = memory_bytes,
+            None => settings.inode_table_bytes = crate::sys::ram_bytes().map(|ram_bytes| ram_bytes / 100),
+        }
         settings.validate()?;
         Ok(settings)
     }

@@ -69,7 +69,7 @@ impl Counters {
     }
 
     pub(super) fn allowed_ram_bytes(&self) -> u64 {
-        self.get("memory_bytes") + self.get("index_bytes")
+        self.get("memory_bytes") + self.get("index_bytes") + self.get("inode_table_bytes")
     }
 
     /// What is wrong, if anything.

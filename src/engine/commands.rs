@@ -30,6 +30,8 @@ impl Engine {
                 Ok(())
             })
         });
+        // The kernel drops its names while the commit waits for the disk.
+        let announced = self.announce_to_kernel();
         // Broad purges may remove files that others depend on, and only the sweep finds out which.
         let is_broad = |command: &Command| {
             matches!(command, Command::Purge(_) | Command::PurgeUrl(_) | Command::PurgeUrlPrefix(_) | Command::Clear)
@@ -40,7 +42,7 @@ impl Engine {
         if !self.await_kernel(Awaited::All, KERNEL_PATIENCE) {
             return Err(Error::damaged("the kernel has not dropped the names of purged files"));
         }
-        outcome.and(swept).and(durable)
+        outcome.and(announced).and(swept).and(durable)
     }
 
     /// Waits for at most `limit` until the files that the invalidations so far have hit are out of the store.

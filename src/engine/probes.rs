@@ -7,11 +7,13 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use super::Engine;
 use super::tasks::Task;
 use crate::store::ids::Ino;
-use crate::tree::{Awaited, Notification};
+use crate::tree::{Awaited, CachedName, Notification};
 
 /// Time for a passing use of a closed file to end, such as the kernel's writing of its mapped pages.
 const SYNC_GRACE: Duration = Duration::from_millis(100);
 const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
+/// The most names that are looked for in one hold of the lock.
+const NAMES_AT_ONCE: usize = 32;
 
 /// Gives a model of the kernel its turn, on the thread that waits for the kernel.
 #[cfg(test)]
@@ -40,9 +42,28 @@ impl Engine {
         notifications.send(question(sender)).map_or(Some(T::default()), |()| self.await_answer(&answer, limit).ok())
     }
 
-    /// Returns whether the kernel has acted on the notifications so far.
+    /// Queues the notifications for the files that the invalidations so far have hit.
+    pub(super) fn announce_to_kernel(&self) -> crate::error::Result<()> {
+        let last = self.inspect(|tree| tree.store().stamp());
+        while self.read(|tree| tree.announce_to_kernel(last))? {}
+        Ok(())
+    }
+
+    /// Returns whether the kernel has acted on the invalidations and notifications so far.
     pub(crate) fn await_kernel(&self, which: Awaited, limit: Duration) -> bool {
-        self.ask(|done| Notification::Barrier(which, done), limit).is_some()
+        self.announce_to_kernel().is_ok() && self.ask(|done| Notification::Barrier(which, done), limit).is_some()
+    }
+
+    /// The names by which the kernel knows those of these files that it still holds.
+    pub(crate) fn cached_names(&self, inos: &[Ino]) -> Vec<CachedName> {
+        let mut names = Vec::new();
+        for some in inos.chunks(NAMES_AT_ONCE) {
+            match self.read(|tree| tree.cached_names(some)) {
+                Ok(found) => names.extend(found),
+                Err(error) => log::error!("cannot find the names that the kernel is to drop: {error}"),
+            }
+        }
+        names
     }
 
     /// Runs a probe that has to lock directories.
@@ -99,7 +120,8 @@ impl Engine {
                 match left.and_then(|left| self.ask(|answer| Notification::HasForgotten(held, answer), left)) {
                     Some(true) => since = Instant::now(),
                     Some(false) => {
-                        self.maintain(|tree| tree.mark_open(inos));
+                        // If their nodes cannot be loaded, only `df` is the less exact for it.
+                        _ = self.read(|tree| tree.mark_open(inos));
                         // Ticks go on probing them while they take much of the store.
                         self.workers.wake(Task::Tick);
                         return true;
@@ -115,7 +137,7 @@ impl Engine {
         }
     }
 
-    /// Makes the drafts of closed files due. Returns whether it knows them all.
+    /// Makes the drafts of closed files ready. Returns whether it knows them all.
     pub(super) fn find_closed(&self, patience: Duration) -> bool {
         let unfinished = self.inspect(|tree| tree.unfinished());
         self.probe(&unfinished, SYNC_GRACE, patience)

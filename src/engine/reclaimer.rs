@@ -118,7 +118,7 @@ impl Engine {
                 let copies = outcome?;
                 if reclaimer.stall.segments() > MAX_FRUITLESS_SEGMENTS / 4 {
                     // A large file that was read may be open still. Then its next copies must not be blamed on the policy.
-                    let to_probe = self.inspect(|tree| tree.not_known_open(copies.read_files));
+                    let to_probe = self.inspect(|tree| tree.not_known_open(copies.large_files));
                     self.probe(&to_probe, FORGET_GRACE, FORGET_PATIENCE);
                 }
             }
@@ -191,7 +191,7 @@ impl Engine {
         let (window_bytes, mut copies) = (self.inspect(|tree| tree.store().budget().window_bytes), Copies::default());
         for (records, read_buffer) in Walk::new(&self.disks, victim.start, victim.end, window_bytes) {
             if victim.mode != CleanMode::Compact {
-                let to_probe = self.inspect(|tree| tree.to_probe(victim, &records));
+                let to_probe = self.read(|tree| tree.files_to_probe(victim, &records))?;
                 self.probe(&to_probe, FORGET_GRACE, FORGET_PATIENCE);
             }
             for some in records.chunks(RECORDS_AT_ONCE) {
@@ -212,7 +212,6 @@ impl Engine {
         read_buffer: &ReadBuffer,
         copies: &mut Copies,
     ) -> Result<()> {
-        let earlier_count = copies.read_files.len();
         while !records.is_empty() {
             let mut op = Op::default();
             op.reads.add(read_buffer.clone());
@@ -232,7 +231,9 @@ impl Engine {
             }
         }
         // Probing makes the next hits of the copied files visible. Otherwise they would look unused next time.
-        self.inspect(|tree| tree.kernel().probe(copies.read_files[earlier_count..].to_vec()));
+        if !copies.used_files.is_empty() {
+            self.maintain(|tree| tree.sample(std::mem::take(&mut copies.used_files)));
+        }
         Ok(())
     }
 }

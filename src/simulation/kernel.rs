@@ -296,9 +296,7 @@ impl Kernel {
                 _ = done.send(());
             }
             let last_names = |inos: Vec<Ino>| {
-                let names: Vec<_> =
-                    engine.maintain(|tree| inos.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
-                names.into_iter().map(|(parent, name)| name_of(parent, &name)).collect()
+                engine.cached_names(&inos).into_iter().map(|(parent, name)| name_of(parent, &name)).collect()
             };
             match dropper.notifications.pop_front() {
                 Some(Notification::Probe(inos) | Notification::AllGone(inos)) => dropper.names = last_names(inos),
@@ -308,7 +306,7 @@ impl Kernel {
                 Some(Notification::Gone { parent, name }) => dropper.names.push_back(name_of(parent, &name)),
                 Some(Notification::Barrier(_, done)) => dropper.done = Some(done),
                 // The model caches no attributes, and the first thread has answered every question.
-                Some(Notification::Changed(_) | Notification::HasForgotten(..)) => {}
+                Some(Notification::Changed(_) | Notification::Sample(_) | Notification::HasForgotten(..)) => {}
                 None => return,
             }
         }

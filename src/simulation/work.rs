@@ -409,6 +409,9 @@ impl User {
     /// Gives the kernel a turn, and then runs one random file operation.
     pub(super) fn act(&mut self) {
         self.kernel.lock().take_turn(&self.engine);
+        if self.rng.u8(..4) == 0 {
+            self.engine.maintain(Tree::unload_all);
+        }
         self.catch_up();
         self.operate();
         self.catch_up();

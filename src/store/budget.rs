@@ -8,7 +8,12 @@ use super::layout::Layout;
 pub(crate) struct Budget {
     /// The whole.
     pub memory_bytes: u64,
-    pub node_bytes: usize,
+    pub file_node_bytes: usize,
+    pub directory_node_bytes: usize,
+    /// The attributes of files that the kernel holds, and that have no node.
+    pub stat_bytes: usize,
+    /// The table of the inodes that the kernel holds.
+    pub inode_table_bytes: usize,
     /// File contents that are not in the log yet. Room in the log is kept free for them.
     pub dirty_bytes: usize,
     pub read_cache_bytes: usize,
@@ -33,7 +38,10 @@ impl Budget {
         let in_segment = |bytes: usize| bytes.min(segment_bytes).next_multiple_of(BLOCK_BYTES);
         Self {
             memory_bytes,
-            node_bytes: share(5),
+            file_node_bytes: share(24),
+            directory_node_bytes: share(12),
+            stat_bytes: share(20),
+            inode_table_bytes: share(16),
             dirty_bytes: share(12).min(total_bytes / 128),
             read_cache_bytes: share(5),
             memtable_bytes: share(12).min(total_bytes / 96),

@@ -254,7 +254,6 @@ impl Store {
     }
 
     /// Counts a use of the file named `key` without reading the disk. Nothing happens if its slot is not in RAM.
-    #[expect(dead_code)]
     pub(crate) fn note_use_of(&mut self, key: Key) {
         self.index.note_use_of(&self.backing.disks.layout, key);
     }

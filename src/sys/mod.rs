@@ -3,6 +3,7 @@
 
 pub(crate) mod extents;
 pub(crate) mod inode_flags;
+mod ram;
 mod read_queue;
 mod statfs_probe;
 
@@ -21,6 +22,7 @@ use nix::NixPath;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::{ForkResult, Pid};
+pub(crate) use ram::ram_bytes;
 pub(crate) use read_queue::{Destination, ReadQueue};
 pub(crate) use statfs_probe::StatfsProbe;
 

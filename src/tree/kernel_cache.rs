@@ -1,17 +1,22 @@
 //! Telling the kernel which of the names, attributes and inodes that it caches must go.
 //!
 //! The kernel does not say when it opens or closes a file. But when it is asked to drop a name, it forgets the file at
-//! once if that is closed. Such a *probe* finds written files complete, makes hits visible again, and bounds the node
-//! table. The notifications are only queued here, because sending one from a request's handler can deadlock.
+//! once if that is closed. Such a *probe* finds written files complete, frees files for eviction, and bounds the table
+//! of inodes. The notifications are only queued here, because sending one from a request's handler can deadlock.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use crossbeam_channel::Sender;
 
 use crate::store::ids::Ino;
+use crate::time::Time;
 
 /// Beyond this many queued notifications, probes that can be made later are left out.
 const MAX_QUEUED: usize = 1024;
+/// A listing is remembered for this long, unless this many newer ones displace it.
+const LISTING_TIME: Duration = Duration::from_secs(2);
+const MAX_LISTINGS: usize = 32;
 
 #[derive(Debug)]
 pub(crate) enum Notification {
@@ -23,6 +28,8 @@ pub(crate) enum Notification {
     Gone { parent: Ino, name: Box<[u8]> },
     /// Drop the attributes of this file.
     Changed(Ino),
+    /// Drop the attributes of these files, so that their next use shows.
+    Sample(Vec<Ino>),
     /// Drop the names of these files.
     AllGone(Vec<Ino>),
     /// Answer once the earlier notifications have had their effect.
@@ -39,14 +46,16 @@ pub(crate) enum Awaited {
 
 #[derive(Default)]
 pub(crate) struct KernelCache {
-    /// It is `None` without a mount. Only names that the kernel holds wait in it, so the node table bounds it.
+    /// It is `None` without a mount. Only names that the kernel holds wait in it, so the table of inodes bounds it.
     notifications: Option<Sender<Notification>>,
-    /// The files that were written since the last probe, oldest first.
+    /// The files that were written lately and have yet to be followed up, oldest first.
     ///
     /// Invariant 1: it is empty without a mount, and no file follows itself.
     fresh: VecDeque<Ino>,
     /// Whether a probe that somebody waits for needs the locks of directories, as every probe does before Linux 6.18.
     awaits_directory_locks: bool,
+    /// Which thread has listed which directory and when, latest first.
+    listings: VecDeque<(u32, Ino, Time)>,
 }
 
 impl KernelCache {
@@ -84,6 +93,27 @@ impl KernelCache {
         }
     }
 
+    pub(super) fn is_connected(&self) -> bool {
+        self.notifications.is_some()
+    }
+
+    pub(super) fn sample(&self, inos: Vec<Ino>) {
+        if !inos.is_empty() {
+            self.send(Notification::Sample(inos));
+        }
+    }
+
+    pub(super) fn note_listing(&mut self, pid: u32, directory: Ino, now: Time) {
+        self.listings.retain(|&(other_pid, other, _)| (other_pid, other) != (pid, directory));
+        self.listings.truncate(MAX_LISTINGS - 1);
+        self.listings.push_front((pid, directory, now));
+    }
+
+    pub(super) fn has_just_listed(&self, pid: u32, directory: Ino, now: Time) -> bool {
+        let mut recent = self.listings.iter().take_while(|&&(.., time)| now.since(time) < LISTING_TIME);
+        recent.any(|&(other_pid, other, _)| (other_pid, other) == (pid, directory))
+    }
+
     /// Returns whether there was anybody to ask.
     pub(crate) fn probe(&self, inos: Vec<Ino>) -> bool {
         let asks = !inos.is_empty() && self.notifications.is_some();
@@ -100,7 +130,7 @@ impl KernelCache {
 
     /// Notes a written file. Returns the older ones, whose writers have had time to close them, once `bunch` newer ones
     /// have followed as many.
-    pub(super) fn probe_later(&mut self, ino: Ino, bunch: usize) -> Vec<Ino> {
+    pub(super) fn note_written(&mut self, ino: Ino, bunch: usize) -> Vec<Ino> {
         if self.notifications.is_some() && self.fresh.back() != Some(&ino) {
             self.fresh.push_back(ino);
         }
@@ -108,7 +138,7 @@ impl KernelCache {
         self.fresh.drain(..count).collect()
     }
 
-    /// All the written files that have yet to be probed.
+    /// All the written files that have yet to be followed up.
     pub(super) fn take_fresh(&mut self) -> Vec<Ino> {
         debug_assert!(self.notifications.is_some() || self.fresh.is_empty(), "invariant 1 of the kernel's cache");
         let fresh: Vec<Ino> = self.fresh.drain(..).collect();
@@ -133,15 +163,15 @@ mod tests {
     fn without_a_mount_nobody_is_asked_and_nothing_is_kept() {
         let mut kernel = KernelCache::default();
         assert!(!kernel.probe(vec![Ino(2)]));
-        assert_eq!(kernel.probe_later(Ino(2), 4), []);
+        assert_eq!(kernel.note_written(Ino(2), 4), []);
         assert_eq!(kernel.take_fresh(), []);
     }
 
     #[test]
-    fn a_written_file_is_probed_once_a_bunch_has_followed_it() {
+    fn a_written_file_is_followed_up_once_a_bunch_has_followed_it() {
         let (mut kernel, (sender, _receiver)) = (KernelCache::default(), crossbeam_channel::unbounded());
         kernel.connect(sender);
-        let probed: Vec<_> = [2, 2, 3, 4, 5, 6].map(|ino| kernel.probe_later(Ino(ino), 2)).into();
+        let probed: Vec<_> = [2, 2, 3, 4, 5, 6].map(|ino| kernel.note_written(Ino(ino), 2)).into();
         assert_eq!(probed, [vec![], vec![], vec![], vec![], vec![Ino(2), Ino(3)], vec![]]);
         assert_eq!(kernel.take_fresh(), [Ino(4), Ino(5), Ino(6)]);
     }

@@ -18,6 +18,7 @@ mod ops;
 mod overflow;
 mod prefetcher;
 mod settings;
+mod stat;
 #[cfg(test)]
 mod testing;
 
@@ -29,7 +30,8 @@ pub(crate) use membership::{EntryId, Epoch, Membership, Position};
 pub(crate) use op::Op;
 pub(crate) use ops::clean::Copies;
 pub(crate) use ops::invalidate::is_expired;
-pub(crate) use ops::lookup::{MAX_NAME_BYTES, Stat};
+pub(crate) use ops::kernel::CachedName;
+pub(crate) use ops::lookup::MAX_NAME_BYTES;
 pub(crate) use ops::namespace::{NewFile, Replace};
 pub(crate) use ops::objects::{Anchored, Fetched, Part, STEP_BYTES};
 pub(crate) use ops::read::Reading;
@@ -39,6 +41,7 @@ pub(crate) use ops::write::Allocation;
 pub(crate) use ops::write_back::WRITTEN_BACK_AT_ONCE;
 pub(crate) use ops::xattr::{SetAttr, SetMode};
 pub(crate) use settings::Settings;
+pub(crate) use stat::Stat;
 
 use std::sync::Arc;
 
@@ -71,6 +74,7 @@ pub(crate) struct Tree {
     nodes: nodes::Nodes,
     drafts: drafts::Drafts,
     refs: inode_refs::InodeRefs,
+    stat_cache: stat::StatCache,
     kernel: kernel_cache::KernelCache,
     /// How often the periodic work has been done.
     ticks: u64,

@@ -1,7 +1,6 @@
-//! The node table: the files and directories that are loaded. Nothing else about a file is in RAM but its index slot.
+//! The node table: the files and directories that are loaded. They are few beside those that the kernel holds.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::Bound;
 
 use foldhash::HashMap;
 
@@ -13,8 +12,44 @@ use crate::store::record::Extent;
 
 /// The RAM of a node with a short name, with its share of the tables.
 const NODE_BYTES: usize = 448;
-/// While the table is over its size, twice this many nodes are offered for trimming once this many have been taken up.
-const TRIM_BUNCH: usize = 32;
+/// Each new node allows this many old ones to be looked at for trimming, up to a limit. Some cannot be dropped, and
+/// looking at those again and again would gain nothing.
+const TRIES_PER_NODE: usize = 4;
+const MAX_TRIES: usize = 4096;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Kind {
+    File,
+    Directory,
+}
+
+/// The nodes of one kind, in the order in which they are trimmed.
+#[derive(Default)]
+struct TrimQueue {
+    by_turn: BTreeMap<u64, Ino>,
+    next_turn: u64,
+    weight_bytes: usize,
+    tries: usize,
+}
+
+impl TrimQueue {
+    /// Returns the node's turn.
+    fn push(&mut self, ino: Ino) -> u64 {
+        self.next_turn += 1;
+        self.by_turn.insert(self.next_turn, ino);
+        self.next_turn
+    }
+
+    fn add(&mut self, ino: Ino) -> u64 {
+        self.tries = (self.tries + TRIES_PER_NODE).min(MAX_TRIES);
+        self.push(ino)
+    }
+
+    fn remove(&mut self, turn: u64, weight_bytes: usize) {
+        self.by_turn.remove(&turn);
+        self.weight_bytes -= weight_bytes;
+    }
+}
 
 /// Only `Nodes` changes one.
 pub(super) struct FileNode {
@@ -26,6 +61,7 @@ pub(super) struct FileNode {
     /// The invalidations up to this one have been applied to it.
     pub checked: Stamp,
     weight_bytes: usize,
+    turn: u64,
 }
 
 /// Only `Nodes` changes one.
@@ -36,6 +72,7 @@ pub(super) struct DirectoryNode {
     pub removed: bool,
     key: Option<Key>,
     weight_bytes: usize,
+    turn: u64,
 }
 
 #[derive(Default)]
@@ -46,15 +83,12 @@ pub(super) struct Nodes {
     ///
     /// Invariant 1: each leads to a node that has this key.
     names: BTreeMap<Key, Ino>,
-    /// Invariant 2: this is the sum of the nodes' weights.
-    weight_bytes: usize,
+    /// Invariant 2: each node is in the queue of its kind, which has the sum of their weights.
+    queues: [TrimQueue; 2],
     /// The directories that have become dirty, oldest first. Some may have been saved or dropped since.
     ///
     /// Invariant 3: every dirty directory is here.
     dirty: VecDeque<Ino>,
-    /// The hand of the clock that trims the table, and the nodes that were taken up since it last moved.
-    hand: Option<Key>,
-    taken: usize,
 }
 
 fn meta_bytes(meta: &Meta) -> usize {
@@ -100,33 +134,33 @@ impl Nodes {
         self.files.len() + self.directories.len()
     }
 
-    pub(super) fn weight_bytes(&self) -> usize {
-        self.weight_bytes
+    pub(super) fn weight_bytes(&self, kind: Kind) -> usize {
+        self.queues[kind as usize].weight_bytes
     }
 
     /// Adds a file that was read from the store, unless it is loaded.
     pub(super) fn insert_stored(&mut self, stored: Stored) {
-        let (ino, key, checked) = (stored.head.ino, Some(stored.key), stored.head.checked);
+        let ino = stored.head.ino;
         if !self.files.contains_key(&ino) {
-            self.names.insert(stored.key, ino);
-            self.files.insert(
-                ino,
-                Box::new(FileNode { key, stored: Some(stored), damaged: false, checked, weight_bytes: 0 }),
-            );
+            self.insert_new(ino, stored.head.checked);
+            self.give_name(ino, stored.key);
+            self.file_mut(ino).stored = Some(stored);
         }
     }
 
     /// Adds a file that has neither a name nor a stored version yet.
     pub(super) fn insert_new(&mut self, ino: Ino, checked: Stamp) {
-        self.files
-            .insert(ino, Box::new(FileNode { key: None, stored: None, damaged: false, checked, weight_bytes: 0 }));
+        let turn = self.queues[Kind::File as usize].add(ino);
+        let node = FileNode { key: None, stored: None, damaged: false, checked, weight_bytes: 0, turn };
+        self.files.insert(ino, Box::new(node));
     }
 
     /// The root has no `key`.
     pub(super) fn insert_directory(&mut self, ino: Ino, key: Option<Key>, record: Directory) {
         self.names.extend(key.map(|key| (key, ino)));
-        self.directories
-            .insert(ino, Box::new(DirectoryNode { record, is_dirty: false, removed: false, key, weight_bytes: 0 }));
+        let turn = self.queues[Kind::Directory as usize].add(ino);
+        let node = DirectoryNode { record, is_dirty: false, removed: false, key, weight_bytes: 0, turn };
+        self.directories.insert(ino, Box::new(node));
         self.weigh(ino, None);
     }
 
@@ -134,10 +168,10 @@ impl Nodes {
     pub(super) fn remove(&mut self, ino: Ino) -> Option<Stored> {
         self.take_name(ino);
         if let Some(node) = self.directories.remove(&ino) {
-            self.weight_bytes -= node.weight_bytes;
+            self.queues[Kind::Directory as usize].remove(node.turn, node.weight_bytes);
         }
         let node = self.files.remove(&ino)?;
-        self.weight_bytes -= node.weight_bytes;
+        self.queues[Kind::File as usize].remove(node.turn, node.weight_bytes);
         node.stored
     }
 
@@ -218,42 +252,46 @@ impl Nodes {
 
     /// Counts a node's RAM anew. A file with a draft has the attributes of that.
     pub(super) fn weigh(&mut self, ino: Ino, draft_meta: Option<&Meta>) {
-        let (counted_bytes, now_bytes) = if let Some(node) = self.files.get_mut(&ino) {
+        let (kind, counted_bytes, now_bytes) = if let Some(node) = self.files.get_mut(&ino) {
             let head = node.stored.as_ref().map(|stored| &stored.head);
             let extent_bytes = head.map_or(0, |head| head.extents.len() * size_of::<Extent>());
-            (&mut node.weight_bytes, draft_meta.or(head.map(|head| &head.meta)).map_or(0, meta_bytes) + extent_bytes)
+            let meta = draft_meta.or(head.map(|head| &head.meta));
+            (Kind::File, &mut node.weight_bytes, meta.map_or(0, meta_bytes) + extent_bytes)
         } else if let Some(node) = self.directories.get_mut(&ino) {
-            (&mut node.weight_bytes, meta_bytes(&node.record.meta))
+            (Kind::Directory, &mut node.weight_bytes, meta_bytes(&node.record.meta))
         } else {
             return;
         };
-        self.weight_bytes = self.weight_bytes + now_bytes - std::mem::replace(counted_bytes, now_bytes);
+        let queue = &mut self.queues[kind as usize];
+        queue.weight_bytes = queue.weight_bytes + now_bytes - std::mem::replace(counted_bytes, now_bytes);
     }
 
-    /// Notes that a node has been taken up. Returns whether it is time to trim a table that may weigh `limit_bytes`.
-    pub(super) fn note_taken(&mut self, limit_bytes: usize) -> bool {
-        self.taken += 1;
-        let is_far_over = self.weight_bytes > limit_bytes / 8 * 9;
-        self.weight_bytes > limit_bytes && self.taken >= if is_far_over { TRIM_BUNCH / 4 } else { TRIM_BUNCH }
-    }
-
-    /// Moves the hand on, and returns the nodes that it passes.
-    pub(super) fn next_to_trim(&mut self) -> Vec<Ino> {
-        let after = self.hand.map_or(Bound::Unbounded, Bound::Excluded);
-        let passed: Vec<_> = self.names.range((after, Bound::Unbounded)).take(2 * TRIM_BUNCH).collect();
-        (self.hand, self.taken) = (passed.get(2 * TRIM_BUNCH - 1).map(|&(&key, _)| key), 0);
-        passed.into_iter().map(|(_, &ino)| ino).collect()
+    /// The oldest node of a kind, if those weigh more than `limit_bytes`. Unless it is dropped, it becomes the newest.
+    pub(super) fn next_to_trim(&mut self, kind: Kind, limit_bytes: usize) -> Option<Ino> {
+        let queue = &mut self.queues[kind as usize];
+        // The newest node stays whatever it weighs, or each read of a huge file would load its head again.
+        if queue.weight_bytes <= limit_bytes || queue.by_turn.len() < 2 {
+            return None;
+        }
+        queue.tries = queue.tries.checked_sub(1)?;
+        let (_, ino) = queue.by_turn.pop_first()?;
+        let turn = queue.push(ino);
+        match kind {
+            Kind::File => self.file_mut(ino).turn = turn,
+            Kind::Directory => self.directory_mut(ino).turn = turn,
+        }
+        Some(ino)
     }
 
     pub(super) fn check_invariants(&self) {
         let key_of = |ino| self.file(ino).and_then(|node| node.key).or_else(|| self.directory(ino)?.key);
         assert!(self.names.iter().all(|(&key, &ino)| key_of(ino) == Some(key)), "invariant 1 of the nodes");
-        let weights = self
-            .files
-            .values()
-            .map(|node| node.weight_bytes)
-            .chain(self.directories.values().map(|node| node.weight_bytes));
-        assert_eq!(weights.sum::<usize>(), self.weight_bytes, "invariant 2 of the nodes");
+        let sums = [
+            (self.files.len(), self.files.values().map(|node| node.weight_bytes).sum()),
+            (self.directories.len(), self.directories.values().map(|node| node.weight_bytes).sum()),
+        ];
+        let counted = self.queues.each_ref().map(|queue| (queue.by_turn.len(), queue.weight_bytes));
+        assert_eq!(sums, counted, "invariant 2 of the nodes");
         let queued: foldhash::HashSet<_> = self.dirty.iter().collect();
         assert!(
             self.directories.iter().all(|(ino, node)| !node.is_dirty || queued.contains(ino)),
@@ -279,9 +317,9 @@ mod tests {
         nodes.give_name(ino, new_key);
         nodes.check_invariants();
         assert_eq!((nodes.by_key(old_key), nodes.by_key(new_key)), (None, Some(ino)));
-        assert_eq!(nodes.weight_bytes(), NODE_BYTES + 1);
+        assert_eq!(nodes.weight_bytes(Kind::File), NODE_BYTES + 1);
         assert!(nodes.remove(ino).is_some());
-        assert_eq!((nodes.by_key(new_key), nodes.weight_bytes(), nodes.count()), (None, 0, 0));
+        assert_eq!((nodes.by_key(new_key), nodes.weight_bytes(Kind::File), nodes.count()), (None, 0, 0));
     }
 
     #[test]
@@ -311,11 +349,14 @@ mod tests {
     }
 
     #[test]
-    fn trimming_passes_every_node_before_it_comes_back_to_one() {
+    fn trimming_takes_the_oldest_first_and_gives_up_on_nodes_that_stay() {
         let (mut store, mut nodes) = (blank_store(), Nodes::default());
-        (0..100).for_each(|nth| nodes.insert_stored(put(&mut store, &nth.to_string())));
-        let mut passed = [nodes.next_to_trim(), nodes.next_to_trim()].concat();
-        passed.sort_unstable();
-        assert_eq!(passed, (2..102).map(Ino).collect::<Vec<_>>());
+        for ino in (2..5).map(Ino) {
+            nodes.insert_stored(put(&mut store, &ino.0.to_string()));
+            nodes.weigh(ino, None);
+        }
+        assert_eq!(nodes.next_to_trim(Kind::File, 4 * NODE_BYTES), None);
+        let passed: Vec<_> = std::iter::from_fn(|| nodes.next_to_trim(Kind::File, 0)).take(100).collect();
+        assert_eq!(passed, [Ino(2), Ino(3), Ino(4)].repeat(TRIES_PER_NODE));
     }
 }

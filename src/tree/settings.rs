@@ -20,6 +20,8 @@ const MAX_MEMORY_BYTES: u64 = 1 << 40;
 pub(crate) struct Settings {
     /// All RAM other than the index.
     pub memory_bytes: u64,
+    /// RAM beside that for the table of the inodes that the kernel holds. Without it, the table takes a share.
+    pub inode_table_bytes: Option<u64>,
     /// Patterns of names to pin, beside the default ones.
     pub pins: Vec<String>,
     pub proxy: Option<Proxy>,
@@ -39,6 +41,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             memory_bytes: DEFAULT_MEMORY_BYTES,
+            inode_table_bytes: None,
             pins: Vec::new(),
             proxy: None,
             overflow: None,

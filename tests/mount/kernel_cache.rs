@@ -76,6 +76,7 @@ fn assert_bounded(options: Options, make: fn(&Path)) {
     eventually("the table shrinks after creation", || mount.stats().nodes <= NAMES * 2 / 3);
     assert_eq!(paths.filter(|path| files::exists(path)).count() as u64, NAMES);
     eventually("the table shrinks after lookups", || mount.stats().nodes <= NAMES * 2 / 3);
+    eventually("the kernel forgets some", || mount.stat("/kernel_inodes").as_u64().unwrap() <= NAMES * 4 / 5);
     assert!(mount.stats().nodes > 0);
     files::drop_pages(&file);
     held.assert_in(&file);

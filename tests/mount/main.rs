@@ -44,3 +44,4 @@ mod strangers;
 mod suites;
 mod threads;
 mod transactions;
+mod warm_site;

@@ -72,7 +72,11 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let ino = self.begin(request, Operation::Getattr, node);
-        reply.answer(if is_control(ino) { self.control.stat(ino) } else { self.engine.read(|tree| tree.stat(ino)) });
+        if is_control(ino) {
+            return reply.answer(self.control.stat(ino));
+        }
+        let pid = request.pid();
+        self.dispatcher.read(reply, move |tree| tree.refresh_stat(ino, pid));
     }
 
     fn setattr(
@@ -327,7 +331,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdir(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
-        self.list(self.begin(request, Operation::Readdir, node), offset, reply);
+        self.list(self.begin(request, Operation::Readdir, node), offset, request.pid(), reply);
     }
 
     fn releasedir(&self, request: &Request, node: INodeNo, _: FileHandle, _: OpenFlags, reply: ReplyEmpty) {

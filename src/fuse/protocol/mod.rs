@@ -134,7 +134,7 @@ impl Adapter {
         if is_control(ino) { reply.answer(Ok(())) } else { self.dispatcher.sync(ino, reply) }
     }
 
-    fn list(&self, directory: Ino, offset: u64, reply: ReplyDirectory) {
+    fn list(&self, directory: Ino, offset: u64, pid: u32, reply: ReplyDirectory) {
         let dot = |ino, next, name: &str| Listed { ino, next, kind: FileType::Directory, name: name.into() };
         let dots = move |parent| [dot(directory, 1, "."), dot(parent, 2, "..")].into_iter();
         let is_next = move |listed: &Listed| listed.next > offset;
@@ -152,6 +152,7 @@ impl Adapter {
         let limit = (reply.remaining_capacity() / DIRENT_BYTES).clamp(1, 512);
         // A listing counts as a change, because it removes the invalid files that it meets.
         self.dispatcher.change(reply, move |tree| {
+            tree.note_listing(pid, directory);
             let dots = dots(tree.parent(directory)?).filter(is_next);
             let listed = |(key, entry): (Key, Entry)| Listed {
                 ino: entry.ino,

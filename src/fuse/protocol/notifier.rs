@@ -20,12 +20,14 @@ use crate::store::ids::Ino;
 use crate::sys;
 use crate::tree::{Awaited, Notification};
 
-/// The most files in one notification, and in one hold of the engine's lock.
+/// The most files in one notification.
 const FILES_AT_ONCE: usize = 512;
 /// When `notify` has this many waiting, probes that nobody waits for are skipped. The tree repeats them later.
 const MAX_WAITING_PROBES: usize = 1024;
 /// The wait for an empty device is bounded. A busy one may never be empty, but FORGETs take turns with requests.
 const MAX_DRAIN_POLLS: usize = 50;
+/// The wait for FORGETs is bounded too. An inode that the kernel lacks may be one whose lookup is still being answered.
+const MAX_FORGET_POLLS: usize = 100;
 
 struct Notifier {
     engine: Weak<Engine>,
@@ -73,6 +75,7 @@ impl Notifier {
                     self.answer(&done)
                 }
                 Notification::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
+                Notification::Sample(inos) => self.drop_attributes(&inos),
                 Notification::ProbeNow(..) => _ = urgent.send(notification),
                 _ => _ = ordinary.send(notification),
             }
@@ -87,14 +90,16 @@ impl Notifier {
     /// A notification fails only if the kernel has nothing to drop, or the mount has gone.
     fn deliver(&self, notification: Notification, dropper: &NameDropper) {
         match notification {
-            Notification::Probe(inos) | Notification::AllGone(inos) => self.drop_names_of(&inos, dropper),
+            Notification::Probe(inos) => self.drop_names_of(&inos, dropper),
+            Notification::AllGone(inos) => self.drop_names_of(&self.await_forgets(inos), dropper),
             Notification::ProbeNow(inos, done) => {
                 let Some(engine) = self.engine.upgrade() else { return };
                 engine.while_locking_directories(|| self.drop_names_of(&inos, dropper));
                 self.answer(&done);
             }
             Notification::Gone { parent, name } => dropper.drop_names([(parent, name)]),
-            Notification::Changed(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0),
+            Notification::Changed(ino) => self.drop_attributes(&[ino]),
+            Notification::Sample(inos) => self.drop_attributes(&inos),
             Notification::Barrier(_, done) => self.answer(&done),
             Notification::HasForgotten(inos, answer) => _ = answer.send(self.owes_forget(&inos)),
         }
@@ -103,9 +108,28 @@ impl Notifier {
     fn drop_names_of(&self, inos: &[Ino], dropper: &NameDropper) {
         for some in inos.chunks(FILES_AT_ONCE) {
             let Some(engine) = self.engine.upgrade() else { return };
-            let names: Vec<_> = engine.maintain(|tree| some.iter().filter_map(|&ino| tree.last_name_of(ino)).collect());
-            dropper.drop_names(names);
+            dropper.drop_names(engine.cached_names(some));
         }
+    }
+
+    /// This keeps the files' pages, and waits for no lock of a directory.
+    fn drop_attributes(&self, inos: &[Ino]) {
+        for ino in inos {
+            _ = self.kernel.inval_inode(INodeNo(ino.0), -1, 0);
+        }
+    }
+
+    /// Gives the FORGETs of pruned files time to arrive, so that no name is looked for in vain. Returns the others.
+    fn await_forgets(&self, mut inos: Vec<Ino>) -> Vec<Ino> {
+        let Some(engine) = self.engine.upgrade() else { return inos };
+        for _ in 0..MAX_FORGET_POLLS {
+            engine.inspect(|tree| inos.retain(|&ino| tree.is_held(ino)));
+            if !self.owes_forget(&inos) {
+                break;
+            }
+            std::thread::sleep(Duration::from_micros(250));
+        }
+        inos
     }
 
     /// Whether the kernel has dropped one of `inos`, so that its FORGET is still to come. A mount that has gone owes

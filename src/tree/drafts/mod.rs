@@ -236,6 +236,10 @@ impl Drafts {
         self.write_failed.remove(&ino)
     }
 
+    pub(super) fn awaits_close(&self, ino: Ino) -> bool {
+        self.get(ino).is_some_and(|draft| !draft.is_ready()) || self.write_failed.contains(&ino)
+    }
+
     /// The files whose fate waits for their close, in order.
     pub(super) fn awaiting_close(&self) -> BTreeSet<Ino> {
         let unready = self.all.iter().filter(|(_, draft)| !draft.is_ready()).map(|(&ino, _)| ino);

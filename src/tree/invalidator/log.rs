@@ -175,16 +175,13 @@ impl InvalidationLog {
         self.pending_walks > self.pending_beneath
     }
 
-    pub(crate) fn has_broad_after(&self, stamp: Stamp) -> bool {
-        self.broad.last().is_some_and(|&last| last > stamp)
+    pub(crate) fn after(&self, stamp: Stamp) -> impl Iterator<Item = (Stamp, &Target)> {
+        self.all.range((Excluded(stamp), Unbounded)).map(|(&stamp, invalidation)| (stamp, &invalidation.target))
     }
 
     /// The invalidation to sweep next.
     pub(crate) fn oldest(&self) -> Option<(Stamp, &Target)> {
-        self.all
-            .range((Excluded(self.swept), Unbounded))
-            .next()
-            .map(|(&stamp, invalidation)| (stamp, &invalidation.target))
+        self.after(self.swept).next()
     }
 
     /// The oldest invalidation has been applied to every file in the store.

@@ -4,12 +4,14 @@
 //! when it is loaded. The rest is tidying up, in three steps: the tree *announces* the invalidation to drafts and the
 //! kernel, follows it through the files that others depend on, and *sweeps* the files that it hits out of the store.
 
+pub(super) mod announcements;
 pub(super) mod graph;
 pub(super) mod log;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use self::announcements::Announcements;
 use self::log::{Ancestry, Effect, InvalidationLog, Target};
 use crate::control::RemovedCount;
 use crate::error::Result;
@@ -34,9 +36,9 @@ pub(super) enum SourceEvent {
     Changed(RemovedCount),
 }
 
-/// Where the sweep of an invalidation goes on.
+/// Where the sweep or the announcement of an invalidation goes on.
 #[derive(Clone)]
-pub(super) enum Progress {
+pub(crate) enum Progress {
     Rows {
         prefix: Row,
         from: Row,
@@ -59,10 +61,11 @@ fn start(target: &Target) -> Progress {
 pub(super) struct Invalidator {
     secret: Secret,
     log: InvalidationLog,
-    /// The invalidations up to this one have been applied to drafts and told to the kernel.
+    /// The invalidations up to this one have been applied to drafts, and queued for the kernel.
     ///
     /// Invariant 1: whenever the engine's lock is free, this is the store's latest stamp.
     announced: Stamp,
+    announcements: Announcements,
     /// Invariant 2: whenever the engine's lock is free, this is empty.
     source_events: VecDeque<(Vec<u8>, SourceEvent)>,
     /// This rises with each new dependent. While it stays the same, a second write to a file is no news to anybody.
@@ -85,6 +88,7 @@ impl Invalidator {
             secret: *store.disks().secret(),
             log: InvalidationLog::load(store)?,
             announced: store.stamp(),
+            announcements: Announcements::default(),
             source_events: VecDeque::new(),
             dependents_version: 0,
             sweep: None,
@@ -117,6 +121,21 @@ impl Invalidator {
     pub(super) fn take_unannounced(&mut self, store: &Store) -> Option<Stamp> {
         let since = std::mem::replace(&mut self.announced, store.stamp());
         (since != self.announced).then_some(since)
+    }
+
+    /// Queues the invalidations after `since` for the kernel.
+    pub(super) fn queue_announcements(&mut self, since: Stamp) {
+        for (stamp, target) in self.log.after(since).filter(|(_, target)| !matches!(target, Target::Forgotten(_))) {
+            self.announcements.push(stamp, start(target));
+        }
+    }
+
+    pub(super) fn has_announcements(&self) -> bool {
+        !self.announcements.is_empty()
+    }
+
+    pub(super) fn announcements(&mut self) -> &mut Announcements {
+        &mut self.announcements
     }
 
     pub(super) fn note_source(&mut self, path: Vec<u8>, event: SourceEvent) {

@@ -1,6 +1,7 @@
 //! Emptying a segment: each file with a record in it is evicted or copied forward.
 
 use super::lookup::File;
+use super::read::SMALL_FILE_BYTES;
 use crate::error::Result;
 use crate::policy::Queue;
 use crate::policy::cleaning::{CleanMode, Decision, FileFacts};
@@ -16,6 +17,7 @@ use crate::tree::Tree;
 use crate::tree::events::{Event, Loss};
 use crate::tree::eviction;
 use crate::tree::eviction::victim::{self, Victim, spares_pins};
+use crate::tree::inode_refs::Flag;
 
 /// A file that a probe showed to be open is taken to be so for this many ticks.
 const OPEN_TICKS: u64 = 2;
@@ -27,8 +29,10 @@ pub(crate) struct Copies {
     pub spent_bytes: u64,
     /// The part of that room which went to files that could have been evicted.
     pub spared_bytes: u64,
-    /// The copied files that have been read, and that the kernel still holds.
-    pub read_files: Vec<Ino>,
+    /// The copied files that the kernel holds, and that have spent a use.
+    pub used_files: Vec<Ino>,
+    /// The large ones among the copied files that the kernel holds and has read.
+    pub large_files: Vec<Ino>,
 }
 
 /// Bytes of a file, with their offset.
@@ -73,13 +77,13 @@ impl Tree {
             .is_some_and(|segment| segment.usage.stored_bytes | segment.held_bytes != 0)
     }
 
-    fn is_known_open(&self, node: File<'_>) -> bool {
-        node.is_held() && node.refs.open_at_tick.is_some_and(|tick| tick + OPEN_TICKS > self.ticks)
+    pub(super) fn is_known_open(&self, ino: Ino) -> bool {
+        self.refs.held_at_tick(ino).is_some_and(|tick| tick + OPEN_TICKS > self.ticks)
     }
 
     /// Those of `inos` that the kernel holds, and that no recent probe has shown to be open.
     pub(crate) fn not_known_open(&self, mut inos: Vec<Ino>) -> Vec<Ino> {
-        inos.retain(|ino| self.loaded(*ino).is_some_and(|node| node.is_held() && !self.is_known_open(node)));
+        inos.retain(|&ino| self.refs.is_held(ino) && !self.is_known_open(ino));
         inos
     }
 
@@ -87,25 +91,29 @@ impl Tree {
     fn could_evict(&self, node: File<'_>) -> bool {
         let is_free_to_go = match node.draft {
             Some(draft) => draft.written && node.stored.is_some(),
-            None => !self.is_known_open(node),
+            None => !self.is_known_open(node.head().ino),
         };
         is_free_to_go && node.key.is_some() && !node.head().meta.is_pinned()
     }
 
     /// The files among `records` that the kernel holds and that would be evicted if it turns out that they are closed.
-    pub(crate) fn to_probe(&self, victim: &Victim, records: &[Record]) -> Vec<Ino> {
-        let mut inos: Vec<Ino> = records.iter().map(Record::owner).collect();
+    pub(crate) fn files_to_probe(&mut self, victim: &Victim, records: &[Record]) -> Result<Vec<Ino>> {
+        let mut inos = Vec::new();
+        gather(records, |record| {
+            let ino = record.owner();
+            if self.refs.is_held(ino) && !self.is_known_open(ino) && self.owner_of(record)?.is_some() {
+                inos.push(ino);
+            }
+            Ok(())
+        })?;
         inos.dedup();
-        inos.retain(|ino| {
-            self.loaded(*ino).is_some_and(|node| {
+        inos.retain(|&ino| {
+            self.loaded(ino).is_some_and(|node| {
                 let is_kept = node.key.is_none() || node.draft.is_some() || node.head().meta.pin == Pin::ByAttribute;
-                node.is_held()
-                    && !self.is_known_open(node)
-                    && !is_kept
-                    && self.eviction.would_evict(&self.facts(victim, node, Pin::No), victim, self.moment())
+                !is_kept && self.eviction.would_evict(&self.facts(victim, node, Pin::No), victim, self.moment())
             })
         });
-        inos
+        Ok(inos)
     }
 
     /// Of files that were probed, those that the kernel still holds. They are noted as open.
@@ -114,15 +122,17 @@ impl Tree {
     }
 
     /// Notes that those of these files that are still held are certainly open.
-    pub(crate) fn mark_open(&mut self, inos: &[Ino]) {
+    pub(crate) fn mark_open(&mut self, inos: &[Ino]) -> Result<()> {
         self.refs.mark_open(inos, self.ticks);
+        // An open file keeps its node, for its size.
+        gather(inos, |&ino| self.load_file(ino).map(drop))
     }
 
     /// The node of the file that `record` is or was a part of, and whether the record is its present head.
     fn owner_of(&mut self, record: &Record) -> Result<Option<(Ino, bool)>> {
         let ino = record.owner();
         let Record::Head { head, span, inline_bytes } = record else {
-            if self.loaded(ino).is_some() {
+            if self.load_file(ino)? {
                 return Ok(Some((ino, false)));
             }
             let found = self.store.owner(ino)?.map(|key| self.load(key)).transpose()?.flatten();
@@ -158,8 +168,10 @@ impl Tree {
             return Err(error);
         }
         let Some(node) = self.loaded(ino) else { return Ok(false) };
-        if node.is_held() && node.refs.was_read && victim.mode != CleanMode::Compact {
-            copies.read_files.push(ino);
+        if node.is_held() && victim.mode != CleanMode::Compact {
+            let (is_used, is_large) = (node.refs.has(Flag::Used), node.head().size_bytes > SMALL_FILE_BYTES);
+            copies.used_files.extend(is_used.then_some(ino));
+            copies.large_files.extend((is_large && (is_used || node.refs.has(Flag::Read))).then_some(ino));
         }
         let has_more = !node.damaged && has_extents_in(node, victim);
         self.release_if_idle(ino);
@@ -288,7 +300,7 @@ impl Tree {
             stored.is_some_and(|stored| stored.place.span().is_none() || !stored.head.extents.is_empty());
         FileFacts {
             counted_uses: stored.map_or(0, |stored| self.store.eviction_state(stored).uses),
-            is_being_read: node.refs.was_read && !node.refs.authored,
+            is_being_read: node.refs.has(Flag::Used),
             is_little_valued: xattrs.priority == Some(Priority::Low) || is_stale,
             is_pinned: pin != Pin::No,
             may_be_open: !node.is_idle(),

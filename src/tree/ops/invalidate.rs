@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use serde_bytes::ByteBuf;
 
-use super::lookup::File;
 use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::control::tunables::Tunable;
@@ -19,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::store::Row;
 use crate::store::graph::{Edge, EdgeOrigin, is_path};
 use crate::store::ids::{Ino, Key, Stamp};
+use crate::store::listings::Entry;
 use crate::store::meta::{Dependency, Meta, Pin, Staleness};
 use crate::store::reader::gather;
 use crate::store::settings::Setting;
@@ -29,12 +29,14 @@ use crate::tree::eviction::space::Need;
 use crate::tree::invalidator::graph::{Graph, MAX_REACH, Reach};
 use crate::tree::invalidator::log::{Ancestry, Effect, Target};
 use crate::tree::invalidator::{Progress, SourceEvent};
-use crate::tree::life_cycle::FileState;
 
 /// The kernel counts a name's lifetime in its ticks, from when it gets the reply.
 const LIFETIME_MARGIN: Duration = Duration::from_millis(25);
 /// The files loaded in one hold of the lock.
 pub(super) const FILES_AT_ONCE: usize = 32;
+
+/// Some entries of a directory, and where the walk that has found them goes on.
+type WalkStep = (Vec<(Key, Entry)>, Option<Progress>);
 
 pub(crate) fn is_expired(expires: Option<Time>, now: impl FnOnce() -> Time) -> bool {
     expires.is_some_and(|expires| expires <= now())
@@ -127,7 +129,7 @@ impl Tree {
     }
 
     /// Where a file lies, as far as the pending invalidations need to know.
-    fn ancestry(&mut self, ino: Ino) -> Result<Ancestry> {
+    pub(super) fn ancestry(&mut self, ino: Ino) -> Result<Ancestry> {
         let mut place = Ancestry::default();
         if self.invalidator.log().needs_ancestors() {
             let parent = self.meta(ino)?.parent;
@@ -220,7 +222,7 @@ impl Tree {
         }
     }
 
-    /// Applies new invalidations to drafts, and takes the names that they hit from the kernel. Returns whether there were any.
+    /// Applies new invalidations to drafts, and queues them for the kernel. Returns whether there were any.
     fn announce(&mut self) -> bool {
         let Some(since) = self.invalidator.take_unannounced(&self.store) else { return false };
         for ino in self.drafts.inos().collect::<Vec<_>>() {
@@ -228,19 +230,10 @@ impl Tree {
                 self.drop_file(ino, Loss::Damaged);
             }
         }
-        let is_broad = self.invalidator.log().has_broad_after(since);
-        let is_exposed = |file: File<'_>| {
-            file.is_held() && file.state() == FileState::Stored && (is_broad || file.head().meta.xattrs.is_some())
-        };
-        let mut hit: Vec<Ino> = self.nodes.files().filter(|&ino| self.loaded(ino).is_some_and(is_exposed)).collect();
-        hit.retain(|&ino| {
-            let Ok(place) = self.ancestry(ino) else { return true };
-            let Some(node) = self.loaded(ino) else { return false };
-            let effect = self.invalidator.check(&node.head().meta, &place, node.checked);
-            matches!(effect, Effect::Invalid(_))
-        });
-        self.op.reply_wait.kernel |= !hit.is_empty();
-        self.kernel.drop_all(hit);
+        if self.kernel.is_connected() {
+            self.invalidator.queue_announcements(since);
+            self.op.reply_wait.kernel |= self.invalidator.has_announcements();
+        }
         true
     }
 
@@ -373,6 +366,7 @@ impl Tree {
 
     pub(crate) fn has_sweeping(&self) -> bool {
         self.has_pending_changes()
+            || self.invalidator.has_announcements()
             || self.store.is_rebuilding()
             || self.store.needs_scrub()
             || self.overflow.next_to_move().is_some()
@@ -383,11 +377,10 @@ impl Tree {
 
     /// Takes one step, and returns whether there was one to take.
     pub(crate) fn sweep(&mut self) -> Result<bool> {
-        if self.move_to_overflow()? {
+        if self.announce_to_kernel(self.store.stamp())? || self.move_to_overflow()? {
             return Ok(true);
         }
         self.find_room(Need::Removal)?;
-        self.trim_nodes();
         // The other sweeps trust the lists to be complete.
         if self.store.is_rebuilding() {
             return self.rebuild();
@@ -426,20 +419,23 @@ impl Tree {
                 next.map(|from| Progress::Rows { prefix, from })
             }
             Progress::Directories(entered) => {
-                Some(self.sweep_directory(entered)?).filter(|rest| !rest.is_empty()).map(Progress::Directories)
+                let (entries, next) = self.next_entries(entered, FILES_AT_ONCE)?;
+                self.existing(entries)?;
+                next
             }
         };
         self.invalidator.end_batch(&mut self.store, next);
         Ok(true)
     }
 
-    fn sweep_directory(&mut self, mut entered: Vec<Key>) -> Result<Vec<Key>> {
-        let Some(from) = entered.pop() else { return Ok(entered) };
-        let entries = self.store.entries(from, FILES_AT_ONCE)?;
-        entered.extend(entries.get(FILES_AT_ONCE - 1).map(|&(key, _)| Key { hash: key.hash + 1, ..key }));
+    /// Takes one step of a walk through directories, which finds up to `most` entries.
+    pub(super) fn next_entries(&mut self, mut entered: Vec<Key>, most: usize) -> Result<WalkStep> {
+        let Some(from) = entered.pop() else { return Ok((Vec::new(), None)) };
+        let entries = self.store.entries(from, most)?;
+        entered.extend(entries.get(most - 1).map(|&(key, _)| Key { hash: key.hash + 1, ..key }));
         let below = entries.iter().filter(|(_, entry)| entry.is_directory());
         entered.extend(below.map(|(_, entry)| Key { parent: entry.ino, hash: 0 }));
-        self.existing(entries).map(|_| entered)
+        Ok((entries, (!entered.is_empty()).then_some(Progress::Directories(entered))))
     }
 
     /// The end of the last expiration group that lies wholly in the past.

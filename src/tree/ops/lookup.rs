@@ -1,7 +1,6 @@
 //! Finding files and directories by name, by number and in listings, and letting their nodes go again.
 
 use std::sync::LazyLock;
-use std::time::Duration;
 
 use super::invalidate::is_expired;
 use crate::error::{Error, Result};
@@ -12,14 +11,13 @@ use crate::store::meta::Meta;
 use crate::store::reader::gather;
 use crate::store::record::Head;
 use crate::store::{Found, Stored};
-use crate::time::Time;
-use crate::tree::Tree;
 use crate::tree::drafts::Draft;
 use crate::tree::events::{Event, Loss};
 use crate::tree::eviction::pins::Pins;
-use crate::tree::inode_refs::InodeRef;
+use crate::tree::inode_refs::{Flag, InodeRef};
 use crate::tree::life_cycle::FileState;
-use crate::tree::nodes::DirectoryNode;
+use crate::tree::nodes::{DirectoryNode, Kind};
+use crate::tree::{Stat, Tree};
 
 /// Deeper than this, a chain of parents can only be a loop made by damage.
 pub(super) const MAX_DEPTH: usize = 1 << 16;
@@ -63,7 +61,7 @@ impl<'a> File<'a> {
 
     /// Whether it may be open.
     pub(super) fn is_held(self) -> bool {
-        self.refs.lookups > 0
+        self.refs.is_held()
     }
 
     pub(super) fn is_idle(self) -> bool {
@@ -76,31 +74,6 @@ impl<'a> File<'a> {
 fn is_program_state(name: &[u8]) -> bool {
     static DEFAULTS: LazyLock<Pins> = LazyLock::new(|| Pins::new(&[]).expect("the default patterns are globs"));
     DEFAULTS.matches(name, name)
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Stat {
-    pub ino: Ino,
-    pub mode: u32,
-    pub links: u32,
-    pub uid: u32,
-    pub gid: u32,
-    pub rdev: u32,
-    pub size_bytes: u64,
-    /// The size without the holes.
-    pub data_bytes: u64,
-    pub atime: Time,
-    pub mtime: Time,
-    pub ctime: Time,
-    /// How long its name may be cached, if not for ever.
-    pub name_lifetime: Option<Duration>,
-}
-
-impl Stat {
-    pub(crate) fn new(ino: Ino, meta: &Meta, links: u32, size_bytes: u64, data_bytes: u64) -> Self {
-        let Meta { mode, uid, gid, rdev, atime, mtime, ctime, .. } = *meta;
-        Self { ino, mode, links, uid, gid, rdev, size_bytes, data_bytes, atime, mtime, ctime, name_lifetime: None }
-    }
 }
 
 impl Tree {
@@ -147,7 +120,7 @@ impl Tree {
         let stat = self.stat(ino)?;
         self.op.note_change();
         self.refs.acquire(ino);
-        self.trim_nodes();
+        self.trim_inodes();
         Ok(stat)
     }
 
@@ -155,7 +128,7 @@ impl Tree {
     pub(crate) fn forget(&mut self, ino: Ino, count: u64) {
         self.refs.forget(ino, count);
         match self.nodes.directory(ino) {
-            Some(node) if !self.refs.is_held(ino) && (node.removed || self.has_too_many_nodes()) => {
+            Some(node) if !self.refs.is_held(ino) && (node.removed || self.has_too_many_directories()) => {
                 self.drop_directory_node(ino)
             }
             // After an abort the kernel lets go of files whose writers had not finished, so those must not be stored.
@@ -190,13 +163,29 @@ impl Tree {
     }
 
     /// Loads the node of an inode that a request names by its number. Every such request starts here.
-    ///
-    /// A file that is held always has its node. A directory's may have been trimmed.
     pub(super) fn load_node(&mut self, ino: Ino) -> Result<()> {
+        if self.is_lost(ino)? {
+            return Err(Error::plain(libc::EIO));
+        }
         if self.nodes.file(ino).is_none() {
             self.directory(ino)?;
         }
         Ok(())
+    }
+
+    /// Loads the node of a file that is held. Returns whether there is such a node. It is not validated, since a file
+    /// that has expired or been purged stays readable for whoever has it open.
+    pub(super) fn load_file(&mut self, ino: Ino) -> Result<bool> {
+        if let Some(key) = self.refs.key_of(ino) {
+            let found = self.locate(key)?;
+            self.note_found(key, found);
+        }
+        Ok(self.nodes.file(ino).is_some())
+    }
+
+    /// Whether a held file cannot be loaded because damage has taken its head.
+    pub(super) fn is_lost(&mut self, ino: Ino) -> Result<bool> {
+        Ok(!self.load_file(ino)? && self.refs.get(ino).has(Flag::Unloaded))
     }
 
     /// The file with this number, if it is loaded.
@@ -265,7 +254,9 @@ impl Tree {
     /// Gives a file that was read from the store a node. `release` drops it again if nobody has taken it up.
     pub(super) fn adopt(&mut self, stored: Stored) -> Ino {
         let ino = stored.head.ino;
+        self.note_found(stored.key, Some(ino));
         self.nodes.insert_stored(stored);
+        self.refs.mark_loaded(ino);
         self.weigh(ino);
         ino
     }
@@ -284,14 +275,34 @@ impl Tree {
             return Ok(Some(ino));
         }
         let has_unindexed = match self.directory(key.parent) {
-            Err(error) if error.errno() == libc::ENOENT => return Ok(None),
+            Err(error) if error.errno() == libc::ENOENT => {
+                self.note_found(key, None);
+                return Ok(None);
+            }
             parent => parent?.record.has_unindexed,
         };
-        Ok(match self.store.find(key, has_unindexed)? {
+        Ok(match self.find_stored(key, has_unindexed)? {
             None => None,
             Some(Found::Directory(ino)) => Some(self.directory(ino).map(|_| ino)?),
             Some(Found::File(stored)) => Some(self.adopt(*stored)),
         })
+    }
+
+    /// Asks the store what has a name that no node has.
+    pub(super) fn find_stored(&mut self, key: Key, has_unindexed: bool) -> Result<Option<Found>> {
+        let found = self.store.find(key, has_unindexed)?;
+        self.note_found(key, if let Some(Found::File(stored)) = &found { Some(stored.head.ino) } else { None });
+        Ok(found)
+    }
+
+    /// The store has the file `found` under `key`. If an unloaded file should be there instead, damage has taken it.
+    ///
+    /// Its name went with its head, so the kernel cannot be told to drop that. Without the attributes it asks again.
+    fn note_found(&mut self, key: Key, found: Option<Ino>) {
+        if let Some(lost) = self.refs.by_key(key).filter(|&ino| Some(ino) != found) {
+            self.refs.mark_lost(lost);
+            self.kernel.drop_attributes(lost);
+        }
     }
 
     /// Ends the use of a file that nobody holds. Its draft becomes ready, and without one its node goes.
@@ -341,12 +352,6 @@ impl Tree {
         self.drafts.inos().filter_map(|ino| self.loaded(ino)).filter(|file| file.key.is_some())
     }
 
-    /// The name by which the kernel knows a node, or did.
-    pub(crate) fn last_name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
-        let lost = || self.loaded(ino).map(|node| (node.head().meta.parent, node.head().meta.name.clone()));
-        self.name_of(ino).or_else(lost)
-    }
-
     pub(super) fn name_of(&self, ino: Ino) -> Option<(Ino, Box<[u8]>)> {
         let meta = match self.loaded(ino) {
             Some(node) => node.key.map(|_| &node.head().meta)?,
@@ -355,33 +360,55 @@ impl Tree {
         Some((meta.parent, meta.name.clone()))
     }
 
-    pub(super) fn has_too_many_nodes(&self) -> bool {
-        self.nodes.weight_bytes() > self.store.budget().node_bytes
+    fn has_too_many_directories(&self) -> bool {
+        self.nodes.weight_bytes(Kind::Directory) > self.store.budget().directory_node_bytes
     }
 
-    /// While the table is over its size, lets go of two nodes for each one that is taken up.
+    /// Drops the oldest nodes while they take more than their RAM. It ends a round, when no operation is using them.
     pub(super) fn trim_nodes(&mut self) {
-        if self.nodes.note_taken(self.store.budget().node_bytes) && !self.kernel.is_behind() {
-            let mut passed = self.nodes.next_to_trim();
-            passed.retain(|&ino| self.let_go(ino));
-            self.kernel.probe(passed);
+        let mut to_probe = Vec::new();
+        while let Some(ino) = self.nodes.next_to_trim(Kind::File, self.store.budget().file_node_bytes) {
+            // `df` needs the sizes of open files, so such a node goes only once a probe has found the file closed.
+            if self.refs.was_found_open(ino) {
+                to_probe.push(ino);
+            } else {
+                self.unload(ino);
+            }
+        }
+        if !to_probe.is_empty() && !self.kernel.is_behind() {
+            self.kernel.probe(to_probe);
+        }
+        while let Some(ino) = self.nodes.next_to_trim(Kind::Directory, self.store.budget().directory_node_bytes) {
+            // A directory's node can go even while the kernel holds it, since it is loaded again by its number.
+            let Some(node) = self.nodes.directory(ino).filter(|node| ino != Ino::ROOT && !node.removed) else {
+                continue;
+            };
+            let is_leaf = self.nodes.children(Key { parent: ino, hash: 0 }).next().is_none();
+            if (!self.refs.is_held(ino) || is_leaf) && (!node.is_dirty || !self.has_full_commit()) {
+                self.drop_directory_node(ino);
+            }
         }
     }
 
-    /// Drops a node if that takes no help from the kernel. Returns whether to probe it instead.
-    ///
-    /// A directory is never probed, because dropping its name would detach what is mounted on it and break `getcwd`
-    /// beneath it. Its node can go even while the kernel holds it, since it is loaded again by its number.
-    fn let_go(&mut self, ino: Ino) -> bool {
-        let Some(node) = self.nodes.directory(ino) else {
-            self.release_if_idle(ino);
-            return self.refs.is_held(ino);
-        };
-        let is_leaf = self.nodes.children(Key { parent: ino, hash: 0 }).next().is_none();
-        if (!self.refs.is_held(ino) || is_leaf) && (!node.is_dirty || !self.has_full_commit()) {
-            self.drop_directory_node(ino);
+    /// Drops a file's node if the store has all that it says. The kernel keeps the file, with its pages.
+    fn unload(&mut self, ino: Ino) {
+        self.release_if_idle(ino);
+        let file = self.loaded(ino).filter(|file| file.state() == FileState::Stored && !self.drafts.awaits_close(ino));
+        if let Some(key) = file.and_then(|file| file.key)
+            && let Ok(stat) = self.stat(ino)
+        {
+            self.stat_cache.insert(&stat);
+            self.nodes.remove(ino);
+            self.refs.mark_unloaded(ino, key);
         }
-        false
+    }
+
+    /// Lets a simulation with few files meet unloaded ones.
+    #[cfg(test)]
+    pub(crate) fn unload_all(&mut self) {
+        let mut inos: Vec<Ino> = self.nodes.files().collect();
+        inos.sort_unstable();
+        inos.into_iter().for_each(|ino| self.unload(ino));
     }
 
     pub(crate) fn parent(&mut self, directory: Ino) -> Result<Ino> {

@@ -6,6 +6,7 @@
 
 pub(super) mod clean;
 pub(super) mod invalidate;
+pub(super) mod kernel;
 pub(super) mod lookup;
 pub(super) mod namespace;
 pub(super) mod objects;
@@ -24,7 +25,7 @@ use super::eviction::space::{Need, Space};
 use super::kernel_cache::{self, KernelCache};
 use super::{
     Config, Membership, Op, Settings, Tree, drafts, events, eviction, inode_refs, invalidator, nodes, overflow,
-    prefetcher,
+    prefetcher, stat,
 };
 use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
@@ -33,8 +34,6 @@ use crate::store::ids::Ino;
 use crate::store::settings::Setting;
 use crate::time::Time;
 
-/// Files are probed in bunches of this many.
-const PROBE_BUNCH: usize = 32;
 /// The most directories whose times are saved by one periodic commit.
 const SAVED_PER_COMMIT: usize = 256;
 
@@ -44,6 +43,12 @@ pub(crate) fn store_full() -> Error {
 
 impl Tree {
     pub(crate) fn new(mut store: Store, settings: &Settings) -> Result<Self> {
+        let budget = store.budget();
+        // A table of inodes that has RAM of its own leaves its share to the cache of attributes.
+        let (table_bytes, stat_bytes) = match settings.inode_table_bytes {
+            Some(own_bytes) => (own_bytes as usize, budget.stat_bytes + budget.inode_table_bytes),
+            None => (budget.inode_table_bytes, budget.stat_bytes),
+        };
         Ok(Self {
             eviction: eviction::Eviction::new(&store, settings)?,
             config: Config {
@@ -60,7 +65,8 @@ impl Tree {
             store,
             nodes: nodes::Nodes::default(),
             drafts: drafts::Drafts::default(),
-            refs: inode_refs::InodeRefs::default(),
+            refs: inode_refs::InodeRefs::new(table_bytes),
+            stat_cache: stat::StatCache::new(stat_bytes),
             kernel: kernel_cache::KernelCache::default(),
             ticks: 0,
             events: events::Events::new(settings.transactions.clone()),
@@ -138,6 +144,10 @@ impl Tree {
             "an operation deferred a read after it had changed things"
         );
         self.without_deferring(Self::conclude);
+        // An operation that runs again still needs the nodes that it has loaded.
+        if !needs_read {
+            self.without_deferring(Self::trim_nodes);
+        }
         *op = std::mem::take(&mut self.op);
         op.reads = self.store.end_round();
         outcome
@@ -186,27 +196,6 @@ impl Tree {
         assert!(self.nodes.files().all(has_version), "a file has neither a stored version nor a draft");
     }
 
-    pub(super) fn probe_soon(&mut self, ino: Ino) {
-        // A file that is not yet known to be closed cannot be evicted, so better ones would go in its place. And one that
-        // is spilled for lack of RAM is written twice. In both cases files are probed sooner.
-        let bunch = if self.holds_much() {
-            1
-        } else if self.drafts.dirty_bytes() > self.store.budget().dirty_bytes / 2 {
-            PROBE_BUNCH / 8
-        } else {
-            PROBE_BUNCH
-        };
-        let oldest = self.kernel.probe_later(ino, bunch);
-        self.probe_authored(oldest);
-    }
-
-    fn probe_authored(&self, mut inos: Vec<Ino>) {
-        inos.retain(|ino| self.loaded(*ino).is_some_and(|node| node.refs.authored && node.key.is_some()));
-        if !self.kernel.is_behind() {
-            self.kernel.probe(inos);
-        }
-    }
-
     /// The files that are stored or dropped once they are closed.
     pub(crate) fn unfinished(&self) -> Vec<Ino> {
         self.drafts
@@ -223,7 +212,7 @@ impl Tree {
         self.prefetcher.tick(&mut self.store, self.config.clock.now());
         self.store.review_buffers();
         let fresh = self.kernel.take_fresh();
-        self.probe_authored(fresh);
+        self.follow_up(fresh);
         self.review_overflow();
         let mut unfinished = self.unfinished();
         if self.open_bytes() > 0 {

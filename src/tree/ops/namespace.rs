@@ -1,6 +1,5 @@
 //! Creating, renaming and removing names. Each happens in one hold of the lock, so it falls within one commit.
 
-use super::lookup::Stat;
 use super::store_full;
 use crate::error::{Error, Result};
 use crate::store::EvictionState;
@@ -12,8 +11,9 @@ use crate::tree::drafts::Draft;
 use crate::tree::drafts::body::Body;
 use crate::tree::events::{Event, Loss};
 use crate::tree::eviction::space::Need;
+use crate::tree::inode_refs::Flag;
 use crate::tree::nodes::DirectoryNode;
-use crate::tree::{Caller, Tree};
+use crate::tree::{Caller, Stat, Tree};
 
 /// Anything but a directory.
 #[derive(Debug, Clone, Copy)]
@@ -94,11 +94,11 @@ impl Tree {
             Draft::new(head, Body::new(&mut self.store, file.target.to_vec(), &[]), EvictionState::default());
         (draft.written, draft.burst) = (true, burst);
         self.nodes.insert_new(ino, checked);
-        self.refs.mark_authored(ino);
-        self.refs.set_unsynced(ino, true);
+        self.refs.mark(ino, Flag::Authored);
+        self.refs.mark(ino, Flag::Unsynced);
         self.attach_draft(draft);
         self.choose_queue(ino)?;
-        self.probe_soon(ino);
+        self.follow_up_soon(ino);
         Ok(ino)
     }
 
@@ -334,7 +334,7 @@ impl Tree {
             return self.count_subdirectory(parent, 1);
         }
         rename(&mut self.drafts.get_mut(ino)?.head.meta);
-        if self.refs.get(ino).has_lasting_name {
+        if self.refs.get(ino).has(Flag::LastingName) {
             self.kernel.drop_entry(parent, name);
         }
         let expires = self.meta(ino)?.xattrs().expires;
@@ -342,7 +342,7 @@ impl Tree {
         self.op.reply_wait.commit |= self.expires_at_once(expires);
         self.note_rewritten(ino)?;
         self.mark_ready(ino);
-        self.probe_soon(ino);
+        self.follow_up_soon(ino);
         self.touch_directory(parent)
     }
 }

@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use super::lookup::Stat;
 use super::namespace::NewFile;
 use crate::control::RemovedCount;
 use crate::control::tunables::Tunable;
@@ -21,7 +20,8 @@ use crate::store::record::{Head, MAX_INLINE_BYTES};
 use crate::store::{EvictionState, Found, Place};
 use crate::transactions::Operation;
 use crate::tree::eviction::space::Need;
-use crate::tree::{CacheXattr, Caller, Texts, Tree};
+use crate::tree::inode_refs::Flag;
+use crate::tree::{CacheXattr, Caller, Stat, Texts, Tree};
 
 /// The most that is copied for an object in one hold of the lock.
 pub(crate) const STEP_BYTES: usize = 256 << 10;
@@ -89,7 +89,7 @@ impl Tree {
     pub(crate) fn fetch_object(&mut self, name: &[u8], is_use: bool) -> Result<Option<Fetched>> {
         self.read_object(name, |tree, ino| {
             if !is_use {
-                tree.refs.mark_authored(ino);
+                tree.refs.mark(ino, Flag::Authored);
             }
             if tree.file(ino)?.head().size_bytes > STEP_BYTES as u64 {
                 return tree.hold(ino).map(Fetched::Held);
@@ -227,6 +227,8 @@ impl Tree {
 
     /// Drops an object whose parts have failed their checksums.
     pub(crate) fn drop_damaged_object(&mut self, ino: Ino) {
+        // If the head cannot be loaded, the object has gone already.
+        _ = self.load_file(ino);
         let error = self.read_failed(ino, Error::damaged("a record of the store is damaged; its file is dropped"));
         log::error!("{error}");
     }
@@ -287,7 +289,8 @@ impl Tree {
 
     /// Whether the store alone knows all about this name, and nobody wants to hear of `operation`.
     fn is_plain(&self, key: Key, operation: Operation) -> bool {
-        self.nodes.by_key(key).is_none() && !self.has_pending_changes() && !self.events.transactions().wants(operation)
+        let is_in_use = self.nodes.by_key(key).or_else(|| self.refs.by_key(key)).is_some();
+        !is_in_use && !self.has_pending_changes() && !self.events.transactions().wants(operation)
     }
 
     pub(crate) fn head_location(&mut self, key: Key) -> Option<HeadLocation> {

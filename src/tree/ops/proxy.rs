@@ -63,7 +63,9 @@ impl Tree {
     }
 
     /// Such a body is being revalidated. A purge that hits its old header takes it along, and a new header is of no use then.
-    fn is_stored_body(&self, ino: Ino) -> bool {
+    fn is_stored_body(&mut self, ino: Ino) -> bool {
+        // A body that cannot be loaded counts as new, which can only cost a miss.
+        _ = self.load_file(ino);
         self.config.proxy.zip(self.name_of(ino)).is_some_and(|(proxy, (_, name))| !proxy.is_scratch(&name))
     }
 

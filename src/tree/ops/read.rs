@@ -5,12 +5,12 @@ use std::ops::Range;
 use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
-use crate::store::index::MAX_USES;
 use crate::store::reader::Reuse;
 use crate::transactions::Operation;
 use crate::tree::Tree;
 use crate::tree::drafts::Draft;
 use crate::tree::events::{Event, Loss};
+use crate::tree::inode_refs::Flag;
 
 /// Files up to this size pass through the read cache. Larger ones would flush it.
 pub(super) const SMALL_FILE_BYTES: u64 = 256 << 10;
@@ -62,7 +62,7 @@ impl Tree {
         if file.damaged {
             return Err(Error::plain(libc::EIO));
         }
-        let (size_bytes, was_read) = (file.head().size_bytes, file.refs.was_read);
+        let (size_bytes, was_read) = (file.head().size_bytes, file.refs.has(Flag::Read));
         let len_bytes = size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize;
         let (mut bytes, range) = (Vec::with_capacity(len_bytes), offset..offset + len_bytes as u64);
         let outcome = match (self.drafts.get(ino), self.nodes.stored(ino)) {
@@ -87,7 +87,11 @@ impl Tree {
 
     /// The first read since the kernel took a file up is a hit. Later ones may never come here.
     pub(super) fn account_read(&mut self, ino: Ino) -> Result<()> {
-        if self.file(ino)?.draft.is_some_and(Draft::is_unfinished) || !self.refs.mark_read(ino) {
+        if self.file(ino)?.draft.is_some_and(Draft::is_unfinished) {
+            return Ok(());
+        }
+        self.count_use(ino);
+        if !self.refs.mark(ino, Flag::Read) {
             return Ok(());
         }
         self.events.record(Event::Hit);
@@ -98,20 +102,14 @@ impl Tree {
         {
             self.eviction.note_viewer(&media, self.moment());
         }
-        if self.refs.get(ino).authored || !self.eviction.retention().counts_uses() {
-            return Ok(());
-        }
-        if let Ok(draft) = self.drafts.get_mut(ino) {
-            draft.eviction_state.uses = (draft.eviction_state.uses + 1).min(MAX_USES);
-        }
-        if let Some(stored) = self.nodes.stored(ino) {
-            self.store.note_use(stored);
-        }
         Ok(())
     }
 
     /// Reads back a file's head and some of its bytes from `offset`. Returns where to go on, if there are more.
     pub(crate) fn read_back(&mut self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        if self.is_lost(ino)? {
+            return Err(Error::plain(libc::EIO));
+        }
         if self.loaded(ino).is_none() {
             return Ok(None);
         }

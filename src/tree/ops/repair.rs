@@ -178,7 +178,8 @@ impl Tree {
     fn rebuild_file(&mut self, stored: Stored) -> Result<()> {
         let is_reachable = self.store.directory(stored.key.parent)?.is_some();
         let has_node = self.loaded(stored.head.ino).is_some();
-        if !has_node && self.nodes.by_key(stored.key).is_some() {
+        let owner = self.nodes.by_key(stored.key).or_else(|| self.refs.by_key(stored.key));
+        if !has_node && owner.is_some_and(|owner| owner != stored.head.ino) {
             // Its name was given away while it could not be found.
             self.store.unplace(&stored, false);
             return Ok(());

@@ -144,6 +144,8 @@ pub(crate) struct Stats {
     pub stream_intervals: u64,
     pub stream_runs: u64,
     pub stream_whole_files: u64,
+    pub kernel_inodes: u64,
+    pub inode_table_bytes: u64,
     pub nodes: u64,
     pub drafts: u64,
     pub dirty_bytes: u64,
@@ -242,7 +244,7 @@ impl Tree {
             let node = self.loaded(ino);
             return Ok(node.map(|node| (node.head().meta.clone(), node.head().size_bytes, node.checked)));
         }
-        Ok(match self.store.find(key, has_unindexed)? {
+        Ok(match self.find_stored(key, has_unindexed)? {
             Some(Found::File(file)) => Some((file.head.meta, file.head.size_bytes, file.head.checked)),
             _ => None,
         })
@@ -348,6 +350,8 @@ impl Tree {
             stream_intervals: media.entities.intervals,
             stream_runs: media.entities.runs,
             stream_whole_files: media.entities.wholes,
+            kernel_inodes: self.refs.count() as u64,
+            inode_table_bytes: self.refs.ram_bytes() as u64,
             nodes: self.nodes.count() as u64,
             drafts: self.drafts.inos().len() as u64,
             dirty_bytes: self.drafts.dirty_bytes() as u64,

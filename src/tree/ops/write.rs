@@ -13,6 +13,7 @@ use crate::tree::Tree;
 use crate::tree::drafts::Draft;
 use crate::tree::events::{Event, Loss};
 use crate::tree::eviction::space::Need;
+use crate::tree::inode_refs::Flag;
 use crate::units::format_size;
 
 /// A chunk's worth of a file that is in more pieces than this is written again as one.
@@ -117,11 +118,11 @@ impl Tree {
     /// A write to the file has failed. Unless a write or an `fsync` succeeds before it is closed, it is not kept: it
     /// would be a cut file. A write past the largest size is the writer's own mistake, and loses nothing.
     pub(crate) fn note_failed_write(&mut self, ino: Ino, error: &Error) {
-        if self.present_pin(ino).is_ok_and(|pin| pin == Pin::No) {
+        if self.load_node(ino).and_then(|()| self.present_pin(ino)).is_ok_and(|pin| pin == Pin::No) {
             // Squid goes on to serve a file that it failed to write.
             if self.config.proxy.is_some() {
                 self.drop_file(ino, Loss::Failed);
-            } else if error.errno() != libc::EFBIG && self.file(ino).is_ok_and(|node| node.refs.is_unsynced) {
+            } else if error.errno() != libc::EFBIG && self.file(ino).is_ok_and(|node| node.refs.has(Flag::Unsynced)) {
                 self.drafts.mark_failed(ino);
             }
         }
@@ -129,7 +130,7 @@ impl Tree {
 
     /// The same for pages of a shared mapping, which the kernel never sends again.
     pub(crate) fn note_failed_writeback(&mut self, ino: Ino) {
-        if self.present_pin(ino).is_ok_and(|pin| pin == Pin::No) {
+        if self.load_node(ino).and_then(|()| self.present_pin(ino)).is_ok_and(|pin| pin == Pin::No) {
             self.drop_file(ino, Loss::Failed);
         }
     }
@@ -195,13 +196,13 @@ impl Tree {
             self.note_rewritten(ino)?;
         }
         self.drafts.clear_failed(ino);
-        self.refs.set_unsynced(ino, true);
+        self.refs.mark(ino, Flag::Unsynced);
         let draft = self.drafts.get_mut(ino)?;
         draft.is_located = false;
         (draft.head.meta.mtime, draft.head.meta.ctime) = (now, now);
         if !std::mem::replace(&mut draft.written, true) {
-            self.refs.mark_authored(ino);
-            self.probe_soon(ino);
+            self.refs.mark(ino, Flag::Authored);
+            self.follow_up_soon(ino);
         }
         self.edit(ino, change).map_err(|error| self.read_failed(ino, error))
     }
@@ -219,9 +220,7 @@ impl Tree {
         }
         self.write_back_in_group(ino)?;
         self.drafts.clear_failed(ino);
-        if self.refs.is_held(ino) {
-            self.refs.set_unsynced(ino, false);
-        }
+        self.refs.clear(ino, Flag::Unsynced);
         Ok(())
     }
 

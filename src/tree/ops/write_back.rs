@@ -15,6 +15,7 @@ use crate::tree::Tree;
 use crate::tree::drafts::Draft;
 use crate::tree::drafts::body::Body;
 use crate::tree::events::{Event, Loss};
+use crate::tree::inode_refs::Flag;
 use crate::tree::life_cycle::FileState;
 
 /// This many ready drafts wait, so that a rename or a group's other members can catch up.
@@ -133,15 +134,25 @@ impl Tree {
         let node = self.file(ino)?;
         let has_slot = node.stored.is_some_and(|old| matches!(old.place, Place::Log(_) | Place::Bin(_)));
         let Some(key) = node.key.filter(|_| !has_slot && self.store.takes_slot(node.head())) else { return Ok(()) };
+        // The kernel holds many more files than are open, so one that it holds may go too, if no other can.
+        let (mut unused, mut used) = (None, None);
         for slot in self.store.collision_victims(key)?.into_iter().take(MAX_COLLISION_VICTIMS) {
-            let Some(victim) = self.store.occupant(slot)? else { break };
-            let may_be_open = self.loaded(victim.head.ino).is_some_and(|node| !node.is_idle());
-            if !may_be_open && self.pin_for(&victim.head.meta)? == Pin::No {
-                let ino = self.adopt(victim);
-                if self.validate(ino)? {
-                    self.drop_file(ino, Loss::Evicted);
-                }
+            let Some(occupant) = self.store.occupant(slot)? else { return Ok(()) };
+            let (other, refs) = (occupant.head.ino, self.refs.get(occupant.head.ino));
+            let is_busy = self.drafts.get(other).is_some() || refs.has(Flag::Authored) || self.is_known_open(other);
+            if is_busy || self.pin_for(&occupant.head.meta)? != Pin::No {
+                continue;
+            }
+            if !refs.has(Flag::Used) {
+                unused = Some(occupant);
                 break;
+            }
+            used.get_or_insert(occupant);
+        }
+        if let Some(victim) = unused.or(used) {
+            let ino = self.adopt(victim);
+            if self.validate(ino)? {
+                self.drop_file(ino, Loss::Evicted);
             }
         }
         Ok(())

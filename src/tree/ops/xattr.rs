@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use serde_bytes::{ByteBuf, Bytes};
 
-use super::lookup::Stat;
 use super::store_full;
 use crate::control::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
@@ -15,7 +14,8 @@ use crate::store::meta::Meta;
 use crate::time::Time;
 use crate::tree::cache_xattrs::{self, CacheXattr, Texts};
 use crate::tree::eviction::space::Need;
-use crate::tree::{Caller, Tree};
+use crate::tree::inode_refs::Flag;
+use crate::tree::{Caller, Stat, Tree};
 
 /// All the attributes of one file, which its head must have room for.
 pub(super) const MAX_XATTR_BYTES: usize = 32 << 10;
@@ -236,7 +236,7 @@ impl Tree {
         }
         if let Some(expires) = after.expires.filter(|&expires| before.expires.is_none_or(|before| expires < before)) {
             // The kernel would trust the name for longer than it now may.
-            self.refs.mark_lasting_name(ino);
+            self.refs.mark(ino, Flag::LastingName);
             self.kernel.probe(vec![ino]);
             self.kernel.drop_entry(new.parent, &new.name);
             self.op.reply_wait.kernel |= self.expires_at_once(Some(expires));

@@ -34,7 +34,7 @@ pub struct Stats {
     pub stream_whole_files: u64,
     /// Files whose latest changes are not yet in the store.
     pub drafts: u64,
-    /// Entries in the table of what the kernel holds.
+    /// The files and directories that are loaded.
     pub nodes: u64,
     pub repairing: bool,
     pub pending_changes: u64,
