@@ -5,6 +5,7 @@ use super::commands::KERNEL_PATIENCE;
 use crate::error::{Error, Result};
 use crate::store::commit::Host;
 use crate::store::ids::Ino;
+use crate::tree::eviction::space::Need;
 use crate::tree::{Tree, WRITTEN_BACK_AT_ONCE, store_full};
 
 impl Engine {
@@ -31,11 +32,30 @@ impl Engine {
         }
     }
 
-    pub(super) fn commit_now(&self) -> Result<()> {
+    /// Hands the store the counts of uses that have changed, as far as there is room for them.
+    pub(super) fn save_all_uses(&self) -> Result<()> {
+        // A draft has its own count until it is written back.
+        self.write_back_all_ready()?;
+        if self.inspect(Tree::has_uses_to_save) {
+            // Making room changes more counts, so the portions are counted only once.
+            let portions = self.inspect(|tree| tree.store().unsaved_use_portions());
+            let save = |tree: &mut Tree| tree.find_room(Need::Name).map(|()| tree.save_uses());
+            if let Err(error) = (0..portions).try_for_each(|_| self.mutate(save)) {
+                log::warn!("{error}; some files will count as unused until they are read again");
+            }
+        }
+        Ok(())
+    }
+
+    fn write_back_all_ready(&self) -> Result<()> {
         // Drafts are written back a few at a time, because each may need a whole set of the table in RAM.
         let ready_count = self.inspect(|tree| tree.ready_count());
         (0..ready_count.div_ceil(WRITTEN_BACK_AT_ONCE))
-            .try_for_each(|_| self.read(|tree| tree.write_back_ready(WRITTEN_BACK_AT_ONCE)))?;
+            .try_for_each(|_| self.read(|tree| tree.write_back_ready(WRITTEN_BACK_AT_ONCE)))
+    }
+
+    pub(super) fn commit_now(&self) -> Result<()> {
+        self.write_back_all_ready()?;
         let outcome = self.committer.commit(self);
         self.progress.made();
         // Releasing the lock wakes the merge task, for which a checkpoint may have made work.

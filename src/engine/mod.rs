@@ -167,6 +167,7 @@ impl Engine {
         // The times of many directories may take several commits.
         let save_more = |tree: &mut Tree| tree.find_room(Need::Removal).map(|()| tree.catch_up(true));
         while self.inspect(Tree::has_dirty_directories) && self.mutate(save_more)? {}
+        self.save_all_uses()?;
         self.maintain(|tree| tree.store_mut().mark_closed());
         // The second records that the disk table is up to date.
         self.commit()?;

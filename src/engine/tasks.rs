@@ -197,6 +197,9 @@ impl Engine {
             self.is_stuck.store(false, SeqCst);
             self.workers.wake(Task::Reclaim);
         }
+        if tree.ticks().is_multiple_of(TICKS_PER_COMMIT) {
+            tree.save_uses();
+        }
         if tree.ticks().is_multiple_of(TICKS_PER_COMMIT) || tree.expires_soon() {
             tree.catch_up(false);
             self.workers.is_commit_due.store(true, SeqCst);

@@ -265,7 +265,7 @@ proptest! {
         let bench = STORES[store].after_power_cut(STORES[store].platters(), 0);
         bench.engine.locked(|store| {
             let (catalog, mut rows) = (&mut store.internals().0.catalog, Vec::new());
-            for list in [Segment, Slot, Staged, Directory, Unindexed, Entry, Owner, Group, Dependent, Expiry, Invalidation, Outbound, Inbound, Source, UnusedSourceCandidate, Tunables] {
+            for list in [Segment, Slot, Staged, Directory, Unindexed, Entry, Owner, Group, Dependent, Expiry, Invalidation, Outbound, Inbound, Source, UnusedSourceCandidate, Tunables, Uses] {
                 let keep = |key: &[u8], value: &[u8]| {
                     rows.push((key.to_vec(), value.to_vec()));
                     Ok(ControlFlow::Continue(()))

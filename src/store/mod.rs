@@ -39,6 +39,7 @@ pub(crate) mod succession;
 pub(crate) mod superblock;
 #[cfg(test)]
 pub(crate) mod testing;
+mod uses;
 pub(crate) mod volume;
 
 use std::sync::Arc;

@@ -9,7 +9,7 @@ use super::{Store, Totals};
 use crate::error::Result;
 
 /// The lists that say where things lie, and those that adding a directory or a file writes.
-const REMADE: [List; 12] = [
+const REMADE: [List; 13] = [
     List::Totals,
     List::Segment,
     List::Slot,
@@ -22,6 +22,7 @@ const REMADE: [List; 12] = [
     List::Dependent,
     List::Url,
     List::Expiry,
+    List::Uses,
 ];
 
 /// The lists that are copied row by row: all others, whatever they mean.

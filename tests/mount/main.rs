@@ -35,6 +35,7 @@ mod overflow;
 mod permissions;
 mod pins;
 mod placement;
+mod popularity;
 mod posix;
 mod proxies;
 mod purge;

@@ -13,7 +13,7 @@ use super::Engine;
 use crate::error::{Error, Result};
 use crate::store::succession::{directories_row, inherited_lists, parse_directory};
 use crate::store::volume::Volume;
-use crate::store::{Row, Stored};
+use crate::store::{EvictionState, Row, Stored};
 use crate::units::format_size;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -144,13 +144,17 @@ impl Copier<'_> {
 
     fn copy(&self, source: &mut Source, file: &Stored) -> Result<()> {
         let (engine, ino) = (self.engine, file.head.ino);
-        let (head, queue) = source.describe(file);
+        let (head, EvictionState { queue, uses }) = source.describe(file);
         engine.import(0, |tree| tree.begin_import(head.clone(), queue))?;
         let step_bytes = engine.layout().max_write_bytes().min(engine.layout().chunk_bytes());
         let written = source.each_piece(file, step_bytes, |offset, data| {
             engine.import(data.len(), |tree| tree.import_piece(ino, offset, data))
         });
         let outcome = written.and_then(|()| engine.import(0, |tree| tree.end_import(ino)));
+        if outcome.is_ok() {
+            // Both stores have the same secret, so the file has the same key.
+            (0..uses).for_each(|_| engine.maintain(|tree| tree.store_mut().note_use_of(file.key)));
+        }
         engine.maintain(|tree| tree.forget(ino, 1));
         outcome
     }

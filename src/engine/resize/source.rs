@@ -15,7 +15,7 @@ use crate::store::log::walk::{Record, Walk};
 use crate::store::reader::Reuse;
 use crate::store::record::Head;
 use crate::store::volume::Volume;
-use crate::store::{Found, Row, Store, Stored};
+use crate::store::{EvictionState, Found, Row, Store, Stored};
 use crate::time::Time;
 use crate::tree::{Settings, Tree, is_expired};
 
@@ -148,21 +148,20 @@ impl Source {
                 return Ok(if is_source { Fate::Wanted(Rank::Awaited) } else { Fate::Gone });
             }
         }
-        let rank = Rank::evictable(
-            meta.xattrs().priority,
-            tree.store().eviction_state(file).queue,
-            self.now.since(meta.ctime),
-        );
+        // Cleaning would move a file with uses to the main queue, so it ranks as if it were there.
+        let EvictionState { queue, uses } = tree.store().eviction_state(file);
+        let queue = if uses > 0 { Queue::Main } else { queue };
+        let rank = Rank::evictable(meta.xattrs().priority, queue, self.now.since(meta.ctime));
         Ok(Fate::Wanted(if meta.is_pinned() { Rank::Pinned } else { rank }))
     }
 
-    /// The file's head without its extents, and its queue.
-    pub(super) fn describe(&self, file: &Stored) -> (Head, Queue) {
+    /// The file's head without its extents, and its queue and uses.
+    pub(super) fn describe(&self, file: &Stored) -> (Head, EvictionState) {
         // Only the order of the log keeps the members of a cluster together.
         let cluster = file.head.cluster.filter(|_| !self.has_table());
         // The time to reaccess counts generations of the old log, so it means nothing in the new one.
         let head = Head { meta: file.head.meta.clone(), extents: Vec::new(), cluster, reaccess: None, ..file.head };
-        (head, self.tree.store().eviction_state(file).queue)
+        (head, self.tree.store().eviction_state(file))
     }
 
     /// Gives all of the file but its holes, verified, in pieces of up to `step_bytes`.

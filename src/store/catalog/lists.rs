@@ -29,6 +29,7 @@ pub(crate) enum List {
     Tunables = 18,
     Device = 19,
     Fleet = 20,
+    Uses = 21,
 }
 
 /// A set of lists.

@@ -4,11 +4,12 @@ use smallvec::SmallVec;
 
 use super::packed::Packed;
 use super::positions::{Position, Positions};
+use super::saved_uses::SavedUses;
 use super::sets::{Mark, Sets};
 use super::{Index, MAX_USES};
 use crate::error::Result;
 use crate::store::backing::{Backing, HeadRecord, Place, Stored};
-use crate::store::catalog::{List, Row};
+use crate::store::catalog::{Catalog, List, Row};
 use crate::store::geometry::IndexKind;
 use crate::store::ids::{Address, Generation, Key, SegmentId, Span};
 use crate::store::layout::Layout;
@@ -23,6 +24,7 @@ pub(super) struct LogIndex {
     marks: Packed,
     positions: Positions,
     occupied: u64,
+    saved_uses: SavedUses,
 }
 
 /// The tag takes what the position leaves of the paper's 47 or 31 bits a slot.
@@ -49,12 +51,17 @@ fn is_free(mark: Mark) -> bool {
     mark.tag == 0 || mark.state == GHOST
 }
 
+fn uses_in(mark: Mark) -> u8 {
+    if is_free(mark) { 0 } else { mark.state }
+}
+
 impl LogIndex {
     pub(super) fn open(backing: &mut Backing) -> Result<Self> {
         let (layout, segments) = (&backing.disks.layout, &backing.log.segments);
         let sets = sets(layout);
         let marks = Packed::new(sets.slot_count(), sets.mark_bits());
-        let mut index = Self { sets, marks, positions: Positions::new(layout), occupied: 0 };
+        let saved_uses = SavedUses::new(sets.slot_count());
+        let mut index = Self { sets, marks, positions: Positions::new(layout), occupied: 0, saved_uses };
         backing.catalog.load(List::Slot, |mut parts, (tag, position, generation): Saved| {
             let slot = parts.number().filter(|&slot| slot < sets.slot_count())?;
             (sets.is_tag(tag) && position.is_in_log(layout)).then_some(())?;
@@ -63,12 +70,26 @@ impl LogIndex {
             }
             Some(())
         })?;
+        index.saved_uses = SavedUses::load(&mut backing.catalog, sets.slot_count(), |slot, uses| {
+            let mark = Mark::unpack(index.marks.get(slot));
+            if !is_free(mark) {
+                index.marks.set(slot, Mark { state: uses, ..mark }.pack());
+            }
+            !is_free(mark)
+        });
         Ok(index)
     }
 
     #[inline]
     fn mark(&self, slot: u64) -> Mark {
         Mark::unpack(self.marks.get(slot))
+    }
+
+    fn set_mark(&mut self, slot: u64, mark: Mark) {
+        if uses_in(mark) != uses_in(self.mark(slot)) {
+            self.saved_uses.note_change(slot);
+        }
+        self.marks.set(slot, mark.pack());
     }
 
     fn slots_of(&self, key: Key) -> impl Iterator<Item = u64> + use<> {
@@ -120,12 +141,12 @@ impl LogIndex {
     fn count_use(&mut self, slot: u64) {
         let mark = self.mark(slot);
         if mark.state < MAX_USES {
-            self.marks.set(slot, Mark { state: mark.state + 1, ..mark }.pack());
+            self.set_mark(slot, Mark { state: mark.state + 1, ..mark });
         }
     }
 
     fn fill(&mut self, slot: u64, mark: Mark, position: Position) {
-        self.marks.set(slot, mark.pack());
+        self.set_mark(slot, mark);
         self.positions.set(slot, position);
         self.occupied += 1;
     }
@@ -137,7 +158,7 @@ impl LogIndex {
     }
 
     fn vacate(&mut self, backing: &mut Backing, slot: u64, left: Mark) {
-        self.marks.set(slot, left.pack());
+        self.set_mark(slot, left);
         self.positions.clear(slot);
         self.occupied -= 1;
         backing.catalog.delete(&row(slot));
@@ -248,6 +269,9 @@ impl Index for LogIndex {
                         (self.mark(slot).tag, Position::of(&backing.disks.layout, span), span.address.generation);
                     backing.catalog.put(&row(slot), &saved);
                 }
+                if uses_in(self.mark(slot)) > 0 {
+                    self.saved_uses.note_change(slot);
+                }
                 found.push(stored);
             }
             Ok(())
@@ -305,6 +329,14 @@ impl Index for LogIndex {
 
     fn note_use_of(&mut self, _layout: &Layout, key: Key) {
         self.candidates(key).into_iter().for_each(|slot| self.count_use(slot));
+    }
+
+    fn unsaved_use_rows(&self) -> usize {
+        self.saved_uses.outdated_rows()
+    }
+
+    fn save_uses(&mut self, catalog: &mut Catalog, max_rows: usize) {
+        self.saved_uses.save(catalog, max_rows, |slot| uses_in(Mark::unpack(self.marks.get(slot))));
     }
 
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId) {

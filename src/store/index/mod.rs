@@ -8,13 +8,16 @@
 mod log;
 mod packed;
 mod positions;
+mod saved_uses;
 mod sets;
 mod summary;
 mod table;
 
+pub(crate) use saved_uses::ROW_BYTES as USE_ROW_BYTES;
 pub(crate) use table::{Staged, disk_of as table_disk_of};
 
 use super::backing::{Backing, HeadRecord, Place, Stored};
+use super::catalog::Catalog;
 use super::ids::{Address, Key, SegmentId, Span};
 use super::layout::Layout;
 use crate::error::Result;
@@ -65,6 +68,12 @@ pub(crate) trait Index: Send {
 
     /// Counts a use of every slot in RAM that has the tag of `key`.
     fn note_use_of(&mut self, layout: &Layout, key: Key);
+
+    /// How many rows of the catalog lag behind the counts of uses in RAM.
+    fn unsaved_use_rows(&self) -> usize;
+
+    /// Brings up to `max_rows` of them up to date.
+    fn save_uses(&mut self, catalog: &mut Catalog, max_rows: usize);
 
     /// Empties every slot that leads into `segment`. It may look at every slot, so it is for damage only.
     fn sweep(&mut self, backing: &mut Backing, segment: SegmentId);

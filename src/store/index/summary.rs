@@ -69,6 +69,12 @@ impl Summary {
         Some((first..first + sets.ways).map(|nth| Mark::unpack(marks.get(nth))).collect())
     }
 
+    /// A slot's mark, if it is in RAM.
+    pub(super) fn mark(&self, sets: Sets, slot: u64) -> Option<Mark> {
+        let (marks, first) = self.locate(sets, slot / sets.ways)?;
+        Some(Mark::unpack(marks.get(first + slot % sets.ways)))
+    }
+
     /// Changes a slot's mark, if it is in RAM.
     pub(super) fn update(&mut self, sets: Sets, slot: u64, change: impl FnOnce(Mark) -> Mark) {
         if let Some((_, first)) = self.locate(sets, slot / sets.ways)

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::saved_uses::SavedUses;
 use super::sets::{Mark, Sets};
 use super::summary::{Marks, Summary, TAG_BITS};
 use super::{Index, MAX_USES};
 use crate::error::Result;
 use crate::store::backing::{Backing, HeadRecord, Place, Stored};
-use crate::store::catalog::List;
+use crate::store::catalog::{Catalog, List};
 use crate::store::checksum::ChecksumSalt;
 use crate::store::device::{BLOCK_BYTES, Buffer, Bytes};
 use crate::store::ids::{Key, SegmentId, Span};
@@ -40,6 +41,8 @@ pub(crate) struct TableIndex {
     sets: Sets,
     block_bytes: usize,
     summary: Summary,
+    /// Only a summary of all sets has counts that last long enough to be saved.
+    saved_uses: Option<SavedUses>,
     staged: BTreeMap<u64, Staged>,
     staged_bytes: u64,
     versions: Vec<u64>,
@@ -50,6 +53,11 @@ pub(crate) struct TableIndex {
 
 fn salt(backing: &Backing, slot: u64) -> ChecksumSalt {
     backing.disks.secret().salt(TABLE_GENERATION, slot)
+}
+
+/// A slot that is not in RAM has no uses.
+fn uses_in(mark: Option<Mark>) -> u8 {
+    mark.map_or(0, |mark| mark.state.saturating_sub(FRESH))
 }
 
 /// The disk whose table has the bins for `key`.
@@ -72,6 +80,15 @@ impl TableIndex {
             value.0.is_none_or(|(tag, _)| sets.is_tag(tag)).then_some(())?;
             parts.number().filter(in_table).map(|slot| staged.extend([(slot, value)]))
         })?;
+        let saved_uses = matches!(summary, Summary::All(_)).then(|| {
+            SavedUses::load(&mut backing.catalog, sets.slot_count(), |slot, uses| {
+                let has_file = summary.mark(sets, slot).is_some_and(|mark| mark.tag != 0);
+                if has_file {
+                    summary.update(sets, slot, |mark| Mark { state: FRESH + uses, ..mark });
+                }
+                has_file
+            })
+        });
         let spans = staged.values().filter_map(|staged| staged.0);
         let staged_bytes = spans.map(|(_, span)| u64::from(backing.footprint_bytes(span))).sum();
         let block_bytes = layout.geometry.index.block_bytes as usize;
@@ -79,6 +96,7 @@ impl TableIndex {
             sets,
             block_bytes,
             summary,
+            saved_uses,
             staged,
             staged_bytes,
             versions: vec![TABLE_GENERATION; STRIPES as usize],
@@ -88,6 +106,25 @@ impl TableIndex {
 
     fn is_all_in_ram(&self) -> bool {
         matches!(self.summary, Summary::All(_))
+    }
+
+    fn uses_of(&self, slot: u64) -> u8 {
+        uses_in(self.summary.mark(self.sets, slot))
+    }
+
+    /// Changes a slot's mark, if it is in RAM.
+    fn update_mark(&mut self, slot: u64, change: impl FnOnce(Mark) -> Mark) {
+        let uses_before = self.uses_of(slot);
+        self.summary.update(self.sets, slot, change);
+        if self.uses_of(slot) != uses_before {
+            self.save_uses_later(slot);
+        }
+    }
+
+    fn save_uses_later(&mut self, slot: u64) {
+        if let Some(saved_uses) = &mut self.saved_uses {
+            saved_uses.note_change(slot);
+        }
     }
 
     /// A second set is worth having only where looking in it costs no read. Both are on one disk.
@@ -174,7 +211,7 @@ impl TableIndex {
 
     fn assign(&mut self, backing: &mut Backing, slot: u64, head: Option<(Mark, Span)>) {
         self.restage(backing, slot, Some(Staged(head.map(|(mark, span)| (mark.tag, span)))));
-        self.summary.update(self.sets, slot, |_| head.map_or_else(Mark::default, |(mark, _)| mark));
+        self.update_mark(slot, |_| head.map_or_else(Mark::default, |(mark, _)| mark));
         if self.is_all_in_ram() {
             let tag = head.map(|(mark, _)| record::encode(&mark.tag));
             backing.catalog.set(&List::Slot.row().number(slot), tag.as_deref());
@@ -235,6 +272,9 @@ impl Index for TableIndex {
                 if self.is_all_in_ram() {
                     backing.catalog.put(&List::Slot.row().number(slot), &mark.tag);
                 }
+                if self.uses_of(slot) > 0 {
+                    self.save_uses_later(slot);
+                }
                 found.push(stored);
                 Ok(())
             },
@@ -248,7 +288,7 @@ impl Index for TableIndex {
         // The clock's hand passes when the last slot is taken and no file is left to evict first.
         if slots.iter().all(|&(other, mark)| other == slot || mark.tag != 0 && mark.state > 0) {
             for &(other, _) in &slots {
-                self.summary.update(self.sets, other, |mark| Mark { state: mark.state.saturating_sub(1), ..mark });
+                self.update_mark(other, |mark| Mark { state: mark.state.saturating_sub(1), ..mark });
             }
         }
         self.void.remove(&slot);
@@ -283,14 +323,13 @@ impl Index for TableIndex {
 
     fn uses(&self, _key: Key, place: Place) -> u8 {
         let Place::Bin(slot) = place else { return 0 };
-        let marks = self.summary.marks(self.sets, slot / self.sets.ways);
-        marks.map_or(0, |marks| marks[(slot % self.sets.ways) as usize].state.saturating_sub(FRESH))
+        self.uses_of(slot)
     }
 
     fn note_use(&mut self, _key: Key, place: Place) {
         if let Place::Bin(slot) = place {
             let raised = |state: u8| (state.max(FRESH) + 1).min(FRESH + MAX_USES);
-            self.summary.update(self.sets, slot, |mark| Mark { state: raised(mark.state), ..mark });
+            self.update_mark(slot, |mark| Mark { state: raised(mark.state), ..mark });
         }
     }
 
@@ -301,6 +340,16 @@ impl Index for TableIndex {
             for (slot, _) in self.sets.slots(set).zip(marks).filter(|(_, mark)| mark.tag == tag) {
                 self.note_use(key, Place::Bin(slot));
             }
+        }
+    }
+
+    fn unsaved_use_rows(&self) -> usize {
+        self.saved_uses.as_ref().map_or(0, SavedUses::outdated_rows)
+    }
+
+    fn save_uses(&mut self, catalog: &mut Catalog, max_rows: usize) {
+        if let Some(saved_uses) = &mut self.saved_uses {
+            saved_uses.save(catalog, max_rows, |slot| uses_in(self.summary.mark(self.sets, slot)));
         }
     }
 

@@ -230,7 +230,22 @@ impl Tree {
     }
 
     pub(super) fn has_changes(&self) -> bool {
-        self.store.has_changes() || !self.drafts.ready().is_empty() || self.nodes.has_dirty_directories()
+        self.store.has_changes()
+            || !self.drafts.ready().is_empty()
+            || self.nodes.has_dirty_directories()
+            || self.has_uses_to_save()
+    }
+
+    /// The counts of uses are only a hint, so they leave alone the segments that are kept for cleaning and merging.
+    pub(crate) fn has_uses_to_save(&self) -> bool {
+        self.store.unsaved_use_portions() > 0 && self.space().has_room(Need::Name)
+    }
+
+    /// Hands the store a portion of those counts, if the next commit has room for it.
+    pub(crate) fn save_uses(&mut self) {
+        if self.has_uses_to_save() && !self.has_full_commit() {
+            self.store.save_uses();
+        }
     }
 
     /// Hands the store what is saved only from time to time: pinned files as they are now, and directories' times.
