@@ -220,13 +220,9 @@ impl Kernel {
     fn route_notifications(&mut self, engine: &Engine, most: usize) {
         let can_prune = self.kind == KernelKind::Prunes;
         for _ in 0..most {
-            let Ok(mut notification) = self.notifications.try_recv() else { return };
-            if let Notification::AllGone(inos) = &mut notification {
-                // They come in the order of a hash table, which differs from process to process.
-                inos.sort_unstable();
-                if self.sabotage == Some(Sabotage::LostNotifications) {
-                    continue;
-                }
+            let Ok(notification) = self.notifications.try_recv() else { return };
+            if matches!(notification, Notification::AllGone(_)) && self.sabotage == Some(Sabotage::LostNotifications) {
+                continue;
             }
             if can_prune
                 && let Notification::Probe(inos) | Notification::ProbeNow(inos, _) | Notification::AllGone(inos) =
@@ -299,15 +295,35 @@ impl Kernel {
                 engine.cached_names(&inos).into_iter().map(|(parent, name)| name_of(parent, &name)).collect()
             };
             match dropper.notifications.pop_front() {
-                Some(Notification::Probe(inos) | Notification::AllGone(inos)) => dropper.names = last_names(inos),
+                Some(Notification::Probe(inos)) => dropper.names = last_names(inos),
+                Some(Notification::AllGone(inos)) => {
+                    dropper.names = last_names(inos.clone());
+                    self.refresh_attributes(engine, &inos);
+                }
+                Some(Notification::Changed(ino)) => self.refresh_attributes(engine, &[ino]),
+                Some(Notification::Sample(mut inos)) => {
+                    inos.retain(|_| self.rng.u8(..4) == 0);
+                    self.refresh_attributes(engine, &inos);
+                }
                 Some(Notification::ProbeNow(inos, done)) => {
                     (dropper.names, dropper.done) = (last_names(inos), Some(done))
                 }
                 Some(Notification::Gone { parent, name }) => dropper.names.push_back(name_of(parent, &name)),
                 Some(Notification::Barrier(_, done)) => dropper.done = Some(done),
-                // The model caches no attributes, and the first thread has answered every question.
-                Some(Notification::Changed(_) | Notification::Sample(_) | Notification::HasForgotten(..)) => {}
+                // The first thread has answered every question.
+                Some(Notification::HasForgotten(..)) => {}
                 None => return,
+            }
+        }
+    }
+
+    /// The model caches no attributes. So it asks for dropped ones at once, where a kernel would at the next open.
+    fn refresh_attributes(&mut self, engine: &Engine, inos: &[Ino]) {
+        for &ino in inos {
+            let is_stale = |error: crate::error::Error| error.errno() == libc::ESTALE;
+            if self.inodes.contains_key(&ino) && engine.read(|tree| tree.refresh_stat(ino, 0)).is_err_and(is_stale) {
+                self.dentries.retain(|_, dentry| dentry.ino != ino);
+                self.evict_if_unused(ino);
             }
         }
     }

@@ -75,7 +75,10 @@ impl Run<'_> {
         let (shared, intrusions) = (Arc::downgrade(&self.user), Arc::clone(&self.intrusions));
         let intrude = move || {
             let Some(shared) = shared.upgrade() else { return };
-            let Some(mut user) = shared.try_lock().filter(|user| !user.engine.is_locked()) else { return };
+            let Some(mut user) = shared.try_lock().filter(|user| !user.engine.is_locked() && !user.kernel.is_locked())
+            else {
+                return;
+            };
             if user.rng.u8(..5) == 0 {
                 intrusions.fetch_add(1, Relaxed);
                 user.is_intruding = true;

@@ -50,6 +50,9 @@ pub(super) enum Event {
     /// A file that is being rewritten has lost its stored version, so a crash would leave it absent.
     #[cfg_attr(not(test), expect(dead_code, reason = "only the simulation asks which file it was"))]
     LostOlderVersion(Ino),
+    /// Damage has taken the head of a held file that has no node. The store counts that itself.
+    #[cfg_attr(not(test), expect(dead_code, reason = "only the simulation asks which file it was"))]
+    LostHead(Ino),
     Overflowed,
     /// A file was stored without a header that the proxy would know.
     Unrecognised,
@@ -106,6 +109,7 @@ impl Events {
         match event {
             Event::Lost(ino, loss) => state.losses.push((ino, Some(loss))),
             Event::LostOlderVersion(ino) => state.losses.push((ino, None)),
+            Event::LostHead(ino) => state.losses.push((ino, Some(Loss::Damaged))),
             _ => {}
         }
         let State { counts, recent_misses, .. } = state;
@@ -128,7 +132,7 @@ impl Events {
             Event::Lost(_, Loss::Invalidated) => counts.invalidations += 1,
             Event::Lost(_, Loss::Damaged) => counts.damaged += 1,
             Event::Lost(_, Loss::Failed) => counts.failures += 1,
-            Event::Lost(_, Loss::Removed | Loss::Overflowed) | Event::LostOlderVersion(_) => {}
+            Event::Lost(_, Loss::Removed | Loss::Overflowed) | Event::LostOlderVersion(_) | Event::LostHead(_) => {}
             Event::Overflowed => counts.overflows += 1,
             Event::Unrecognised => counts.unrecognised += 1,
             Event::Copied(bytes) => counts.copied_bytes += bytes,

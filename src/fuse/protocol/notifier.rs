@@ -91,7 +91,12 @@ impl Notifier {
     fn deliver(&self, notification: Notification, dropper: &NameDropper) {
         match notification {
             Notification::Probe(inos) => self.drop_names_of(&inos, dropper),
-            Notification::AllGone(inos) => self.drop_names_of(&self.await_forgets(inos), dropper),
+            Notification::AllGone(inos) => {
+                let held = self.await_forgets(inos);
+                self.drop_names_of(&held, dropper);
+                // A file whose name has been lost to damage vanishes when the kernel next asks for its attributes.
+                self.drop_attributes(&held);
+            }
             Notification::ProbeNow(inos, done) => {
                 let Some(engine) = self.engine.upgrade() else { return };
                 engine.while_locking_directories(|| self.drop_names_of(&inos, dropper));

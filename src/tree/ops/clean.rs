@@ -77,7 +77,7 @@ impl Tree {
             .is_some_and(|segment| segment.usage.stored_bytes | segment.held_bytes != 0)
     }
 
-    pub(super) fn is_known_open(&self, ino: Ino) -> bool {
+    fn is_known_open(&self, ino: Ino) -> bool {
         self.refs.held_at_tick(ino).is_some_and(|tick| tick + OPEN_TICKS > self.ticks)
     }
 

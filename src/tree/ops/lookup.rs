@@ -301,6 +301,7 @@ impl Tree {
     fn note_found(&mut self, key: Key, found: Option<Ino>) {
         if let Some(lost) = self.refs.by_key(key).filter(|&ino| Some(ino) != found) {
             self.refs.mark_lost(lost);
+            self.events.record(Event::LostHead(lost));
             self.kernel.drop_attributes(lost);
         }
     }

@@ -134,26 +134,28 @@ impl Tree {
         let node = self.file(ino)?;
         let has_slot = node.stored.is_some_and(|old| matches!(old.place, Place::Log(_) | Place::Bin(_)));
         let Some(key) = node.key.filter(|_| !has_slot && self.store.takes_slot(node.head())) else { return Ok(()) };
-        // The kernel holds many more files than are open, so one that it holds may go too, if no other can.
-        let (mut unused, mut used) = (None, None);
+        let mut held = Vec::new();
         for slot in self.store.collision_victims(key)?.into_iter().take(MAX_COLLISION_VICTIMS) {
-            let Some(occupant) = self.store.occupant(slot)? else { return Ok(()) };
-            let (other, refs) = (occupant.head.ino, self.refs.get(occupant.head.ino));
-            let is_busy = self.drafts.get(other).is_some() || refs.has(Flag::Authored) || self.is_known_open(other);
-            if is_busy || self.pin_for(&occupant.head.meta)? != Pin::No {
+            let Some(victim) = self.store.occupant(slot)? else { return Ok(()) };
+            let other = victim.head.ino;
+            if self.drafts.get(other).is_some() || self.pin_for(&victim.head.meta)? != Pin::No {
                 continue;
             }
-            if !refs.has(Flag::Used) {
-                unused = Some(occupant);
-                break;
+            if self.refs.is_held(other) {
+                held.push(other);
+                continue;
             }
-            used.get_or_insert(occupant);
+            self.adopt(victim);
+            if self.validate(other)? {
+                self.drop_file(other, Loss::Evicted);
+            }
+            return Ok(());
         }
-        if let Some(victim) = unused.or(used) {
-            let ino = self.adopt(victim);
-            if self.validate(ino)? {
-                self.drop_file(ino, Loss::Evicted);
-            }
+        // They may be open, so this file goes without a slot. After a probe, the next files of the set can have theirs.
+        let unused: Vec<Ino> = held.iter().copied().filter(|&other| !self.refs.get(other).has(Flag::Used)).collect();
+        held.truncate(1);
+        if !self.kernel.is_behind() {
+            self.kernel.probe(if unused.is_empty() { held } else { unused });
         }
         Ok(())
     }
