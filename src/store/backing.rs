@@ -101,6 +101,9 @@ impl Backing {
     }
 
     pub(crate) fn stored(&mut self, record: HeadRecord, place: Place) -> Stored {
+        if !self.reader.reads.is_browsing {
+            self.reader.recent_heads.remember(place, &record);
+        }
         self.reader.reads.last_found = Some((place, record.bytes, record.inline.clone()));
         Stored {
             key: self.key_of(&record.head.meta),

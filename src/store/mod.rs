@@ -31,6 +31,7 @@ mod read_ahead;
 mod read_cache;
 pub(crate) mod reader;
 pub(crate) mod rebuild;
+mod recent_heads;
 pub(crate) mod record;
 mod recovery;
 pub(crate) mod reserves;

@@ -40,6 +40,7 @@ mod posix;
 mod proxies;
 mod purge;
 mod retention;
+mod round_trips;
 mod space;
 mod strangers;
 mod suites;
