@@ -296,7 +296,7 @@ impl Kernel {
             };
             match dropper.notifications.pop_front() {
                 Some(Notification::Probe(inos)) => dropper.names = last_names(inos),
-                Some(Notification::AllGone(inos)) => {
+                Some(Notification::AllGone(inos) | Notification::MostGone(inos)) => {
                     dropper.names = last_names(inos.clone());
                     self.refresh_attributes(engine, &inos);
                 }

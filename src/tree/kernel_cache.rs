@@ -14,6 +14,8 @@ use crate::time::Time;
 
 /// Beyond this many queued notifications, probes that can be made later are left out.
 const MAX_QUEUED: usize = 1024;
+/// The kernel drops up to this many names one by one in some 20 ms.
+const MANY_FILES: usize = 2048;
 /// A listing is remembered for this long, unless this many newer ones displace it.
 const LISTING_TIME: Duration = Duration::from_secs(2);
 const MAX_LISTINGS: usize = 32;
@@ -32,6 +34,8 @@ pub(crate) enum Notification {
     Sample(Vec<Ino>),
     /// Drop the names of these files.
     AllGone(Vec<Ino>),
+    /// The same for most of what the kernel holds, so dropping every name in one step would cost little more.
+    MostGone(Vec<Ino>),
     /// Answer once the earlier notifications have had their effect.
     Barrier(Awaited, Sender<()>),
     /// Say whether any of these has been forgotten. If the tree thinks that it is held, a FORGET is on its way.
@@ -87,8 +91,11 @@ impl KernelCache {
         self.send(Notification::Changed(ino));
     }
 
-    pub(super) fn drop_all(&self, inos: Vec<Ino>) {
-        if !inos.is_empty() {
+    /// Drops the names of these files, of the `held_count` inodes that the kernel holds.
+    pub(super) fn drop_all(&self, inos: Vec<Ino>, held_count: usize) {
+        if inos.len() > MANY_FILES.max(held_count / 2) {
+            self.send(Notification::MostGone(inos));
+        } else if !inos.is_empty() {
             self.send(Notification::AllGone(inos));
         }
     }

@@ -1,12 +1,13 @@
 //! Trimming the node table and purging leave alone a working directory and a mount inside the cache.
 
 use std::fs::{self, File};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 
-use crate::support::{Index, MIB, Mount, Options, eventually, files};
+use crate::support::{Content, Index, MIB, Mount, Options, eventually, files};
 
 /// A process whose working directory is in the cache, and a tmpfs on another of its directories.
 struct Tenants {
@@ -74,10 +75,9 @@ fn trimming_directories() {
     });
 }
 
-#[test]
-fn a_purge_of_many_cached_names() {
-    let cache = Options::new(Index::Log).size(64 * MIB).mount();
-    let tenants = Tenants::move_into(&cache);
+/// Purges most of what the kernel holds.
+fn purge_many_cached_names(cache: &Mount) {
+    fs::create_dir_all(cache.path("upper")).unwrap();
     let paths: Vec<_> = (0..3000).map(|serial| cache.path(format!("upper/{serial}"))).collect();
     paths.iter().for_each(|path| fs::write(path, "page").unwrap());
     cache.sync();
@@ -85,5 +85,46 @@ fn a_purge_of_many_cached_names() {
     assert!(paths.iter().all(files::exists));
     cache.order("purge /upper");
     assert!(!paths.iter().any(files::exists));
+}
+
+#[test]
+fn a_purge_of_many_cached_names() {
+    let cache = Options::new(Index::Log).size(64 * MIB).mount();
+    let tenants = Tenants::move_into(&cache);
+    purge_many_cached_names(&cache);
     tenants.assert_undisturbed();
+}
+
+#[test]
+fn a_purge_of_many_cached_names_with_nothing_inside_spares_open_and_other_files() {
+    let cache = Options::new(Index::Log).size(64 * MIB).mount();
+    fs::create_dir(cache.path("upper")).unwrap();
+    let [open, other] = [1, 2].map(|seed| Content::new(seed, 5000));
+    let file = open.write(cache.path("upper/open"));
+    file.sync_all().unwrap();
+    other.write(cache.path("other"));
+    purge_many_cached_names(&cache);
+    assert!(!files::exists(cache.path("upper/open")));
+    files::drop_pages(&file);
+    open.assert_in(&file);
+    other.assert_at(cache.path("other"));
+}
+
+#[test]
+fn a_purge_of_many_cached_names_leaves_a_mount_in_another_namespace() {
+    let cache = Options::new(Index::Log).size(64 * MIB).mount();
+    let mountpoint = cache.path("mounted");
+    fs::create_dir(&mountpoint).unwrap();
+    // The namespace's copies of other tests' mounts would keep their daemons from seeing an unmount.
+    let script = r#"
+        findmnt -rn -t fuse.hashcachefs -o TARGET | grep -vxF "${0%/*}" | xargs -r umount -lic 2>/dev/null
+        mount -t tmpfs tmpfs "$0" && : >"$0/witness" && echo ready && read -r _
+        test -e "$0/witness"
+    "#;
+    let mut command = Command::new("unshare");
+    command.args(["--mount", "sh", "-c", script]).arg(&mountpoint).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut process = command.spawn().unwrap();
+    process.stdout.take().unwrap().read_exact(&mut [0; 6]).unwrap();
+    purge_many_cached_names(&cache);
+    assert!(process.wait().unwrap().success(), "the mount was detached");
 }

@@ -44,11 +44,11 @@ pub(crate) struct Adapter {
 pub(crate) struct Services(Arc<Engine>, Arc<WorkerPool>);
 
 impl Services {
-    pub(crate) fn start(self, kernel: fuser::Notifier, device: OwnedFd) {
+    pub(crate) fn start(self, kernel: fuser::Notifier, device: OwnedFd, may_drop_directories: notifier::Check) {
         // If the descriptor cannot be copied, the pool still works, without polling.
         _ = device.try_clone().map(|device| self.1.device.set(device));
         self.0.wait_for_disks_in(workers::wait_for_disk);
-        notifier::start(&self.0, kernel, device);
+        notifier::start(&self.0, kernel, device, may_drop_directories);
     }
 }
 

@@ -29,14 +29,18 @@ const MAX_DRAIN_POLLS: usize = 50;
 /// The wait for FORGETs is bounded too. An inode that the kernel lacks may be one whose lookup is still being answered.
 const MAX_FORGET_POLLS: usize = 100;
 
+pub(crate) type Check = Box<dyn Fn() -> bool + Send + Sync>;
+
 struct Notifier {
     engine: Weak<Engine>,
     kernel: fuser::Notifier,
     device: OwnedFd,
+    /// Says whether nobody would be disturbed if the kernel dropped the names of directories.
+    may_drop_directories: Check,
 }
 
-pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: OwnedFd) {
-    let notifier = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device });
+pub(super) fn start(engine: &Arc<Engine>, kernel: fuser::Notifier, device: OwnedFd, may_drop_directories: Check) {
+    let notifier = Arc::new(Notifier { engine: Arc::downgrade(engine), kernel, device, may_drop_directories });
     let (ordinary, urgent) = (notifier.start_dropping("notify"), notifier.start_dropping("notify-now"));
     let (sender, notifications) = crossbeam_channel::unbounded();
     let work = move || notifier.prune_or_pass(&notifications, &ordinary, &urgent);
@@ -62,9 +66,25 @@ impl Notifier {
     ) {
         // The variable lets tests take the paths of kernels before 6.18.
         let mut can_prune = std::env::var_os("HASHCACHEFS_NO_PRUNE").is_none();
-        for notification in notifications {
-            if let Notification::Probe(inos) | Notification::ProbeNow(inos, _) | Notification::AllGone(inos) =
-                &notification
+        // These files are out of reach already. Pruning them only frees their pages, and spares the sweep some work.
+        let mut unreachable: Vec<Ino> = Vec::new();
+        loop {
+            while notifications.is_empty() && !unreachable.is_empty() {
+                self.prune(&unreachable.split_off(unreachable.len().saturating_sub(FILES_AT_ONCE)));
+            }
+            let notification = match notifications.recv() {
+                Ok(Notification::MostGone(inos)) if can_prune && self.distrust_all_names() => {
+                    unreachable = inos;
+                    unreachable.reverse();
+                    continue;
+                }
+                Ok(notification) => notification,
+                Err(_) => return,
+            };
+            if let Notification::Probe(inos)
+            | Notification::ProbeNow(inos, _)
+            | Notification::AllGone(inos)
+            | Notification::MostGone(inos) = &notification
             {
                 can_prune = can_prune && self.prune(inos);
             }
@@ -82,6 +102,11 @@ impl Notifier {
         }
     }
 
+    /// Has the kernel look every name up again, which it can do from Linux 6.16. Returns whether it will.
+    fn distrust_all_names(&self) -> bool {
+        (self.may_drop_directories)() && self.kernel.inc_epoch().is_ok()
+    }
+
     /// Returns whether the kernel knows how to prune.
     fn prune(&self, inos: &[Ino]) -> bool {
         inos.chunks(FILES_AT_ONCE).all(|some| notifications::prune(&self.device, some) != Err(Errno::EINVAL))
@@ -91,11 +116,13 @@ impl Notifier {
     fn deliver(&self, notification: Notification, dropper: &NameDropper) {
         match notification {
             Notification::Probe(inos) => self.drop_names_of(&inos, dropper),
-            Notification::AllGone(inos) => {
-                let held = self.await_forgets(inos);
-                self.drop_names_of(&held, dropper);
-                // A file whose name has been lost to damage vanishes when the kernel next asks for its attributes.
-                self.drop_attributes(&held);
+            Notification::AllGone(inos) | Notification::MostGone(inos) => {
+                for some in inos.chunks(FILES_AT_ONCE) {
+                    let held = self.await_forgets(some.to_vec());
+                    self.drop_names_of(&held, dropper);
+                    // A file whose name has been lost to damage vanishes when the kernel next asks for its attributes.
+                    self.drop_attributes(&held);
+                }
             }
             Notification::ProbeNow(inos, done) => {
                 let Some(engine) = self.engine.upgrade() else { return };

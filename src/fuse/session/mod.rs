@@ -4,6 +4,7 @@ mod attach;
 mod connection;
 mod detach;
 mod health;
+mod nesting;
 mod probe;
 mod signals;
 mod table;
@@ -86,7 +87,9 @@ impl Running {
         if let Some(Err(error)) = entry.as_ref().map(|entry| watcher::start(entry, &device)) {
             log::info!("if this daemon is killed, its mount may hang until the next mount or unmount: {error}");
         }
-        services.start(session.notifier(), duplicate()?);
+        let cache = entry.clone();
+        let may_drop_directories = Box::new(move || cache.as_ref().is_some_and(nesting::has_nothing_inside));
+        services.start(session.notifier(), duplicate()?, may_drop_directories);
         let (end, ended) = bounded(1);
         let name = entry.as_ref().map_or("session".into(), health::session_thread_name);
         thread::Builder::new().name(name).spawn(move || drop(end.send(session.run()))).map_err(failed)?;

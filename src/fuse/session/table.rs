@@ -72,8 +72,14 @@ impl MountTable {
         Ok(Self::parse(&text))
     }
 
-    fn parse(text: &[u8]) -> Self {
+    pub(super) fn parse(text: &[u8]) -> Self {
         Self(text.split(|&byte| byte == b'\n').filter_map(MountEntry::parse).collect())
+    }
+
+    /// Whether something is mounted on a file or directory of the cache, or a part of the cache is mounted elsewhere.
+    pub(super) fn has_mount_inside(&self, cache: &MountEntry) -> bool {
+        let has_child = |place: &MountEntry| self.0.iter().any(|other| other.parent_id == place.id);
+        self.places_of(cache).any(|place| place.root.parent().is_some() || has_child(place))
     }
 
     /// The uppermost mount at the resolved `path`, if it is a cache.

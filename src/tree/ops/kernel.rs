@@ -176,9 +176,8 @@ impl Tree {
                 (start > 0).then_some(Step::Inodes { below: start })
             }
         };
-        self.kernel.drop_all(hit);
         let announcements = self.invalidator.announcements();
-        announcements.end_step(next, row_count);
+        self.kernel.drop_all(announcements.end_step(next, row_count, hit), self.refs.count());
         if announcements.is_scan_cheaper(self.refs.count(), self.refs.unloaded_count()) {
             announcements.scan_instead(self.refs.count());
         }
