@@ -101,9 +101,6 @@ impl Backing {
     }
 
     pub(crate) fn stored(&mut self, record: HeadRecord, place: Place) -> Stored {
-        if !self.reader.reads.is_browsing {
-            self.reader.recent_heads.remember(place, &record);
-        }
         self.reader.reads.last_found = Some((place, record.bytes, record.inline.clone()));
         Stored {
             key: self.key_of(&record.head.meta),

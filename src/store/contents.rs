@@ -66,14 +66,11 @@ impl Store {
         let before = out.len();
         let place_of = |offset: u64| before + (offset - range.start) as usize;
         let inline = range.start..range.end.min(stored.inline_bytes.into());
-        let wanted = inline.start as usize..inline.end as usize;
         // The extents are asked for even if the head's read is deferred, so that one round reads both.
-        let head = if wanted.is_empty() {
-            Ok(())
-        } else if let Some(body) = self.backing.reader.recent_heads.take_inline_body(stored) {
-            out.extend_from_slice(&body[wanted]);
+        let head = if inline.is_empty() {
             Ok(())
         } else {
+            let wanted = inline.start as usize..inline.end as usize;
             self.head_record(stored).map(|record| out.extend_from_slice(&record.bytes[record.inline][wanted]))
         };
         let rest = gather(record::slices(&stored.head.extents, range.clone()), |extent| {

@@ -31,7 +31,6 @@ mod read_ahead;
 mod read_cache;
 pub(crate) mod reader;
 pub(crate) mod rebuild;
-mod recent_heads;
 pub(crate) mod record;
 mod recovery;
 pub(crate) mod reserves;

@@ -13,7 +13,6 @@ use super::disks::Disks;
 use super::layout::Spot;
 use super::read_ahead::SharedRead;
 use super::read_cache::ReadCache;
-use super::recent_heads::RecentHeads;
 use super::{Place, Store, Stored};
 use crate::error::{Error, Result};
 
@@ -181,14 +180,13 @@ impl Store {
 pub(crate) struct Reader {
     pub disks: Arc<Disks>,
     pub read_cache: ReadCache,
-    pub(super) recent_heads: RecentHeads,
     /// Those of the request whose round it is.
     pub(super) reads: Reads,
 }
 
 impl Reader {
     pub(crate) fn new(disks: Arc<Disks>, read_cache: ReadCache) -> Self {
-        Self { disks, read_cache, recent_heads: RecentHeads::default(), reads: Reads::default() }
+        Self { disks, read_cache, reads: Reads::default() }
     }
 
     /// The bytes of `request`, or as few as `least_bytes` of them if that saves a read.

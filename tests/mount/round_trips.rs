@@ -1,12 +1,11 @@
-//! How many requests and reads a store and a cold hit take. `docs/architecture.md` gives the cause of each.
+//! How many requests an nginx store takes. `docs/architecture.md` gives the cause of each.
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::FileExt;
 
 use crate::support::http::Origin;
 use crate::support::proxy::{Nginx, Outcome, Proxy};
-use crate::support::{Content, Index, KIB, Mount, Network, Options, assert_same_bytes, eventually, files};
+use crate::support::{Content, Index, KIB, Mount, Network, Options, eventually, files};
 
 /// The requests since the counts were `before`. A FORGET has no reply, so it is no round trip.
 fn round_trips_since(mount: &Mount, before: &BTreeMap<String, u64>) -> BTreeMap<String, u64> {
@@ -47,33 +46,4 @@ fn an_nginx_store_takes_no_more_requests_than_the_kernel_needs() {
     let lookups_and_getattrs = counts.remove("lookup").unwrap() + counts.remove("getattr").unwrap();
     assert!(lookups_and_getattrs < 6 * OBJECTS + OBJECTS / 2 && counts.is_empty(), "{all:?}");
     nginx.stop();
-}
-
-#[test]
-fn a_cold_hit_reads_its_head_once() {
-    let mut mount = Mount::lossless(Index::Log);
-    let contents: Vec<_> = (0..20).map(|serial| (serial.to_string(), Content::new(serial, 12 * KIB))).collect();
-    contents.iter().for_each(|(name, content)| drop(content.write(mount.path(name))));
-    mount.remount();
-    for (name, content) in &contents {
-        let file = fs::File::open(mount.path(name)).unwrap();
-        let before = mount.stats();
-        content.assert_in(&file);
-        let after = mount.stats();
-        assert!(after.fuse_requests["read"] > before.fuse_requests["read"]);
-        assert_eq!((after.store_reads, after.memory_tier_hits), (before.store_reads, before.memory_tier_hits));
-    }
-}
-
-#[test]
-fn a_file_that_is_rewritten_after_its_lookup_gives_the_new_bytes() {
-    let mut mount = Mount::lossless(Index::Log);
-    let (old, new) = (Content::new(1, 8 * KIB), Content::new(2, 8 * KIB));
-    drop(old.write(mount.path("file")));
-    mount.remount();
-    let file = files::open_rw(mount.path("file"));
-    file.write_all_at(&new.bytes(), 0).unwrap();
-    file.sync_all().unwrap();
-    files::drop_pages(&file);
-    assert_same_bytes(&fs::read(mount.path("file")).unwrap(), &new.bytes(), "the file");
 }

@@ -26,7 +26,6 @@ pub struct Stats {
     pub store_reads: u64,
     pub store_read_bytes: u64,
     pub store_writes: u64,
-    pub memory_tier_hits: u64,
     pub read_waits: u64,
     pub prefetched_blocks: u64,
     pub block_hits: u64,
