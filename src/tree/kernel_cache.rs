@@ -48,6 +48,17 @@ pub(crate) enum Awaited {
     All,
 }
 
+/// Whether stored files have been left without a sample.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Unsampled {
+    #[default]
+    None,
+    /// They may be anywhere in the table of inodes.
+    Anywhere,
+    /// They are being sampled, and are left only at the positions below this one.
+    Below(usize),
+}
+
 #[derive(Default)]
 pub(crate) struct KernelCache {
     /// It is `None` without a mount. Only names that the kernel holds wait in it, so the table of inodes bounds it.
@@ -60,6 +71,7 @@ pub(crate) struct KernelCache {
     awaits_directory_locks: bool,
     /// Which thread has listed which directory and when, latest first.
     listings: VecDeque<(u32, Ino, Time)>,
+    unsampled: Unsampled,
 }
 
 impl KernelCache {
@@ -108,6 +120,14 @@ impl KernelCache {
         if !inos.is_empty() {
             self.send(Notification::Sample(inos));
         }
+    }
+
+    pub(super) fn unsampled(&self) -> Unsampled {
+        self.unsampled
+    }
+
+    pub(super) fn set_unsampled(&mut self, unsampled: Unsampled) {
+        self.unsampled = unsampled;
     }
 
     pub(super) fn note_listing(&mut self, pid: u32, directory: Ino, now: Time) {

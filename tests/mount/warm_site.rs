@@ -97,6 +97,22 @@ fn stored_files_stay_in_the_kernel(mount: Mount) {
     assert!(mount.stat("/kernel_inodes").as_u64().unwrap() > MANY);
 }
 
+#[test]
+fn use_is_sampled_only_once_eviction_is_in_sight() {
+    let mount = Options::new(Index::Log).size(512 * MIB).args(["--sparse", "--object-size", "256k"]).mount();
+    let getattrs_for_hits = || {
+        mount.await_quiet();
+        let before = mount.stats().fuse_requests["getattr"];
+        // An open alone asks for attributes only if the file has been sampled.
+        (0..200).for_each(|serial| drop(File::open(path(&mount, "early", serial)).unwrap()));
+        mount.stats().fuse_requests["getattr"] - before
+    };
+    store(&mount, "early", 0..200);
+    assert!(getattrs_for_hits() < 50);
+    store(&mount, "later", 0..mount.stats().index_slots / 2);
+    eventually("the early files are sampled", || getattrs_for_hits() > 150);
+}
+
 fn a_purge_takes_only_its_own_files_from_the_kernel(mount: Mount) {
     store(&mount, "tagged", 0..600);
     store(&mount, "beneath/deep", 0..600);

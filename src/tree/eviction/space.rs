@@ -12,6 +12,8 @@ use crate::store::reserves::{CLEANING_SEGMENTS, MERGE_SEGMENTS, has_spare_bytes,
 const MAX_RUNS: usize = 40;
 /// A row that cannot be evicted is stored twice, may have an old version beside it, and is copied by a merge.
 const ROW_COPIES: u64 = 6;
+/// A store with less room than this can fill before its files have had time to show their use.
+const AMPLE_BYTES: u64 = 256 << 20;
 
 /// What an operation does to the room in the store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -147,6 +149,14 @@ impl Space<'_> {
     /// Whether directories and pinned files can take `bytes` more and leave the log room to turn.
     pub(crate) fn can_fix(&self, bytes: u64) -> bool {
         self.fixed_bytes() + bytes <= self.store.layout().log_capacity_bytes() / 16 * 15
+    }
+
+    /// Whether so much must still be written before the first eviction that uses need not be known yet.
+    pub(crate) fn is_far_from_evicting(&self) -> bool {
+        let (layout, stored_bytes) = (self.store.layout(), self.store.segments().stored_bytes);
+        let is_half_empty =
+            stored_bytes < layout.log_capacity_bytes() / 2 && self.store.totals().files < layout.slots() / 2;
+        is_half_empty && layout.log_capacity_bytes() - stored_bytes > AMPLE_BYTES
     }
 
     /// Whether cleaning can keep every file.

@@ -3,6 +3,7 @@
 //! A hit on a cached file never reaches the daemon, so eviction learns of use by *sampling*. The kernel is told to drop
 //! a file's attributes, and keeps its name and its pages. To check the permissions of the next open, it must then ask
 //! for the attributes once. A file is sampled after it has been stored, and each time that cleaning has kept it.
+//! While the store is far from evicting, that first sample is put off, and first hits cost no request at all.
 
 use crate::error::{Error, Result};
 use crate::store::ids::{Ino, Key, Stamp};
@@ -12,6 +13,7 @@ use crate::tree::inode_refs::Flag;
 use crate::tree::invalidator::Progress;
 use crate::tree::invalidator::announcements::Step;
 use crate::tree::invalidator::log::Effect;
+use crate::tree::kernel_cache::Unsampled;
 use crate::tree::life_cycle::FileState;
 use crate::tree::{Stat, Tree};
 
@@ -20,6 +22,8 @@ const WRITTEN_BUNCH: usize = 32;
 /// The rows of a list, and the entries of the table of inodes, that one step of an announcement goes through.
 const ROWS_AT_ONCE: usize = 512;
 const INODES_AT_ONCE: usize = 32;
+/// The samples that were put off are caught up on at this many for each tick.
+const SAMPLES_PER_TICK: usize = 8192;
 
 /// The inode number of a directory, and a name in it.
 pub(crate) type CachedName = (Ino, Box<[u8]>);
@@ -53,7 +57,26 @@ impl Tree {
             self.refs.clear(ino, Flag::Authored);
             self.refs.clear(ino, Flag::Read);
         }
-        self.sample(complete);
+        if !complete.is_empty() && self.space().is_far_from_evicting() {
+            complete.into_iter().for_each(|ino| self.refs.clear(ino, Flag::Used));
+            self.kernel.set_unsampled(Unsampled::Anywhere);
+        } else {
+            self.sample(complete);
+        }
+    }
+
+    /// Once eviction is in sight, samples some of the files that were stored before. Returns whether more are left.
+    pub(super) fn catch_up_on_samples(&mut self) -> bool {
+        let below = match self.kernel.unsampled() {
+            Unsampled::Anywhere if !self.space().is_far_from_evicting() => self.refs.count(),
+            Unsampled::Below(position) => position,
+            _ => return false,
+        };
+        let start = below.saturating_sub(SAMPLES_PER_TICK);
+        let inos = (start..below).filter_map(|position| self.refs.at(position));
+        self.sample(inos.filter(|&ino| self.counts_next_use(ino) && !self.is_directory(ino)).collect());
+        self.kernel.set_unsampled(if start > 0 { Unsampled::Below(start) } else { Unsampled::None });
+        start > 0
     }
 
     /// Makes the next use of each of these files visible, and lets it count.

@@ -213,12 +213,14 @@ impl Tree {
         self.store.review_buffers();
         let fresh = self.kernel.take_fresh();
         self.follow_up(fresh);
+        let has_samples_left = self.catch_up_on_samples();
         self.review_overflow();
         let mut unfinished = self.unfinished();
         if self.open_bytes() > 0 {
             unfinished.extend(self.refs.open_files());
         }
-        let is_busy = !unfinished.is_empty()
+        let is_busy = has_samples_left
+            || !unfinished.is_empty()
             || self.has_sweeping()
             || self.has_changes()
             || self.prefetcher.needs_tick()
