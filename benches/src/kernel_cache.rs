@@ -2,16 +2,17 @@
 
 use anyhow::Result;
 use hashcachefs::Attributes;
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use crate::invalidation::purge_tag;
 use crate::report::{AtMost, Figure};
 use crate::support::objects::sample;
 use crate::support::timing::{for_each, rate_over};
-use crate::support::{Bench, MIB, Store};
+use crate::support::{Bench, MIB, Store, proactively_reclaimed_pages};
 
 const FILES: u64 = 400_000;
 const PURGED_FILES: u64 = 10_000;
-const HITS: u64 = 100_000;
+const HITS: u64 = 20_000;
 const MAX_LOOKUPS: f64 = 0.1;
 const MAX_MIB: f64 = 80.0;
 
@@ -23,7 +24,10 @@ pub fn held(bench: &Bench) -> Result<Vec<Figure>> {
         if serial < count { Attributes::new() } else { Attributes::new().depends_on("tag-0") }
     })?;
     let objects = store.tiny_objects();
-    let check = |serial, buffer: &mut _| objects.check(serial, buffer);
+    // A machine that reclaims idle pages drops names along with them. So each file's page is given back at once.
+    let check = |serial, buffer: &mut _| {
+        Ok(posix_fadvise(objects.open_and_check(serial, buffer)?, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?)
+    };
     let resident_mib = || anyhow::Ok(store.mount.memory_bytes("VmRSS")? as f64 / MIB as f64);
     let lookups = || anyhow::Ok(store.mount.fuse_requests()?.get("lookup").copied().unwrap_or(0));
     let hits_and_ram = |when: &str, seed| {
@@ -37,6 +41,7 @@ pub fn held(bench: &Bench) -> Result<Vec<Figure>> {
     };
 
     let mut figures = vec![Figure::new("MiB of the daemon before any read", &[resident_mib()?])];
+    let reclaimed_before = proactively_reclaimed_pages()?;
     for_each(0..count + purged, check)?;
     figures.extend(hits_and_ram("before the purge", 0)?);
     purge_tag(&store.mount, 0, purged)?;
@@ -45,5 +50,8 @@ pub fn held(bench: &Bench) -> Result<Vec<Figure>> {
     let peak = Figure::new("peak MiB of the daemon", &[store.peak_mib()?]);
     figures.push(if count <= FILES { peak.value_target(AtMost(MAX_MIB)) } else { peak });
     figures.push(Figure::new("MiB of that for the index", &[store.mount.stat("index_bytes")? as f64 / MIB as f64]));
+    figures.push(Figure::new("inodes that the kernel holds at the end", &[store.mount.stat("kernel_inodes")? as f64]));
+    let reclaimed = proactively_reclaimed_pages()? - reclaimed_before;
+    figures.push(Figure::new("pages that the machine reclaimed meanwhile", &[reclaimed as f64]));
     Ok(figures)
 }

@@ -5,8 +5,6 @@ mod proxy;
 mod server;
 mod wrk;
 
-use std::fs;
-
 use anyhow::{Result, ensure};
 use proxy::{Pass, Proxy};
 use server::{BODY_BYTES, Network, Nginx};
@@ -14,7 +12,7 @@ use server::{BODY_BYTES, Network, Nginx};
 use crate::hit_ratio::trace::{Request, lru_hit_ratio};
 use crate::report::{AtLeast, AtMost, Figure};
 use crate::support::objects::sample;
-use crate::support::{Bench, MIB, Shape};
+use crate::support::{Bench, MIB, Shape, proactively_reclaimed_pages};
 
 const OBJECTS: u64 = 100_000;
 const WARM_REQUESTS: u64 = 60_000;
@@ -187,11 +185,4 @@ impl<'a> WarmSite<'a> {
         *self = Self::new(self.proxy, self.count)?;
         measure()
     }
-}
-
-/// Zero on kernels that do not count them.
-fn proactively_reclaimed_pages() -> Result<u64> {
-    let counters = fs::read_to_string("/proc/vmstat")?;
-    let pages = counters.lines().find_map(|line| line.strip_prefix("pgsteal_proactive "));
-    Ok(pages.map_or(Ok(0), str::parse)?)
 }

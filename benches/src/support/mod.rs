@@ -23,6 +23,13 @@ pub use table::Table;
 pub const INDEXES: [&str; 6] = ["basic", "set", "setmem", "setmem-lru", "log", "log-lru"];
 pub const MIB: u64 = 1 << 20;
 
+/// The pages that this machine has reclaimed with RAM to spare. Zero on kernels that do not count them.
+pub fn proactively_reclaimed_pages() -> anyhow::Result<u64> {
+    let counters = std::fs::read_to_string("/proc/vmstat")?;
+    let pages = counters.lines().find_map(|line| line.strip_prefix("pgsteal_proactive "));
+    Ok(pages.map_or(Ok(0), str::parse)?)
+}
+
 /// Of at least one value.
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     let mut values: Vec<_> = values.into_iter().collect();

@@ -93,12 +93,16 @@ impl Objects {
 
     /// One open, read and close. `buffer` is for reuse.
     pub fn check(&self, serial: u64, buffer: &mut Vec<u8>) -> Result<()> {
+        self.open_and_check(serial, buffer).map(drop)
+    }
+
+    pub fn open_and_check(&self, serial: u64, buffer: &mut Vec<u8>) -> Result<File> {
         let path = self.path(serial);
         let mut file = File::open(&path).with_context(|| format!("cannot open {}", path.display()))?;
         buffer.resize(self.len_bytes, 0);
         file.read_exact(buffer)?;
         ensure!(buffer == contents(serial, self.len_bytes), "{} has wrong bytes", path.display());
-        Ok(())
+        Ok(file)
     }
 
     pub fn check_absent(&self, serial: u64) -> Result<()> {
