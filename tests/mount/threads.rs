@@ -44,13 +44,14 @@ fn a_worker_that_has_followed_a_caller_is_put_back() {
     eventually("every thread is as it was", || placements(&mount).iter().all(|placement| *placement == resting));
 }
 
-/// There are more readers than reads may be in flight, and more files than nodes, so FORGETs come between the reads.
+/// There are more readers than reads may be in flight, and more files than the table of inodes has room for, so FORGETs
+/// come between the reads.
 #[test]
 fn many_cold_readers_get_their_bytes() {
     const READERS: u64 = 96;
-    const FILES: u64 = 60 * READERS;
+    const FILES: u64 = 130 * READERS;
     sys::isolate_descriptors();
-    let mut mount = Options::new(Index::Log).size(128 << 20).args(["--memory", "8M"]).mount();
+    let mut mount = Options::new(Index::Log).size(128 << 20).args(["--memory", "8M", "--object-size", "4k"]).mount();
     mount.unmount();
     let (cache, content) = (Cache::open(mount.store()).unwrap(), |serial| Content::new(serial, 5 * KIB));
     (0..FILES).for_each(|serial| cache.put(serial.to_string(), content(serial).bytes()).unwrap());
