@@ -17,7 +17,8 @@ pub(crate) use nginx::whole_url;
 pub(crate) const MAX_HEADER_BYTES: usize = 128 << 10;
 
 /// The program whose cache directory this is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Proxy {
     Nginx,
     Squid,

@@ -117,6 +117,7 @@ pub(crate) struct Stats {
     pub failed_objects: u64,
     pub overflowed_objects: u64,
     pub overflow_bytes: u64,
+    pub proxy: Option<crate::proxy::Proxy>,
     pub unrecognised_objects: u64,
     pub pending_changes: u64,
     /// Whether the catalog or the listings are being mended after damage.
@@ -321,6 +322,7 @@ impl Tree {
             failed_objects: counters.failures,
             overflowed_objects: counters.overflows,
             overflow_bytes: self.overflow.used_bytes(),
+            proxy: self.config.proxy,
             unrecognised_objects: counters.unrecognised,
             pending_changes: self.invalidator.log().pending() as u64,
             repairing: store.is_repairing(),
