@@ -10,7 +10,6 @@ use super::output;
 use crate::error::Result;
 use crate::store::geometry::IndexKind;
 use crate::store::index::ram_bytes;
-use crate::store::superblock::FORMAT_VERSION;
 use crate::store::volume::{StorePaths, Volume};
 use crate::tree::Settings;
 use crate::units::format_size;
@@ -66,7 +65,7 @@ impl Report {
         let index_bytes = ram_bytes(&layout);
         Ok(Self {
             store: paths.to_string(),
-            format_version: FORMAT_VERSION,
+            format_version: Volume::format_version(paths)?,
             in_use: Volume::is_in_use(paths)?,
             size_bytes: layout.geometry.total_bytes(),
             sparse: layout.geometry.sparse,

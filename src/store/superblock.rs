@@ -9,7 +9,9 @@ use super::geometry::Geometry;
 use super::layout::DiskId;
 
 pub(super) const MAGIC: &[u8; 12] = b"hashcachefs\0";
-pub(crate) const FORMAT_VERSION: u32 = 1;
+pub(crate) const FORMAT_VERSION: u32 = 2;
+/// A store of this format is also one of each later format, so an upgrade changes only the version.
+const OLDEST_VERSION: u32 = 1;
 /// The magic and the version lie outside the checksum, where every later format keeps them.
 const CHECKSUMMED_OFFSET: usize = 16;
 
@@ -63,9 +65,18 @@ pub(crate) enum Unusable {
     Damaged,
 }
 
+/// The version that a block states, whether or not the rest of it is sound.
+pub(super) fn version_of(block: &[u8]) -> Option<u32> {
+    block.strip_prefix(MAGIC)?.first_chunk().copied().map(u32::from_le_bytes)
+}
+
 impl Superblock {
     pub(crate) fn encode(&self) -> Buffer {
-        let mut bytes = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &[0; 8]].concat();
+        self.encode_as(FORMAT_VERSION)
+    }
+
+    pub(super) fn encode_as(&self, version: u32) -> Buffer {
+        let mut bytes = [&MAGIC[..], &version.to_le_bytes(), &[0; 8]].concat();
         bytes.extend(postcard::to_stdvec(self).expect("a superblock serialises"));
         let mut block = Buffer::padded(&bytes);
         ChecksumSalt::OPEN.apply(&mut block[CHECKSUMMED_OFFSET..]);
@@ -73,14 +84,13 @@ impl Superblock {
     }
 
     pub(crate) fn decode(block: &[u8]) -> Result<Self, Unusable> {
-        let rest = block.get(..BLOCK_BYTES).and_then(|block| block.strip_prefix(MAGIC)).ok_or(Unusable::Foreign)?;
-        let (version, checksummed) = rest.split_first_chunk().ok_or(Unusable::Foreign)?;
-        match u32::from_le_bytes(*version) {
-            FORMAT_VERSION => {}
+        let block = block.get(..BLOCK_BYTES).ok_or(Unusable::Foreign)?;
+        match version_of(block).ok_or(Unusable::Foreign)? {
+            OLDEST_VERSION..=FORMAT_VERSION => {}
             other => return Err(Unusable::Version(other)),
         }
         ChecksumSalt::OPEN
-            .verify(checksummed)
+            .verify(&block[CHECKSUMMED_OFFSET..])
             .and_then(|bytes| postcard::from_bytes::<Self>(bytes).ok())
             .filter(|found| found.geometry.validate().is_ok() && found.disk < found.geometry.disk_bytes.len())
             .filter(|found| found.roster.seats.len() == found.geometry.disk_bytes.len())

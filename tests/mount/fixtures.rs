@@ -13,6 +13,7 @@ use crate::support::{Index, KIB, MIB, Mount, assert_same_bytes, each_index, file
 each_index!(stores_of_every_format_open_whole);
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+const PRESENT_VERSION: u64 = 2;
 /// The last two are in the journal only.
 const FILES: [(&str, u64); 9] = [
     ("empty", 0),
@@ -47,6 +48,11 @@ fn fixture(directory: &Path, index: Index) -> PathBuf {
     directory.join(format!("{}.store.xz", index.name()))
 }
 
+fn format_version(mount: &Mount) -> u64 {
+    let info = run(Mount::command().args(["info", "--json"]).arg(mount.store()));
+    serde_json::from_str::<serde_json::Value>(&info).unwrap()["format_version"].as_u64().unwrap()
+}
+
 fn fill(mount: &mut Mount) {
     let (early, late) = FILES.split_at(FILES.len() - 2);
     let write = |mount: &Mount, files: &[(&str, u64)]| {
@@ -74,8 +80,13 @@ fn assert_whole(path: &Path, index: Index) {
     let mut mount = Mount::new(index);
     mount.unmount();
     run(Command::new("xz").arg("-dc").arg(path).stdout(File::create(mount.store()).unwrap()));
+    let modified = || fs::metadata(mount.store()).unwrap().modified().unwrap();
+    let unpacked_at = modified();
+    assert!(path.parent().unwrap().ends_with(format!("format-{}", format_version(&mount))), "{path:?}");
     assert_eq!(mount.assert_clean()["files"], FILES.len() + 2, "{path:?}");
+    assert_eq!(modified(), unpacked_at, "`info` or `check` has written to {path:?}");
     mount.start();
+    assert_eq!(format_version(&mount), PRESENT_VERSION);
     let root = ["a", "empty", "late-large", "linked", "pinned", "small", "sparse", "symlink", "tagged"];
     assert_eq!(files::names(mount.root()), root);
     assert_eq!(files::names(mount.path("a")), ["b", "large", "late"]);
@@ -113,9 +124,7 @@ fn regenerate() {
             mount
         });
         let mount = tries.find(|mount| mount.assert_clean()["files"] == FILES.len() + 2).expect("files were lost");
-        let info = run(Mount::command().args(["info", "--json"]).arg(mount.store()));
-        let version = &serde_json::from_str::<serde_json::Value>(&info).unwrap()["format_version"];
-        let directory = Path::new(FIXTURES).join(format!("format-{version}"));
+        let directory = Path::new(FIXTURES).join(format!("format-{}", format_version(&mount)));
         fs::create_dir_all(&directory).unwrap();
         let path = fixture(&directory, index);
         run(Command::new("xz").args(["-2", "-c"]).arg(mount.store()).stdout(File::create(&path).unwrap()));

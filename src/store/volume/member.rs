@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crate::error::{Error, Result};
 use crate::store::device::{BLOCK_BYTES, Device, FileDevice};
 use crate::store::layout::superblock_offsets;
-use crate::store::superblock::{FORMAT_VERSION, MAGIC, Superblock, Unusable};
+use crate::store::superblock::{FORMAT_VERSION, MAGIC, Superblock, Unusable, version_of};
 
 /// What a file starts with while a store is being created in it. Such a file holds nothing, so it can be taken over.
 pub(super) const UNFINISHED_MARK: &[u8] = b"hashcachefs: this store is still being created\n";
@@ -83,6 +83,12 @@ impl Member {
         matches!(self.contents, Contents::Store(_))
     }
 
+    /// The latest format that a sound superblock states.
+    pub(super) fn format_version(&self) -> Option<u32> {
+        let sound = self.ends.iter().flatten().filter(|block| Superblock::decode(block).is_ok());
+        sound.filter_map(|block| version_of(block)).max()
+    }
+
     pub(super) fn holds_nothing(&self) -> bool {
         self.len_bytes == 0 || self.is_unfinished()
     }
@@ -112,7 +118,9 @@ impl Member {
                 "is not a hashcachefs store; use another path, or overwrite it with `hashcachefs format --force`".into()
             }
             Contents::Unusable(Unusable::Version(version)) if version > FORMAT_VERSION => {
-                format!("has the newer format {version}, and this program reads {FORMAT_VERSION}; upgrade hashcachefs")
+                format!(
+                    "has the newer format {version}, and this program reads up to {FORMAT_VERSION}; upgrade hashcachefs"
+                )
             }
             Contents::Unusable(_) => format!("is damaged: neither superblock can be read; {START_OVER}"),
         };

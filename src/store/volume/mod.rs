@@ -11,6 +11,8 @@ mod successor;
 mod survey;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod upgrade_tests;
 
 use std::sync::Arc;
 
@@ -100,8 +102,12 @@ impl Volume {
 
     /// The layout of a store, which may be in use.
     pub(crate) fn describe(paths: &StorePaths) -> Result<Layout> {
-        let members = successor::foresee(paths, Member::inspect)?;
-        Ok(Layout::new(open::Identity::of(&require_all(paths, members)?, paths.iter().len())?.geometry))
+        Ok(Layout::new(identify(paths)?.geometry))
+    }
+
+    /// The format of a store as it is. Opening it for writing raises that to this release's.
+    pub(crate) fn format_version(paths: &StorePaths) -> Result<u32> {
+        Ok(identify(paths)?.format_version)
     }
 
     /// What `open_or_create` would do.
@@ -118,6 +124,11 @@ impl Volume {
     pub(crate) fn is_in_use(paths: &StorePaths) -> Result<bool> {
         paths.iter().try_fold(false, |in_use, path| Ok(in_use || member::is_locked(path)?))
     }
+}
+
+fn identify(paths: &StorePaths) -> Result<open::Identity> {
+    let members = successor::foresee(paths, Member::inspect)?;
+    open::Identity::of(&require_all(paths, members)?, paths.iter().len())
 }
 
 /// Locks the files that exist.

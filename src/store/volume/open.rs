@@ -5,10 +5,10 @@ use std::path::Path;
 use super::Volume;
 use super::member::{Member, failure};
 use crate::error::{Error, Result};
-use crate::store::device::Device;
+use crate::store::device::{Buffer, Device};
 use crate::store::geometry::{Geometry, Shape};
 use crate::store::layout::{DiskId, Layout, superblock_offsets};
-use crate::store::superblock::{Roster, Seat, Superblock};
+use crate::store::superblock::{FORMAT_VERSION, Roster, Seat, Superblock};
 use crate::units::format_exact_size;
 
 /// The one store that some files belong to.
@@ -17,13 +17,15 @@ pub(super) struct Identity {
     pub roster: Roster,
     /// Which disk each of the files is.
     pub disks: Vec<DiskId>,
+    /// The latest in any of the files. They differ only after a crash during an upgrade.
+    pub format_version: u32,
 }
 
 /// Writes nothing until every check has passed.
 pub(super) fn open(members: Vec<Member>, shape: &Shape) -> Result<Volume> {
     let identity = Identity::of(&members, members.len())?;
     identity.check_shape(shape, &members[0].path)?;
-    assemble(members, identity, Vec::new())
+    assemble(members, identity, Vec::new(), FORMAT_VERSION)
 }
 
 /// Counts the damaged superblocks instead of mending them.
@@ -36,9 +38,15 @@ pub(super) fn open_as_it_is(members: Vec<Member>) -> Result<(Volume, u64)> {
     Ok((Volume { layout: Layout::new(geometry), devices, replaced: Vec::new() }, damaged))
 }
 
-/// Also brings the superblocks of all but the `replaced` up to date.
-pub(super) fn assemble(members: Vec<Member>, identity: Identity, replaced: Vec<DiskId>) -> Result<Volume> {
-    let Identity { geometry, mut roster, disks } = identity;
+/// Also brings the superblocks of all but the `replaced` up to date. They all state `version` durably before
+/// anything else can be written, so an older release never opens a store that holds what it does not know.
+pub(super) fn assemble(
+    members: Vec<Member>,
+    identity: Identity,
+    replaced: Vec<DiskId>,
+    version: u32,
+) -> Result<Volume> {
+    let Identity { geometry, mut roster, disks, .. } = identity;
     let mut by_disk: Vec<_> = disks.into_iter().zip(members).collect();
     by_disk.sort_by_key(|&(disk, _)| disk);
     for (seat, (_, member)) in roster.seats.iter_mut().zip(&by_disk) {
@@ -49,7 +57,7 @@ pub(super) fn assemble(members: Vec<Member>, identity: Identity, replaced: Vec<D
         let device = member.device()?;
         if !replaced.contains(&disk) {
             let superblock = Superblock { disk, geometry: geometry.clone(), roster: roster.clone() };
-            update_superblocks(&member, &*device, &superblock)?;
+            update_superblocks(&member, &*device, &superblock.encode_as(version))?;
         }
         devices.push(device);
     }
@@ -83,7 +91,8 @@ impl Identity {
             }));
         }
         members.iter().try_for_each(|member| check_seat(member, roster))?;
-        Ok(Self { geometry: geometry.clone(), roster: roster.clone(), disks })
+        let format_version = members.iter().filter_map(Member::format_version).max().expect("each has a superblock");
+        Ok(Self { geometry: geometry.clone(), roster: roster.clone(), disks, format_version })
     }
 
     pub(super) fn check_shape(&self, shape: &Shape, path: &Path) -> Result<()> {
@@ -140,15 +149,14 @@ fn is_sound(end: &Option<Vec<u8>>) -> bool {
 }
 
 /// One at a time and a damaged one first, so that a crash leaves a good one.
-fn update_superblocks(member: &Member, device: &dyn Device, superblock: &Superblock) -> Result<()> {
-    let good = superblock.encode();
+pub(super) fn update_superblocks(member: &Member, device: &dyn Device, good: &Buffer) -> Result<()> {
     let mut ends: Vec<_> = superblock_offsets(member.len_bytes).into_iter().zip(&member.ends).collect();
     ends.sort_by_key(|(_, found)| is_sound(found));
     for (offset, found) in ends.into_iter().filter(|(_, found)| found.as_deref() != Some(&good[..])) {
         if !is_sound(found) {
             log::warn!("{}: rewriting the damaged superblock at {offset} from its twin", member.path.display());
         }
-        let written = device.write(offset, &good).and_then(|()| device.sync());
+        let written = device.write(offset, good).and_then(|()| device.sync());
         written.map_err(|error| failure("update", &member.path, &error))?;
     }
     Ok(())

@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::geometry::Shape;
 use crate::store::layout::{DiskId, Layout};
-use crate::store::superblock::{Seat, Superblock};
+use crate::store::superblock::{FORMAT_VERSION, Seat, Superblock};
 
 /// Which of `found` is the one that is missing or blank, if all others have a superblock.
 pub(super) fn lost_member(found: &[Option<Member>]) -> Option<usize> {
@@ -45,7 +45,7 @@ pub(super) fn open(paths: &StorePaths, mut found: Vec<Option<Member>>, nth: usiz
         "{} was missing or blank, so it starts EMPTY: the files that were on that disk are lost, the rest are kept",
         path.display()
     );
-    open::assemble(members, identity, vec![disk])
+    open::assemble(members, identity, vec![disk], FORMAT_VERSION)
 }
 
 /// A path that the store has never had is more likely a slip than a new disk, unless an empty file was put there.

@@ -43,7 +43,9 @@ impl Volume {
         let (geometry, roster) = (next_geometry(&identity, shape)?, next_roster(&identity.roster, paths)?);
         let found: Vec<Metadata> = members.iter().map(check_replaceable).collect::<Result<_>>()?;
         check_room(paths, &found, &geometry)?;
-        let old = open::assemble(members, identity, Vec::new())?;
+        // The old store is only read, so it keeps its format in case this fails.
+        let version = identity.format_version;
+        let old = open::assemble(members, identity, Vec::new(), version)?;
 
         let (new_paths, mut filled) = (paths.map(hidden), None);
         let absent = paths.iter().map(|_| None).collect();

@@ -9,27 +9,27 @@ use crate::store::device::{BLOCK_BYTES, Buffer};
 use crate::store::geometry::MIN_SIZE_BYTES;
 use crate::store::layout::superblock_offsets;
 
-struct Scratch(tempfile::TempDir);
+pub(super) struct Scratch(tempfile::TempDir);
 
 impl Scratch {
-    fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }
 
-    fn path(&self, name: &str) -> PathBuf {
+    pub(super) fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
 
-    fn store(&self, names: &str) -> StorePaths {
+    pub(super) fn store(&self, names: &str) -> StorePaths {
         let paths: Vec<_> = names.split(':').map(|name| self.path(name).display().to_string()).collect();
         StorePaths::parse(paths.join(":").as_ref()).unwrap()
     }
 
-    fn create(&self, names: &str) -> Volume {
+    pub(super) fn create(&self, names: &str) -> Volume {
         Volume::create(&self.store(names), &small(), Existing::Refuse, |_| Ok(())).unwrap()
     }
 
-    fn reopen(&self, names: &str) -> Volume {
+    pub(super) fn reopen(&self, names: &str) -> Volume {
         Volume::open_or_create(&self.store(names), &small(), |_| panic!("created")).unwrap().0
     }
 
@@ -38,12 +38,12 @@ impl Scratch {
         outcome.err().expect("a refusal").to_string()
     }
 
-    fn file(&self, name: &str) -> File {
+    pub(super) fn file(&self, name: &str) -> File {
         File::options().read(true).write(true).open(self.path(name)).unwrap()
     }
 }
 
-fn small() -> Shape {
+pub(super) fn small() -> Shape {
     Shape { size_bytes: vec![MIN_SIZE_BYTES], sparse: true, ..Shape::default() }
 }
 
