@@ -78,3 +78,10 @@ pub(super) fn index_parser() -> impl TypedValueParser<Value = IndexKind> {
     PossibleValuesParser::new(IndexKind::ALL.map(IndexKind::name))
         .try_map(|name| IndexKind::ALL.into_iter().find(|kind| kind.name() == name).ok_or("no such index"))
 }
+
+/// As for `chgrp`, a name goes before a number. The largest number stands for no group.
+pub(super) fn parse_group(text: &str) -> Result<u32> {
+    let named = nix::unistd::Group::from_name(text).ok().flatten().map(|group| group.gid.as_raw());
+    let gid = named.or_else(|| text.parse().ok()).filter(|&gid| gid != u32::MAX);
+    gid.ok_or_else(|| Error::invalid("there is no such group; give a name that `getent group` knows, or a number"))
+}

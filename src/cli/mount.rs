@@ -53,6 +53,9 @@ pub(super) struct Mount {
     /// Let other users into the mount (the default for root)
     #[arg(long)]
     allow_other: bool,
+    /// Let the members of GROUP, a name or a number, purge and list, and nothing else
+    #[arg(long, value_name = "GROUP", value_parser = super::arguments::parse_group)]
+    purge_group: Option<u32>,
     /// Never evict files that match; may be repeated
     #[arg(long = "pin", value_name = "GLOB")]
     pins: Vec<String>,
@@ -195,6 +198,16 @@ impl Mount {
             )));
         }
         let allow_other = self.allow_other || geteuid().is_root();
-        Ok(Target { store, mountpoint, allow_other, no_exec: self.no_exec, minors: Vec::new() })
+        if self.purge_group.is_some() && !allow_other {
+            return Err(Error::invalid("the members of --purge-group could not enter the mount; add --allow-other"));
+        }
+        Ok(Target {
+            store,
+            mountpoint,
+            allow_other,
+            purge_group: self.purge_group,
+            no_exec: self.no_exec,
+            minors: Vec::new(),
+        })
     }
 }

@@ -160,7 +160,7 @@ fn explain(mountpoint: &Path, error: &io::Error) -> Error {
             format!("the daemon of {path} is gone; run `hashcachefs mount`, then purge again")
         }
         Some(libc::EACCES | libc::EPERM) => {
-            format!("cannot purge {path}: permission denied; run as the user who mounted it")
+            format!("cannot purge {path}: permission denied; run as the user who mounted it, or in its --purge-group")
         }
         Some(libc::EINVAL) => format!("the daemon of {path} refused the purge; its log says why"),
         _ => return Error::io(format!("cannot purge {path}"), error),

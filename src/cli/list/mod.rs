@@ -27,7 +27,7 @@ const PAGE_BYTES: usize = 64 << 10;
 /// List the files of a mounted cache, without making any look used
 ///
 /// Each line has the size, the time left to live, the path from the mount's root, the URL and the tags, separated by
-/// tabs. It is for root and the user who mounted.
+/// tabs. It is for root, the user who mounted, and the members of --purge-group.
 #[derive(Args)]
 #[command(after_help = "Example:\n  hashcachefs list /var/cache/web --url 'https://example.org/images/*'")]
 pub(super) struct List {
@@ -114,7 +114,7 @@ fn explain(mountpoint: &Path, error: &io::Error) -> Error {
             format!("the daemon of {path} is gone; run `hashcachefs mount` again")
         }
         Some(libc::EACCES | libc::EPERM) => {
-            format!("cannot list {path}: permission denied; run as the user who mounted it")
+            format!("cannot list {path}: permission denied; run as the user who mounted it, or in its --purge-group")
         }
         Some(libc::EINVAL) | None => format!("the daemon of {path} is of another version; unmount it and mount again"),
         _ => return Error::io(format!("cannot list {path}"), error),

@@ -1,7 +1,7 @@
 //! How `hashcachefs list` talks to a mount.
 //!
-//! It writes a query to the control file, so only root and the user who mounted can ask. Then it reads an attribute of
-//! that descriptor until it comes back empty. An attribute has neither a size to be known first nor pages to be cached.
+//! It writes a query to the control file, so only those who can purge can ask. Then it reads an attribute of that
+//! descriptor until it comes back empty. An attribute has neither a size to be known first nor pages to be cached.
 
 use std::ffi::CStr;
 

@@ -1,8 +1,9 @@
 //! The files in `.hashcache/`, which are not in the store.
 //!
 //! Each lookup makes a new inode that lives only for that one use of the file. So each reader has a snapshot of its
-//! own, and each writer has its own unfinished line.
+//! own, and each writer has its own unfinished line and its own rights.
 
+mod access;
 pub(crate) mod listing;
 mod metrics;
 mod script;
@@ -12,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use access::Access;
 use listing::Listing;
 use parking_lot::Mutex;
 use script::Script;
@@ -57,12 +59,17 @@ struct File {
     kind: Kind,
     /// The contents of a report, or the unfinished last line that was written to the control file.
     bytes: Vec<u8>,
+    /// The least that whoever opened it or has written to it may do, since one line can come from several writes.
+    access: Access,
     removed: RemovedCount,
     /// Whether the last write to it failed.
     has_failed: bool,
     /// The answer to the last query that was written to it.
     listing: Option<Arc<Mutex<Listing>>>,
 }
+
+/// What was left without a newline when the control file was closed.
+pub(crate) struct LastLine(Vec<u8>, Access);
 
 #[derive(serde::Serialize)]
 struct Report {
@@ -80,6 +87,7 @@ pub(crate) struct Control {
     engine: Arc<Engine>,
     /// The fleet has a queue of its own, so that no other request waits behind a line that waits for Redis.
     fleet: Option<(Arc<dyn Fleet>, WorkQueue)>,
+    purge_group: Option<u32>,
     files: Mutex<BTreeMap<Ino, File>>,
     last_ino: AtomicU64,
     mounted_at: Time,
@@ -100,11 +108,12 @@ fn not_found() -> Error {
 }
 
 impl Control {
-    pub(crate) fn new(engine: Arc<Engine>, fleet: Option<Arc<dyn Fleet>>) -> Self {
+    pub(crate) fn new(engine: Arc<Engine>, fleet: Option<Arc<dyn Fleet>>, purge_group: Option<u32>) -> Self {
         let mounted_at = engine.maintain(|tree| tree.now());
         Self {
             engine,
             fleet: fleet.map(|fleet| (fleet, WorkQueue::new("fleet", 4))),
+            purge_group,
             files: Mutex::default(),
             last_ino: AtomicU64::new(DIRECTORY.0),
             mounted_at,
@@ -121,7 +130,7 @@ impl Control {
     }
 
     /// If `max_wait` is zero and a report would have to wait for a sweep, this fails with `Error::MUST_WAIT`.
-    pub(crate) fn lookup(&self, name: &[u8], max_wait: Duration) -> Result<Stat> {
+    pub(crate) fn lookup(&self, name: &[u8], uid: u32, max_wait: Duration) -> Result<Stat> {
         let (_, kind) = FILES.into_iter().find(|(known, _)| known.as_bytes() == name).ok_or_else(not_found)?;
         let mut bytes = Vec::new();
         if kind != Kind::Control {
@@ -132,7 +141,8 @@ impl Control {
             _ = self.engine.await_sweep(max_wait);
             bytes = self.report(kind);
         }
-        let file = File { kind, bytes, removed: RemovedCount::default(), has_failed: false, listing: None };
+        let access = Access::of(uid, self.purge_group);
+        let file = File { kind, bytes, access, removed: RemovedCount::default(), has_failed: false, listing: None };
         let ino = Ino(self.last_ino.fetch_add(1, Relaxed) + 1);
         self.files.lock().insert(ino, file);
         self.stat(ino)
@@ -157,10 +167,12 @@ impl Control {
     }
 
     pub(crate) fn stat(&self, ino: Ino) -> Result<Stat> {
-        let (mode, size_bytes) = match self.files.lock().get(&ino) {
-            Some(File { kind: Kind::Control, .. }) => (libc::S_IFREG | 0o600, 0),
-            Some(file) => (libc::S_IFREG | 0o444, file.bytes.len() as u64),
-            None if ino == DIRECTORY => (libc::S_IFDIR | 0o555, 0),
+        // The group needs the right to read too, because counts and listings come as attributes.
+        let control_mode = if self.purge_group.is_some() { 0o660 } else { 0o600 };
+        let (mode, size_bytes, group) = match self.files.lock().get(&ino) {
+            Some(File { kind: Kind::Control, .. }) => (libc::S_IFREG | control_mode, 0, self.purge_group),
+            Some(file) => (libc::S_IFREG | 0o444, file.bytes.len() as u64, None),
+            None if ino == DIRECTORY => (libc::S_IFDIR | 0o555, 0, None),
             None => return Err(not_found()),
         };
         Ok(Stat {
@@ -168,7 +180,7 @@ impl Control {
             mode,
             links: if ino == DIRECTORY { 2 } else { 1 },
             uid: nix::unistd::geteuid().as_raw(),
-            gid: nix::unistd::getegid().as_raw(),
+            gid: group.unwrap_or_else(|| nix::unistd::getegid().as_raw()),
             rdev: 0,
             size_bytes,
             data_bytes: 0,
@@ -194,8 +206,14 @@ impl Control {
     }
 
     /// Runs the lines that `data` completes. If one is bad none runs, and nothing of `data` is kept.
-    pub(crate) fn write(self: &Arc<Self>, ino: Ino, data: &[u8], answer: impl FnOnce(Result<()>) + Send + 'static) {
-        match self.take_lines(ino, data) {
+    pub(crate) fn write(
+        self: &Arc<Self>,
+        ino: Ino,
+        uid: u32,
+        data: &[u8],
+        answer: impl FnOnce(Result<()>) + Send + 'static,
+    ) {
+        match self.take_lines(ino, uid, data) {
             Ok((script, removed)) => self.run(script, removed, move |control, outcome| {
                 if outcome.is_err() {
                     _ = control.with_control_file(ino, |file| Ok(std::mem::replace(&mut file.has_failed, true)));
@@ -221,9 +239,10 @@ impl Control {
         }
     }
 
-    fn take_lines(&self, ino: Ino, data: &[u8]) -> Result<(Script, RemovedCount)> {
+    fn take_lines(&self, ino: Ino, uid: u32, data: &[u8]) -> Result<(Script, RemovedCount)> {
         debug_assert!(data != b"panic\n", "a test has asked for a panic");
         let (commands, removed, has_rest) = self.with_control_file(ino, |file| {
+            file.access = file.access.min(Access::of(uid, self.purge_group));
             let mut lines = [&file.bytes, data].concat();
             let rest = lines.split_off(lines.iter().rposition(|&byte| byte == b'\n').map_or(0, |end| end + 1));
             let parsed = match listing::parse_query(&lines) {
@@ -231,7 +250,7 @@ impl Control {
                     file.listing = Some(Arc::new(Mutex::new(Listing::new(&self.engine, query))));
                     Script::default()
                 }),
-                None => Script::parse(&lines, self.engine.layout(), self.fleet()),
+                None => Script::parse(&lines, self.engine.layout(), self.fleet(), file.access),
             };
             let commands = parsed
                 .and_then(|commands| (rest.len() <= MAX_LINE_BYTES).then_some(commands).ok_or_else(line_too_long));
@@ -261,14 +280,15 @@ impl Control {
     }
 
     /// Returns a last line that had no newline, unless a write has failed: the line could then be incomplete.
-    pub(crate) fn forget(&self, ino: Ino) -> Option<Vec<u8>> {
+    pub(crate) fn forget(&self, ino: Ino) -> Option<LastLine> {
         let file = self.files.lock().remove(&ino)?;
-        (file.kind == Kind::Control && !file.has_failed && !file.bytes.is_empty()).then_some(file.bytes)
+        (file.kind == Kind::Control && !file.has_failed && !file.bytes.is_empty())
+            .then_some(LastLine(file.bytes, file.access))
     }
 
-    pub(crate) fn run_last_line(self: &Arc<Self>, line: &[u8]) {
+    pub(crate) fn run_last_line(self: &Arc<Self>, LastLine(line, access): LastLine) {
         let complain = |outcome: Result<()>| outcome.unwrap_or_else(|error| log::warn!("{error}"));
-        match Script::parse(line, self.engine.layout(), self.fleet()) {
+        match Script::parse(&line, self.engine.layout(), self.fleet(), access) {
             Ok(script) => self.run(script, RemovedCount::default(), move |_, outcome| complain(outcome)),
             Err(error) => complain(Err(error)),
         }

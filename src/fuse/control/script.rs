@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Fleet;
+use super::access::Access;
 use crate::control::command::Command;
 use crate::control::{RemovedCount, words};
 use crate::engine::Engine;
@@ -23,13 +24,22 @@ fn after_prefix(line: &[u8]) -> Option<&[u8]> {
     line.strip_prefix(b"fleet").filter(|rest| rest.first().is_none_or(u8::is_ascii_whitespace)).map(words::trim)
 }
 
+fn parse_line(line: &[u8], layout: &Layout, access: Access) -> Result<Vec<Command>> {
+    let commands = Command::parse_all(line, layout)?;
+    if commands.iter().all(|command| access.allows(command)) {
+        return Ok(commands);
+    }
+    let fault = "--purge-group allows only purges; run it as root, or as the user who mounted";
+    Err(Error::new(libc::EPERM, format!("control line {}: {fault}", words::shown(line))))
+}
+
 impl Script {
-    /// Fails if any line is bad.
-    pub(super) fn parse(text: &[u8], layout: &Layout, fleet: Option<&Arc<dyn Fleet>>) -> Result<Self> {
+    /// Fails if any line is bad, or is more than `access` allows.
+    pub(super) fn parse(text: &[u8], layout: &Layout, fleet: Option<&Arc<dyn Fleet>>, access: Access) -> Result<Self> {
         let mut steps = Vec::new();
         for line in text.split(|&byte| byte == b'\n' || byte == b'\r').map(words::trim) {
             let Some(rest) = after_prefix(line) else {
-                match (Command::parse_all(line, layout)?, steps.last_mut()) {
+                match (parse_line(line, layout, access)?, steps.last_mut()) {
                     (commands, _) if commands.is_empty() => {}
                     (commands, Some(Step::Local(earlier))) => earlier.extend(commands),
                     (commands, _) => steps.push(Step::Local(commands)),
@@ -38,7 +48,7 @@ impl Script {
             };
             let bad = |fault: &str| Error::invalid(format!("control line {}: {fault}", words::shown(line)));
             let fleet = fleet.ok_or_else(|| bad("this mount is in no fleet; mount it with --fleet"))?;
-            if Command::parse_all(rest, layout)?.is_empty() {
+            if parse_line(rest, layout, access)?.is_empty() {
                 return Err(bad("use `fleet COMMAND`"));
             }
             match steps.last_mut() {

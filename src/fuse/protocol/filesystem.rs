@@ -39,12 +39,13 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let uid = caller(request, None).uid;
         match Ino(parent.0) {
-            directory if is_control(directory) => match self.control.lookup(name.as_bytes(), Duration::ZERO) {
+            directory if is_control(directory) => match self.control.lookup(name.as_bytes(), uid, Duration::ZERO) {
                 Err(error) if error.must_wait() => {
                     let name = name.to_owned();
                     self.enqueue(&self.reporting, move |control| {
-                        reply.answer(control.lookup(name.as_bytes(), control::STATS_WAIT))
+                        reply.answer(control.lookup(name.as_bytes(), uid, control::STATS_WAIT))
                     });
                 }
                 outcome => reply.answer(outcome),
@@ -63,7 +64,7 @@ impl Filesystem for Adapter {
             ino if is_control(ino) => {
                 if let Some(line) = self.control.forget(ino) {
                     let control = Arc::clone(&self.control);
-                    self.controlling.push(move || control.run_last_line(&line));
+                    self.controlling.push(move || control.run_last_line(line));
                 }
             }
             ino => self.engine.maintain(|tree| tree.forget(ino, count)),
@@ -278,10 +279,10 @@ impl Filesystem for Adapter {
     ) {
         let ino = self.begin(request, Operation::Write, node);
         if is_control(ino) {
-            let data = data.to_vec();
+            let (data, uid) = (data.to_vec(), caller(request, None).uid);
             let len_bytes = data.len();
             let answer = move |outcome: Result<()>| reply.answer(outcome.map(|()| len_bytes));
-            return self.enqueue(&self.controlling, move |control| control.write(ino, &data, answer));
+            return self.enqueue(&self.controlling, move |control| control.write(ino, uid, &data, answer));
         }
         if data.len() >= workers::LARGE_BYTES {
             self.pool.affinity.interrupt();

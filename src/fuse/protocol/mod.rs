@@ -67,11 +67,15 @@ fn forbidden<T>() -> Result<T> {
 }
 
 impl Adapter {
-    pub(crate) fn new(engine: Arc<Engine>, fleet: Option<Arc<dyn Fleet>>) -> (Self, Services) {
+    pub(crate) fn new(
+        engine: Arc<Engine>,
+        fleet: Option<Arc<dyn Fleet>>,
+        purge_group: Option<u32>,
+    ) -> (Self, Services) {
         let async_reads = AsyncReads::new(Arc::clone(&engine));
         let (pool, dispatcher) =
             (WorkerPool::new(Arc::clone(&async_reads)), Dispatcher::new(Arc::clone(&engine), async_reads));
-        let control = Arc::new(Control::new(Arc::clone(&engine), fleet));
+        let control = Arc::new(Control::new(Arc::clone(&engine), fleet, purge_group));
         let services = Services(Arc::clone(&engine), Arc::clone(&pool));
         let [controlling, reporting, counting] =
             [("control", 4), ("report", 2), ("count", 1)].map(|(name, threads)| WorkQueue::new(name, threads));

@@ -27,6 +27,8 @@ pub(crate) struct Target {
     /// The path is absolute and has no symbolic links.
     pub mountpoint: PathBuf,
     pub allow_other: bool,
+    /// The group whose members may purge and list.
+    pub purge_group: Option<u32>,
     pub no_exec: bool,
     /// The minor device numbers to try, best first, before taking whichever the kernel gives.
     pub minors: Vec<u32>,

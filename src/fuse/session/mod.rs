@@ -77,7 +77,7 @@ impl Running {
     ) -> Result<Self> {
         let failed = |error: io::Error| Error::io("cannot start serving", &error);
         let signalled = signals.listen().map_err(failed)?;
-        let (adapter, services) = Adapter::new(Arc::clone(engine), fleet);
+        let (adapter, services) = Adapter::new(Arc::clone(engine), fleet, target.purge_group);
         let session = target.attach(adapter)?;
         let entry = MountTable::read()?.cache_at(&target.mountpoint).cloned();
         entry.as_ref().inspect(|entry| entry.widen_read_ahead(engine.layout().max_write_bytes()));

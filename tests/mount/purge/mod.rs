@@ -1,5 +1,6 @@
 //! `purge` and `clear`, as control commands and from the command line, and what holds once they return.
 
 mod command;
+mod group;
 mod paths;
 mod races;
