@@ -20,7 +20,7 @@ use crate::fleet::stream::Node;
 use crate::fuse::session::{self, Health, MountTable, StopSignals, Target};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
-use crate::proxy::Proxy;
+use crate::proxy::{KeyTemplate, Proxy};
 use crate::store::overflow::OverflowSpace;
 use crate::store::volume::Volume;
 use crate::transactions::{Destination, Writer};
@@ -62,6 +62,9 @@ pub(super) struct Mount {
     /// Recognise this proxy's files, so that they can be purged by URL and by tag
     #[arg(long, value_name = "NAME")]
     proxy: Option<Proxy>,
+    /// The proxy's cache key in nginx's notation, if purges by URL do not find it by themselves
+    #[arg(long, value_name = "TEMPLATE", value_parser = KeyTemplate::parse)]
+    proxy_key: Option<KeyTemplate>,
     /// Host space beside the store for a proxy's open files that the store has no room for; 0 turns it off
     /// [default: the store's size]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "proxy")]
@@ -176,6 +179,7 @@ impl Mount {
         let mut settings = Settings {
             pins: self.pins.clone(),
             proxy: self.proxy,
+            proxy_key: self.proxy_key.clone(),
             retention: self.retention()?,
             objective: self.objective.unwrap_or_default(),
             disk_bytes_per_sec: self.disk_bandwidth,

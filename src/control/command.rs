@@ -1,14 +1,18 @@
 //! The commands of `.hashcache/control`.
 
+use std::time::Duration;
+
 use super::tunables::Tunable;
 use super::words::{self, Words, shown};
 use crate::error::{Error, Result};
 use crate::store::layout::Layout;
 use crate::store::meta::Weight;
+use crate::units::parse_duration;
 
 pub(crate) const MAX_LINE_BYTES: usize = 16 << 10;
+pub(crate) const MAX_AGAIN: Duration = Duration::from_secs(24 * 3600);
 
-const USAGES: [&str; 9] = [
+const USAGES: [&str; 11] = [
     "changed ID",
     "link FROM TO [WEIGHT]",
     "unlink FROM TO",
@@ -18,14 +22,23 @@ const USAGES: [&str; 9] = [
     "clear",
     "sync",
     "set NAME VALUE",
+    "soft PURGE",
+    "again DURATION PURGE",
 ];
 
 /// A control command. Its ids and paths are in canonical form.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Command {
     Changed(Vec<u8>),
-    Link { from: Vec<u8>, to: Vec<u8>, weight: Weight },
-    Unlink { from: Vec<u8>, to: Vec<u8> },
+    Link {
+        from: Vec<u8>,
+        to: Vec<u8>,
+        weight: Weight,
+    },
+    Unlink {
+        from: Vec<u8>,
+        to: Vec<u8>,
+    },
     Forget(Vec<u8>),
     Purge(Vec<u8>),
     PurgeUrl(Vec<u8>),
@@ -33,6 +46,10 @@ pub(crate) enum Command {
     Clear,
     Sync,
     Set(Tunable, Option<u64>),
+    /// A purge that leaves a proxy's responses in place, but expired.
+    Soft(Box<Command>),
+    /// A purge, soft or not, that is repeated after this long.
+    Again(Duration, Box<Command>),
 }
 
 pub(crate) fn line_too_long() -> Error {
@@ -81,10 +98,45 @@ impl Command {
                 let (tunable, value) = Tunable::parse(&need(words.word())?, &need(words.phrase())?, layout)?;
                 Self::Set(tunable, value)
             }
+            b"soft" => return Self::parse_purge(words.rest(), layout).map(|purge| Self::Soft(purge.into())),
+            b"again" => return Self::parse_again(&need(words.word())?, words.rest(), layout),
             b"clear" => Self::Clear,
             _ => Self::Sync,
         };
         if words.rest().is_empty() { Ok(command) } else { Err(wrong()) }
+    }
+
+    /// Parses what follows a prefix.
+    fn parse_purge(text: &[u8], layout: &Layout) -> Result<Self> {
+        match Words::new(text).word()?.as_deref() {
+            Some(b"changed" | b"purge" | b"purge-url" | b"clear") => Self::parse(text, layout),
+            _ => Err(Error::invalid("only changed, purge, purge-url and clear can be soft or repeated")),
+        }
+    }
+
+    fn parse_again(delay: &[u8], text: &[u8], layout: &Layout) -> Result<Self> {
+        let delay = parse_duration(&String::from_utf8_lossy(delay))?;
+        if delay > MAX_AGAIN {
+            return Err(Error::invalid("a purge can be repeated at most a day later"));
+        }
+        let is_soft = Words::new(text).word()?.as_deref() == Some(b"soft");
+        let purge = if is_soft { Self::parse(text, layout) } else { Self::parse_purge(text, layout) };
+        Ok(Self::Again(delay, purge?.into()))
+    }
+
+    /// The command without its prefixes.
+    pub(crate) fn bare(&self) -> &Self {
+        match self {
+            Self::Soft(command) | Self::Again(_, command) => command.bare(),
+            command => command,
+        }
+    }
+
+    pub(crate) fn is_soft(&self) -> bool {
+        match self {
+            Self::Again(_, command) => command.is_soft(),
+            command => matches!(command, Self::Soft(_)),
+        }
     }
 
     /// The line that gives this command.
@@ -103,6 +155,8 @@ impl Command {
             Self::PurgeUrlPrefix(prefix) => line("purge-url", &[&[prefix, &b"*"[..]].concat()]),
             Self::Clear => line("clear", &[]),
             Self::Sync => line("sync", &[]),
+            Self::Soft(command) => [b"soft ".to_vec(), command.line()].concat(),
+            Self::Again(delay, command) => [format!("again {}s ", delay.as_secs_f64()).into(), command.line()].concat(),
             Self::Set(tunable, value) => {
                 let name = Tunable::ALL.iter().find(|(_, known)| known == tunable).map_or("", |(name, _)| name);
                 let value = value.map_or("default".to_owned(), |value| value.to_string());

@@ -34,10 +34,15 @@ impl Engine {
         let announced = self.announce_to_kernel();
         // Broad purges may remove files that others depend on, and only the sweep finds out which.
         let is_broad = |command: &Command| {
-            matches!(command, Command::Purge(_) | Command::PurgeUrl(_) | Command::PurgeUrlPrefix(_) | Command::Clear)
+            matches!(
+                command.bare(),
+                Command::Purge(_) | Command::PurgeUrl(_) | Command::PurgeUrlPrefix(_) | Command::Clear
+            )
         };
         let must_sweep = commands.iter().any(is_broad) && self.inspect(|tree| tree.store().totals().sources > 0);
-        let swept = if must_sweep { self.await_sweep(Duration::MAX) } else { Ok(()) };
+        // The kernel serves a response as it was until the sweep has made it expire.
+        let swept =
+            if must_sweep || commands.iter().any(Command::is_soft) { self.await_sweep(Duration::MAX) } else { Ok(()) };
         let durable = if commands.contains(&Command::Sync) { self.sync() } else { self.commit() };
         if !self.await_kernel(Awaited::All, KERNEL_PATIENCE) {
             return Err(Error::damaged("the kernel has not dropped the names of purged files"));

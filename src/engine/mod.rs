@@ -155,6 +155,8 @@ impl Engine {
 
     /// Makes the last commit. Changes fail from here on.
     pub(crate) fn close(&self, ending: Ending) -> Result<()> {
+        // A purge that is repeated early is better than one that is not.
+        while self.mutate(|tree| tree.repeat_purge(true)).unwrap_or(false) {}
         if !self.maintain(Tree::begin_close) {
             return Ok(());
         }

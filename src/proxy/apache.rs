@@ -5,9 +5,11 @@
 use super::front::{Front, Parsed, Stop, require};
 use super::{Object, headers};
 
-const RESPONSE_FORMAT: u32 = 6;
+pub(super) const RESPONSE_FORMAT: u32 = 6;
 const KEY_LENGTH_AT: usize = 8;
 const EXPIRY_AT: usize = 32;
+/// The response's date and expiry, and when it was asked for and received, in microseconds.
+pub(super) const TIMES_AT: [usize; 4] = [24, EXPIRY_AT, 40, 48];
 const BODY_INODE_AT: usize = 56;
 const KEY_AT: usize = 120;
 

@@ -3,15 +3,19 @@
 //! The layouts are those of 64-bit builds, in the byte order of this machine.
 
 mod apache;
+mod expiry;
 mod front;
 mod headers;
 mod nginx;
 mod squid;
 #[cfg(test)]
 mod tests;
+mod url;
 
+pub(crate) use expiry::TIMES_BYTES;
 use front::{Front, Stop};
 pub(crate) use nginx::whole_url;
+pub(crate) use url::{KeyTemplate, Seek, UrlPattern};
 
 /// The longest head that is recognised. By default each proxy refuses response headers of half this size.
 pub(crate) const MAX_HEADER_BYTES: usize = 128 << 10;

@@ -3,8 +3,10 @@
 use super::front::{Front, Parsed, require};
 use super::{Object, headers};
 
-const VERSION: u64 = 5;
-const VALID_UNTIL_AT: usize = 8;
+pub(super) const VERSION: u64 = 5;
+pub(super) const VALID_UNTIL_AT: usize = 8;
+/// For how many seconds after that a stale response may be served while one request refreshes it.
+pub(super) const STALE_WHILE_UPDATING_AT: usize = 16;
 const HEADERS_OFFSET_AT: usize = 54;
 const BODY_OFFSET_AT: usize = 56;
 const KEY_LABEL_AT: usize = 336;

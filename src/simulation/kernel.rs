@@ -300,7 +300,9 @@ impl Kernel {
                     dropper.names = last_names(inos.clone());
                     self.refresh_attributes(engine, &inos);
                 }
-                Some(Notification::Changed(ino)) => self.refresh_attributes(engine, &[ino]),
+                Some(Notification::Changed(ino) | Notification::Rewritten(ino)) => {
+                    self.refresh_attributes(engine, &[ino])
+                }
                 Some(Notification::Sample(mut inos)) => {
                     inos.retain(|_| self.rng.u8(..4) == 0);
                     self.refresh_attributes(engine, &inos);

@@ -15,7 +15,7 @@ use crate::proxy::whole_url;
 use crate::time::Time;
 
 /// A URL's row holds only its start. The head has all of it.
-const URL_ROW_BYTES: usize = 400;
+pub(crate) const URL_ROW_BYTES: usize = 400;
 
 /// A row of a list of files, and the name of its file.
 type Member = (Row, Key);
@@ -73,6 +73,12 @@ pub(crate) fn dependents_row(id: IdHash) -> Row {
 /// The start of the rows of the files with this URL, or unless it `is_whole` with one that starts so.
 pub(crate) fn url_row(url: &[u8], is_whole: bool) -> Row {
     List::Url.row().bytes(&url[..url.len().min(URL_ROW_BYTES)]).bytes(if is_whole { &[0] } else { &[] })
+}
+
+/// The start of the URL in a file's row. A zero byte, the file's key and the length of that follow it.
+pub(crate) fn url_of_row(row: &Row) -> &[u8] {
+    let after_bytes = row.last().map_or(0, |&key_bytes| usize::from(key_bytes) + 2);
+    row.get(1..row.len().saturating_sub(after_bytes)).unwrap_or_default()
 }
 
 /// An expiration group is a range of these rows, so its width can change at any time.

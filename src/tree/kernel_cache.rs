@@ -30,6 +30,8 @@ pub(crate) enum Notification {
     Gone { parent: Ino, name: Box<[u8]> },
     /// Drop the attributes of this file.
     Changed(Ino),
+    /// Drop the first page of this file, which the daemon has changed.
+    Rewritten(Ino),
     /// Drop the attributes of these files, so that their next use shows.
     Sample(Vec<Ino>),
     /// Drop the names of these files.
@@ -101,6 +103,10 @@ impl KernelCache {
 
     pub(super) fn drop_attributes(&self, ino: Ino) {
         self.send(Notification::Changed(ino));
+    }
+
+    pub(super) fn drop_first_page(&self, ino: Ino) {
+        self.send(Notification::Rewritten(ino));
     }
 
     /// Drops the names of these files, of the `held_count` inodes that the kernel holds.

@@ -6,7 +6,7 @@ use super::eviction::pins::Pins;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
-use crate::proxy::Proxy;
+use crate::proxy::{KeyTemplate, Proxy};
 use crate::store::overflow::OverflowSpace;
 use crate::time::{Clock, SystemClock};
 use crate::transactions::TransactionLog;
@@ -25,6 +25,8 @@ pub(crate) struct Settings {
     /// Patterns of names to pin, beside the default ones.
     pub pins: Vec<String>,
     pub proxy: Option<Proxy>,
+    /// The form of the proxy's keys, if it is not a usual one.
+    pub proxy_key: Option<KeyTemplate>,
     /// Where open files go that the store has no room for.
     pub overflow: Option<Arc<OverflowSpace>>,
     pub retention: Retention,
@@ -44,6 +46,7 @@ impl Default for Settings {
             inode_table_bytes: None,
             pins: Vec::new(),
             proxy: None,
+            proxy_key: None,
             overflow: None,
             retention: Retention::default(),
             objective: Objective::default(),

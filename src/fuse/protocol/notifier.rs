@@ -130,6 +130,7 @@ impl Notifier {
                 self.answer(&done);
             }
             Notification::Gone { parent, name } => dropper.drop_names([(parent, name)]),
+            Notification::Rewritten(ino) => _ = self.kernel.inval_inode(INodeNo(ino.0), 0, 1),
             Notification::Changed(ino) => self.drop_attributes(&[ino]),
             Notification::Sample(inos) => self.drop_attributes(&inos),
             Notification::Barrier(_, done) => self.answer(&done),

@@ -6,17 +6,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::control::RemovedCount;
 use crate::error::Result;
-use crate::proxy::whole_url;
+use crate::proxy::{KeyTemplate, UrlPattern};
 use crate::store::Store;
 use crate::store::checksum::Secret;
 use crate::store::ids::{IdHash, Ino, Stamp};
 use crate::store::meta::{Dependency, Meta, Staleness};
+use crate::store::record::or_default;
 
 /// Commands wait for the sweep beyond this many invalidations of ids, or this many of the kinds that are checked one by one.
 const MAX_PENDING: usize = 16 << 10;
@@ -50,19 +52,8 @@ impl Target {
     }
 
     fn ram_bytes(&self) -> usize {
-        192 + if let Self::Url(url) | Self::UrlPrefix(url) = self { url.len() } else { 0 }
-    }
-
-    /// Whether it hits a file, for the kinds that name no id.
-    fn hits(&self, meta: &Meta, above: &[Ino]) -> bool {
-        let url = meta.xattrs().url.as_ref();
-        match self {
-            Self::Url(wanted) => url.is_some_and(|url| url.starts_with(wanted) && whole_url(url) == whole_url(wanted)),
-            Self::UrlPrefix(prefix) => url.is_some_and(|url| whole_url(url).starts_with(prefix)),
-            Self::Beneath(directory) => above.contains(directory),
-            Self::Unpinned => !meta.is_pinned(),
-            Self::Dependents(_) | Self::Forgotten(_) => false,
-        }
+        // A URL is also kept parsed.
+        192 + if let Self::Url(url) | Self::UrlPrefix(url) = self { 128 + 4 * url.len() } else { 0 }
     }
 }
 
@@ -77,9 +68,44 @@ pub(crate) struct Ancestry {
 
 pub(crate) struct Invalidation {
     pub target: Target,
+    pub strength: Strength,
+    /// What a target with a URL matches.
+    pub url: Option<Arc<UrlPattern>>,
     pub removed: RemovedCount,
     /// Files with lower numbers were begun before it.
     next_ino: Ino,
+}
+
+impl Invalidation {
+    /// Whether it hits a file, for the kinds that name no id.
+    fn hits(&self, meta: &Meta, above: &[Ino]) -> bool {
+        match self.target {
+            Target::Beneath(directory) => above.contains(&directory),
+            Target::Unpinned => !meta.is_pinned(),
+            _ => self.url.as_ref().zip(meta.xattrs().url.as_ref()).is_some_and(|(url, key)| url.matches(key)),
+        }
+    }
+
+    fn save(&self, store: &mut Store, stamp: Stamp) {
+        store.save_invalidation(stamp, &Saved { target: self.target.clone(), strength: self.strength });
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Strength {
+    /// The files that it hits are removed.
+    #[default]
+    Hard,
+    /// A proxy's responses stay, but expire.
+    Soft,
+}
+
+/// An invalidation's row in the catalog. In format 1 it ends after the target.
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    target: Target,
+    #[serde(deserialize_with = "or_default")]
+    strength: Strength,
 }
 
 /// What invalidations do to a file.
@@ -88,6 +114,8 @@ pub(crate) enum Effect<'a> {
     /// It stays valid, with these in place of what it had.
     Staler(Staleness, Vec<Dependency>),
     Invalid(&'a Invalidation),
+    /// Only a soft invalidation hits it.
+    Softened(&'a Invalidation),
 }
 
 #[derive(Default)]
@@ -106,18 +134,19 @@ pub(crate) struct InvalidationLog {
     history_bytes: usize,
     /// Files with lower numbers may have been begun before an invalidation that is no longer known.
     history_start: u64,
+    template: Option<KeyTemplate>,
 }
 
 impl InvalidationLog {
-    pub(crate) fn load(store: &mut Store) -> Result<Self> {
+    pub(crate) fn load(store: &mut Store, template: Option<KeyTemplate>) -> Result<Self> {
         let next_ino = store.next_ino();
-        let mut log = Self { history_start: next_ino.0, inherited: store.stamp(), ..Self::default() };
-        let is_complete = store.load_invalidations(|stamp, target| {
-            log.insert(stamp, Invalidation { target, removed: RemovedCount::default(), next_ino });
+        let mut log = Self { history_start: next_ino.0, inherited: store.stamp(), template, ..Self::default() };
+        let is_complete = store.load_invalidations(|stamp, Saved { target, strength }| {
+            log.insert(stamp, log.invalidation(target, strength, &RemovedCount::default(), next_ino));
         })?;
         if !is_complete {
             log::error!("damage has taken the record of recent removals, so every file is dropped");
-            log.record(store, Target::Beneath(Ino::ROOT), &RemovedCount::default());
+            log.record(store, Target::Beneath(Ino::ROOT), Strength::Hard, &RemovedCount::default());
         }
         Ok(log)
     }
@@ -125,14 +154,27 @@ impl InvalidationLog {
     /// Writes again the rows of the pending invalidations.
     pub(crate) fn save(&self, store: &mut Store) {
         for (&stamp, invalidation) in self.all.range((Excluded(self.swept), Unbounded)) {
-            store.save_invalidation(stamp, &invalidation.target);
+            invalidation.save(store, stamp);
         }
     }
 
-    pub(crate) fn record(&mut self, store: &mut Store, target: Target, removed: &RemovedCount) {
-        let stamp = store.new_stamp();
-        store.save_invalidation(stamp, &target);
-        self.insert(stamp, Invalidation { target, removed: removed.clone(), next_ino: store.next_ino() });
+    pub(crate) fn record(&mut self, store: &mut Store, target: Target, strength: Strength, removed: &RemovedCount) {
+        let (stamp, invalidation) = (store.new_stamp(), self.invalidation(target, strength, removed, store.next_ino()));
+        invalidation.save(store, stamp);
+        self.insert(stamp, invalidation);
+    }
+
+    fn invalidation(&self, target: Target, strength: Strength, removed: &RemovedCount, next_ino: Ino) -> Invalidation {
+        let url = match &target {
+            Target::Url(url) => Some(self.url_pattern(url, false)),
+            Target::UrlPrefix(prefix) => Some(self.url_pattern(prefix, true)),
+            _ => None,
+        };
+        Invalidation { target, strength, url, removed: removed.clone(), next_ino }
+    }
+
+    pub(crate) fn url_pattern(&self, text: &[u8], is_prefix: bool) -> Arc<UrlPattern> {
+        Arc::new(UrlPattern::new(text, is_prefix, self.template.as_ref()))
     }
 
     fn insert(&mut self, stamp: Stamp, invalidation: Invalidation) {
@@ -175,12 +217,12 @@ impl InvalidationLog {
         self.pending_walks > self.pending_beneath
     }
 
-    pub(crate) fn after(&self, stamp: Stamp) -> impl Iterator<Item = (Stamp, &Target)> {
-        self.all.range((Excluded(stamp), Unbounded)).map(|(&stamp, invalidation)| (stamp, &invalidation.target))
+    pub(crate) fn after(&self, stamp: Stamp) -> impl Iterator<Item = (Stamp, &Invalidation)> {
+        self.all.range((Excluded(stamp), Unbounded)).map(|(&stamp, invalidation)| (stamp, invalidation))
     }
 
     /// The invalidation to sweep next.
-    pub(crate) fn oldest(&self) -> Option<(Stamp, &Target)> {
+    pub(crate) fn oldest(&self) -> Option<(Stamp, &Invalidation)> {
         self.after(self.swept).next()
     }
 
@@ -211,16 +253,28 @@ impl InvalidationLog {
     pub(crate) fn effect(&self, secret: &Secret, meta: &Meta, place: &Ancestry, checked: Stamp) -> Effect<'_> {
         let is_spared =
             |stamp, target: &Target| place.has_pinned_name && *target == Target::Unpinned && stamp > self.inherited;
-        self.effect_after(secret, meta, &place.above, checked.max(self.swept), |stamp, target| {
-            !is_spared(stamp, target)
-        })
+        let effect_of = |strength| {
+            self.effect_after(secret, meta, &place.above, checked.max(self.swept), |stamp, invalidation| {
+                invalidation.strength == strength && !is_spared(stamp, &invalidation.target)
+            })
+        };
+        match effect_of(Strength::Hard) {
+            hard @ Effect::Invalid(_) => hard,
+            hard => match (hard, effect_of(Strength::Soft)) {
+                (hard, Effect::None) => hard,
+                (Effect::None, Effect::Invalid(soft)) => Effect::Softened(soft),
+                (Effect::None, staler) => staler,
+                // Both kinds add to its staleness, which is so rare that their sum is simply taken to be enough.
+                _ => self.oldest().map_or(Effect::None, |(_, oldest)| Effect::Invalid(oldest)),
+            },
+        }
     }
 
     /// Whether a file whose tags and URL have just become known was hit by an invalidation since it was `begun`, up to `last`.
     pub(crate) fn was_overtaken(&self, secret: &Secret, meta: &Meta, begun: Ino, last: Stamp) -> bool {
         let since =
             self.all.iter().rev().find(|(_, invalidation)| invalidation.next_ino <= begun).map(|(&stamp, _)| stamp);
-        let is_by_head = |stamp, target: &Target| stamp <= last && !target.walks_directories();
+        let is_by_head = |stamp, invalidation: &Invalidation| stamp <= last && !invalidation.target.walks_directories();
         begun.0 < self.history_start
             || matches!(self.effect_after(secret, meta, &[], since.unwrap_or_default(), is_by_head), Effect::Invalid(_))
     }
@@ -231,11 +285,11 @@ impl InvalidationLog {
         meta: &Meta,
         above: &[Ino],
         after: Stamp,
-        counts: impl Fn(Stamp, &Target) -> bool,
+        counts: impl Fn(Stamp, &Invalidation) -> bool,
     ) -> Effect<'_> {
         let mut broad = self.broad.range((Excluded(after), Unbounded)).map(|stamp| (*stamp, &self.all[stamp]));
         let hits = |(stamp, invalidation): &(Stamp, &Invalidation)| {
-            counts(*stamp, &invalidation.target) && invalidation.target.hits(meta, above)
+            counts(*stamp, invalidation) && invalidation.hits(meta, above)
         };
         if let Some((_, invalidation)) = broad.find(hits) {
             return Effect::Invalid(invalidation);
@@ -246,7 +300,7 @@ impl InvalidationLog {
             let id = IdHash::new(secret, &dependency.id);
             for (_, stamp) in self.by_id.range((Excluded((id, after)), Included((id, Stamp(u64::MAX))))) {
                 let invalidation = &self.all[stamp];
-                if !counts(*stamp, &invalidation.target) {
+                if !counts(*stamp, invalidation) {
                     continue;
                 }
                 if invalidation.target == Target::Forgotten(id) {

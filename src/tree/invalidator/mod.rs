@@ -7,18 +7,22 @@
 pub(super) mod announcements;
 pub(super) mod graph;
 pub(super) mod log;
+mod repeats;
+pub(super) mod urls;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use self::announcements::Announcements;
-use self::log::{Ancestry, Effect, InvalidationLog, Target};
+use self::log::{Ancestry, Effect, Invalidation, InvalidationLog, Strength, Target};
+use self::repeats::Repeats;
 use crate::control::RemovedCount;
 use crate::error::Result;
-use crate::proxy::whole_url;
+use crate::proxy::{KeyTemplate, UrlPattern};
 use crate::store::checksum::Secret;
 use crate::store::ids::{Ino, Key, Stamp};
-use crate::store::listings::{dependents_row, url_row};
+use crate::store::listings::dependents_row;
 use crate::store::meta::Meta;
 use crate::store::{Row, Store};
 use crate::time::Time;
@@ -43,19 +47,24 @@ pub(crate) enum Progress {
         prefix: Row,
         from: Row,
     },
+    Urls {
+        pattern: Arc<UrlPattern>,
+        from: Row,
+    },
     /// Where to go on in each directory that has been entered.
     Directories(Vec<Key>),
 }
 
-fn start(target: &Target) -> Progress {
-    let prefix = match target {
-        Target::Dependents(id) | Target::Forgotten(id) => dependents_row(*id),
-        Target::Url(url) => url_row(whole_url(url), true),
-        Target::UrlPrefix(prefix) => url_row(prefix, false),
-        Target::Beneath(directory) => return Progress::Directories(vec![Key { parent: *directory, hash: 0 }]),
-        Target::Unpinned => return Progress::Directories(vec![Key { parent: Ino::ROOT, hash: 0 }]),
+fn start(invalidation: &Invalidation) -> Progress {
+    let directory = match (&invalidation.url, &invalidation.target) {
+        (Some(pattern), _) => return Progress::Urls { pattern: Arc::clone(pattern), from: urls::first_row(pattern) },
+        (_, &(Target::Dependents(id) | Target::Forgotten(id))) => {
+            return Progress::Rows { prefix: dependents_row(id), from: dependents_row(id) };
+        }
+        (_, &Target::Beneath(directory)) => directory,
+        _ => Ino::ROOT,
     };
-    Progress::Rows { from: prefix.clone(), prefix }
+    Progress::Directories(vec![Key { parent: directory, hash: 0 }])
 }
 
 pub(super) struct Invalidator {
@@ -66,6 +75,7 @@ pub(super) struct Invalidator {
     /// Invariant 1: whenever the engine's lock is free, this is the store's latest stamp.
     announced: Stamp,
     announcements: Announcements,
+    repeats: Repeats,
     /// Invariant 2: whenever the engine's lock is free, this is empty.
     source_events: VecDeque<(Vec<u8>, SourceEvent)>,
     /// This rises with each new dependent. While it stays the same, a second write to a file is no news to anybody.
@@ -83,12 +93,13 @@ pub(super) struct Invalidator {
 }
 
 impl Invalidator {
-    pub(super) fn load(store: &mut Store) -> Result<Self> {
+    pub(super) fn load(store: &mut Store, template: Option<KeyTemplate>) -> Result<Self> {
         Ok(Self {
             secret: *store.disks().secret(),
-            log: InvalidationLog::load(store)?,
+            log: InvalidationLog::load(store, template)?,
             announced: store.stamp(),
             announcements: Announcements::default(),
+            repeats: Repeats::default(),
             source_events: VecDeque::new(),
             dependents_version: 0,
             sweep: None,
@@ -103,8 +114,16 @@ impl Invalidator {
         &self.log
     }
 
-    pub(super) fn record(&mut self, store: &mut Store, target: Target, removed: &RemovedCount) {
-        self.log.record(store, target, removed);
+    pub(super) fn record(&mut self, store: &mut Store, target: Target, strength: Strength, removed: &RemovedCount) {
+        self.log.record(store, target, strength, removed);
+    }
+
+    pub(super) fn repeats(&self) -> &Repeats {
+        &self.repeats
+    }
+
+    pub(super) fn repeats_mut(&mut self) -> &mut Repeats {
+        &mut self.repeats
     }
 
     /// What the invalidations after `checked` do to a file.
@@ -123,10 +142,12 @@ impl Invalidator {
         (since != self.announced).then_some(since)
     }
 
-    /// Queues the invalidations after `since` for the kernel.
+    /// Queues the invalidations after `since` for the kernel. A soft one takes no name away, and tells it as it is swept.
     pub(super) fn queue_announcements(&mut self, since: Stamp) {
-        for (stamp, target) in self.log.after(since).filter(|(_, target)| !matches!(target, Target::Forgotten(_))) {
-            self.announcements.push(stamp, start(target));
+        for (stamp, invalidation) in self.log.after(since) {
+            if invalidation.strength == Strength::Hard && !matches!(invalidation.target, Target::Forgotten(_)) {
+                self.announcements.push(stamp, start(invalidation));
+            }
         }
     }
 
@@ -156,8 +177,8 @@ impl Invalidator {
 
     /// Where the next batch of the oldest invalidation's files begins.
     pub(super) fn next_batch(&self) -> Option<Progress> {
-        let (_, target) = self.log.oldest()?;
-        Some(self.sweep.as_ref().map_or_else(|| start(target), |(_, progress)| progress.clone()))
+        let (_, oldest) = self.log.oldest()?;
+        Some(self.sweep.as_ref().map_or_else(|| start(oldest), |(_, progress)| progress.clone()))
     }
 
     /// Notes that the batch has been swept. Without a `next` one, the invalidation is dropped.
@@ -235,8 +256,13 @@ mod tests {
     #[test]
     fn an_invalidation_hits_only_files_that_were_checked_before_it() {
         let mut store = blank_store();
-        let (mut invalidator, before) = (Invalidator::load(&mut store).unwrap(), store.stamp());
-        invalidator.record(&mut store, Target::UrlPrefix(b"/a".to_vec().into()), &RemovedCount::default());
+        let (mut invalidator, before) = (Invalidator::load(&mut store, None).unwrap(), store.stamp());
+        invalidator.record(
+            &mut store,
+            Target::UrlPrefix(b"/a".to_vec().into()),
+            Strength::Hard,
+            &RemovedCount::default(),
+        );
         let hits =
             |url, checked| matches!(invalidator.check(&page(url), &Ancestry::default(), checked), Effect::Invalid(_));
         assert_eq!([hits("/a/1", before), hits("/b", before), hits("/a/1", store.stamp())], [true, false, false]);
@@ -245,8 +271,8 @@ mod tests {
     #[test]
     fn an_invalidation_is_announced_once_and_is_pending_until_it_has_been_swept() {
         let mut store = blank_store();
-        let (mut invalidator, before) = (Invalidator::load(&mut store).unwrap(), store.stamp());
-        invalidator.record(&mut store, Target::Unpinned, &RemovedCount::default());
+        let (mut invalidator, before) = (Invalidator::load(&mut store, None).unwrap(), store.stamp());
+        invalidator.record(&mut store, Target::Unpinned, Strength::Hard, &RemovedCount::default());
         assert_eq!([invalidator.take_unannounced(&store), invalidator.take_unannounced(&store)], [Some(before), None]);
         let batch = invalidator.next_batch();
         invalidator.end_batch(&mut store, batch);
@@ -259,8 +285,8 @@ mod tests {
     #[test]
     fn a_response_that_was_begun_before_a_purge_is_overtaken_by_it() {
         let mut store = blank_store();
-        let (mut invalidator, early) = (Invalidator::load(&mut store).unwrap(), store.new_ino());
-        invalidator.record(&mut store, Target::Url(b"/a".to_vec().into()), &RemovedCount::default());
+        let (mut invalidator, early) = (Invalidator::load(&mut store, None).unwrap(), store.new_ino());
+        invalidator.record(&mut store, Target::Url(b"/a".to_vec().into()), Strength::Hard, &RemovedCount::default());
         let late = store.new_ino();
         assert_eq!([early, late].map(|ino| invalidator.was_overtaken(&page("/a"), ino, store.stamp())), [true, false]);
     }

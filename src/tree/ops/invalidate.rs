@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use serde_bytes::ByteBuf;
 
+use super::soft_purge::Softening;
 use crate::control::RemovedCount;
 use crate::control::command::Command;
 use crate::control::tunables::Tunable;
@@ -27,8 +28,8 @@ use crate::tree::Tree;
 use crate::tree::events::Loss;
 use crate::tree::eviction::space::Need;
 use crate::tree::invalidator::graph::{Graph, MAX_REACH, Reach};
-use crate::tree::invalidator::log::{Ancestry, Effect, Target};
-use crate::tree::invalidator::{Progress, SourceEvent};
+use crate::tree::invalidator::log::{Ancestry, Effect, Strength, Target};
+use crate::tree::invalidator::{Progress, SourceEvent, urls};
 
 /// The kernel counts a name's lifetime in its ticks, from when it gets the reply.
 const LIFETIME_MARGIN: Duration = Duration::from_millis(25);
@@ -45,13 +46,15 @@ pub(crate) fn is_expired(expires: Option<Time>, now: impl FnOnce() -> Time) -> b
 impl Tree {
     /// Carries out a command with all that follows from it. A commit makes it durable.
     pub(crate) fn execute(&mut self, command: &Command, removed: &RemovedCount) -> Result<()> {
-        self.apply(command, removed)?;
+        self.apply(command.bare(), if command.is_soft() { Strength::Soft } else { Strength::Hard }, removed)?;
         self.log_command(command);
         self.without_deferring(Self::follow_source_events);
-        Ok(())
+        let Command::Again(delay, purge) = command else { return Ok(()) };
+        let time = self.now().plus(*delay);
+        self.invalidator.repeats_mut().add(time, Command::clone(purge))
     }
 
-    fn apply(&mut self, command: &Command, removed: &RemovedCount) -> Result<()> {
+    fn apply(&mut self, command: &Command, strength: Strength, removed: &RemovedCount) -> Result<()> {
         self.admit(if matches!(command, Command::Link { .. }) { Need::Name } else { Need::Removal })?;
         if self.invalidator.log().is_full() && !self.op.may_overcommit {
             return Err(Error::MUST_WAIT);
@@ -59,7 +62,7 @@ impl Tree {
         let target = match command {
             Command::Changed(id) => {
                 let reach = Graph(&mut self.store).reach(id, MAX_REACH)?;
-                return self.without_deferring(|tree| tree.spread(&reach, removed, None));
+                return self.without_deferring(|tree| tree.spread(&reach, strength, removed, None));
             }
             Command::Link { from, to, weight } => {
                 self.admit_fixed(0)?;
@@ -77,7 +80,10 @@ impl Tree {
             }
             Command::Purge(path) => match self.resolve_path(path)? {
                 Some(ino) if !self.is_directory(ino) => {
-                    self.invalidate(ino, true, removed);
+                    let softening =
+                        if strength == Strength::Soft { self.plan_softening(ino)? } else { Softening::Remove };
+                    self.soften(ino, softening, removed);
+                    self.release_if_idle(ino);
                     return Ok(());
                 }
                 found => {
@@ -90,13 +96,14 @@ impl Tree {
             Command::PurgeUrlPrefix(prefix) => Target::UrlPrefix(ByteBuf::from(&prefix[..])),
             Command::Clear => Target::Unpinned,
             Command::Sync => return Ok(()),
+            Command::Soft(_) | Command::Again(..) => unreachable!("the command is bare"),
             Command::Set(tunable, value) => {
                 self.config.tunables.set(*tunable, *value);
                 self.store.save_setting(Setting::Tunables, &self.config.tunables);
                 return Ok(());
             }
         };
-        self.invalidator.record(&mut self.store, target, removed);
+        self.invalidator.record(&mut self.store, target, strength, removed);
         Ok(())
     }
 
@@ -160,14 +167,20 @@ impl Tree {
             }
             place => place?,
         };
-        let checked = self.file(ino)?.checked;
+        let (checked, meta) = self.file(ino).map(|file| (file.checked, &file.head().meta))?;
+        let is_softened = matches!(self.invalidator.check(meta, &place, checked), Effect::Softened(_));
+        let softening = if is_softened { self.plan_softening(ino)? } else { Softening::Remove };
+        // That read may have found damage.
+        if self.loaded(ino).is_none_or(|file| file.key.is_none()) {
+            return Ok(false);
+        }
         self.nodes.mark_checked(ino, self.store.stamp());
         let node = self.file(ino)?;
         // The version in the store may depend on other things than the one being written.
         let is_hit = |old: &Meta| match self.invalidator.check(old, &place, checked) {
             Effect::None => false,
             Effect::Staler(..) => node.goes_stale_apart(),
-            Effect::Invalid(_) => true,
+            Effect::Invalid(_) | Effect::Softened(_) => true,
         };
         if node.draft.is_some() && node.stored.is_some_and(|old| is_hit(&old.head.meta)) {
             self.drop_older_version(ino)?;
@@ -176,6 +189,10 @@ impl Tree {
         match self.invalidator.check(&node.head().meta, &place, checked) {
             Effect::None => Ok(true),
             Effect::Staler(staleness, depends) => Ok(self.record_staleness(ino, staleness, depends)),
+            Effect::Softened(invalidation) => {
+                let removed = invalidation.removed.clone();
+                Ok(self.soften(ino, softening, &removed))
+            }
             Effect::Invalid(change) => {
                 // A change to an id has been followed through this file already.
                 let (is_news, removed) = (!matches!(change.target, Target::Dependents(_)), change.removed.clone());
@@ -333,16 +350,22 @@ impl Tree {
         Graph(&mut self.store).describe(path, xattrs.as_ref())?;
         if let SourceEvent::Changed(removed) = event {
             let reach = Graph(&mut self.store).reach(path, usize::MAX)?;
-            self.spread(&reach, &removed, file)?;
+            self.spread(&reach, Strength::Hard, &removed, file)?;
         }
         file.inspect(|&ino| self.release_if_idle(ino));
         Ok(())
     }
 
     /// Makes a change hold. It spares `origin`, the file that it started from, even if a cycle leads back there.
-    pub(super) fn spread(&mut self, reach: &Reach, removed: &RemovedCount, origin: Option<Ino>) -> Result<()> {
+    pub(super) fn spread(
+        &mut self,
+        reach: &Reach,
+        strength: Strength,
+        removed: &RemovedCount,
+        origin: Option<Ino>,
+    ) -> Result<()> {
         for &id in &reach.ids {
-            self.invalidator.record(&mut self.store, Target::Dependents(id), removed);
+            self.invalidator.record(&mut self.store, Target::Dependents(id), strength, removed);
         }
         if let Some(ino) = origin {
             self.nodes.mark_checked(ino, self.store.stamp());
@@ -367,6 +390,8 @@ impl Tree {
     pub(crate) fn has_sweeping(&self) -> bool {
         self.has_pending_changes()
             || self.invalidator.has_announcements()
+            || !self.invalidator.repeats().is_empty()
+                && self.invalidator.repeats().first_due(Some(self.now())).is_some()
             || self.store.is_rebuilding()
             || self.store.needs_scrub()
             || self.overflow.next_to_move().is_some()
@@ -380,7 +405,11 @@ impl Tree {
         if self.announce_to_kernel(self.store.stamp())? || self.move_to_overflow()? {
             return Ok(true);
         }
-        self.find_room(Need::Removal)?;
+        if self.repeat_purge(false)? {
+            return Ok(true);
+        }
+        // A soft purge writes files again, so it waits for room like any other change.
+        self.find_room(if self.is_sweeping_softly() && !self.op.may_overcommit { Need::Name } else { Need::Removal })?;
         // The other sweeps trust the lists to be complete.
         if self.store.is_rebuilding() {
             return self.rebuild();
@@ -394,7 +423,13 @@ impl Tree {
     pub(crate) fn sweep_for_room(&mut self) -> Result<bool> {
         self.limit_dirty()?;
         let has_room = self.space().has_room(Need::Removal) && !self.store.is_rebuilding();
-        Ok(has_room && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0 || self.sweep_invalidation()?))
+        Ok(has_room
+            && (self.sweep_expired(self.now().secs, FILES_AT_ONCE)? > 0
+                || !self.is_sweeping_softly() && self.sweep_invalidation()?))
+    }
+
+    fn is_sweeping_softly(&self) -> bool {
+        self.invalidator.log().oldest().is_some_and(|(_, oldest)| oldest.strength == Strength::Soft)
     }
 
     fn load_members(&mut self, members: Vec<(Row, Key)>) -> Result<()> {
@@ -417,6 +452,11 @@ impl Tree {
                 let next = members.get(FILES_AT_ONCE - 1).map(|(row, _)| row.clone().successor());
                 self.load_members(members)?;
                 next.map(|from| Progress::Rows { prefix, from })
+            }
+            Progress::Urls { pattern, from } => {
+                let (members, next) = urls::next_matches(&mut self.store, &pattern, &from)?;
+                self.load_members(members)?;
+                next.map(|from| Progress::Urls { pattern, from })
             }
             Progress::Directories(entered) => {
                 let (entries, next) = self.next_entries(entered, FILES_AT_ONCE)?;

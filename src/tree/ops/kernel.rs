@@ -10,9 +10,9 @@ use crate::store::ids::{Ino, Key, Stamp};
 use crate::store::index::MAX_USES;
 use crate::store::reader::gather;
 use crate::tree::inode_refs::Flag;
-use crate::tree::invalidator::Progress;
 use crate::tree::invalidator::announcements::Step;
 use crate::tree::invalidator::log::Effect;
+use crate::tree::invalidator::{Progress, urls};
 use crate::tree::kernel_cache::Unsampled;
 use crate::tree::life_cycle::FileState;
 use crate::tree::{Stat, Tree};
@@ -216,6 +216,13 @@ impl Tree {
                 Ok((
                     members.into_iter().map(|(_, key)| key).collect(),
                     next.map(|from| Progress::Rows { prefix, from }),
+                ))
+            }
+            Progress::Urls { pattern, from } => {
+                let (members, next) = urls::next_matches(&mut self.store, &pattern, &from)?;
+                Ok((
+                    members.into_iter().map(|(_, key)| key).collect(),
+                    next.map(|from| Progress::Urls { pattern, from }),
                 ))
             }
             Progress::Directories(entered) => {

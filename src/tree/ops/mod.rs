@@ -14,6 +14,7 @@ pub(super) mod proxy;
 pub(super) mod read;
 pub(super) mod repair;
 pub(super) mod report;
+mod soft_purge;
 pub(super) mod write;
 pub(super) mod write_back;
 pub(super) mod xattr;
@@ -57,7 +58,7 @@ impl Tree {
                 tunables: store.setting(Setting::Tunables)?.unwrap_or_default(),
                 owner_uid: nix::unistd::geteuid().as_raw(),
             },
-            invalidator: invalidator::Invalidator::load(&mut store)?,
+            invalidator: invalidator::Invalidator::load(&mut store, settings.proxy_key.clone())?,
             rebuild: Rebuild::default(),
             scrub: None,
             prefetcher: prefetcher::Prefetcher::new(&store),
@@ -222,6 +223,7 @@ impl Tree {
         let is_busy = has_samples_left
             || !unfinished.is_empty()
             || self.has_sweeping()
+            || !self.invalidator.repeats().is_empty()
             || self.has_changes()
             || self.prefetcher.needs_tick()
             || self.store.holds_buffers();
@@ -309,7 +311,11 @@ impl Tree {
 
     /// Whether a tick has anything to do, without counting the expiry of files.
     pub(crate) fn needs_tick(&self) -> bool {
-        self.has_changes() || self.drafts.inos().len() > 0 || self.store.holds_buffers() || self.prefetcher.needs_tick()
+        !self.invalidator.repeats().is_empty()
+            || self.has_changes()
+            || self.drafts.inos().len() > 0
+            || self.store.holds_buffers()
+            || self.prefetcher.needs_tick()
     }
 
     pub(crate) fn expires_soon(&self) -> bool {

@@ -3,6 +3,7 @@
 //! None of this takes up a node or counts a use, so it leaves the cache as it finds it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
@@ -14,9 +15,9 @@ use super::namespace::Name;
 use crate::control::command::Command;
 use crate::control::tunables::Tunable;
 use crate::error::Result;
-use crate::proxy::whole_url;
+use crate::proxy::UrlPattern;
 use crate::store::ids::{Ino, Key, Stamp};
-use crate::store::listings::{all_files_row, dependents_row, url_row};
+use crate::store::listings::{all_files_row, dependents_row};
 use crate::store::meta::Meta;
 use crate::store::reader::gather;
 use crate::store::{Found, Row, index};
@@ -24,6 +25,7 @@ use crate::time::Time;
 use crate::transactions::{Operation, Record};
 use crate::tree::Tree;
 use crate::tree::invalidator::log::{Ancestry, Effect};
+use crate::tree::invalidator::urls;
 use crate::tree::life_cycle::FileState;
 
 /// The heads read in one hold of the lock.
@@ -49,19 +51,6 @@ pub(crate) struct Query {
     pub url: Option<Vec<u8>>,
 }
 
-impl Query {
-    fn matches(&self, meta: &Meta) -> bool {
-        let has_tag = |tag: &[u8]| meta.xattrs().depends.iter().any(|dependency| dependency.id == tag);
-        let has_url = |wanted: &[u8]| {
-            meta.xattrs().url.as_ref().is_some_and(|url| match wanted.strip_suffix(b"*") {
-                Some(prefix) => whole_url(url).starts_with(prefix),
-                None => **url == *wanted || whole_url(url) == wanted,
-            })
-        };
-        self.tag.as_deref().is_none_or(has_tag) && self.url.as_deref().is_none_or(has_url)
-    }
-}
-
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Item {
     /// From the mount's root.
@@ -74,12 +63,21 @@ pub(crate) struct Item {
 
 /// How far an inventory has come.
 pub(crate) struct Inventory {
-    query: Query,
+    tag: Option<Vec<u8>>,
+    url: Option<Arc<UrlPattern>>,
     /// The files that had drafts at the start. They come first, since the catalog may not know them.
     drafts: BTreeSet<Key>,
     drafts_done: usize,
-    list: Row,
-    from: Row,
+    /// The row of the tag's list, the list of URLs or the list of all files at which to go on. `None` at the end.
+    from: Option<Row>,
+}
+
+impl Inventory {
+    fn matches(&self, meta: &Meta) -> bool {
+        let has_tag = |tag: &[u8]| meta.xattrs().depends.iter().any(|dependency| dependency.id == tag);
+        let has_url = |url: &UrlPattern| meta.xattrs().url.as_ref().is_some_and(|key| url.matches(key));
+        self.tag.as_deref().is_none_or(has_tag) && self.url.as_deref().is_none_or(has_url)
+    }
 }
 
 /// A directory and those above it.
@@ -181,37 +179,46 @@ impl Tree {
         Usage { capacity_bytes, used_bytes: used_bytes.min(capacity_bytes), available_bytes, names, available_names }
     }
 
-    pub(crate) fn begin_inventory(&self, query: Query) -> Inventory {
-        let list = match (&query.tag, &query.url) {
-            (Some(tag), _) => dependents_row(self.store.id_hash(tag)),
-            (None, Some(url)) => {
-                url.strip_suffix(b"*").map_or_else(|| url_row(whole_url(url), true), |prefix| url_row(prefix, false))
-            }
-            (None, None) => all_files_row(),
-        };
+    pub(crate) fn begin_inventory(&self, Query { tag, url }: Query) -> Inventory {
+        let url = url.map(|url| {
+            let prefix = url.strip_suffix(b"*");
+            self.invalidator.log().url_pattern(prefix.unwrap_or(&url), prefix.is_some())
+        });
+        let from =
+            url.as_deref().filter(|_| tag.is_none()).map_or_else(|| self.list_of(tag.as_deref()), urls::first_row);
         let drafts = self.named_drafts().filter_map(|file| file.key).collect();
-        Inventory { query, drafts, drafts_done: 0, from: list.clone(), list }
+        Inventory { tag, url, drafts, drafts_done: 0, from: Some(from) }
+    }
+
+    /// The list of the files with a tag, or of all files.
+    fn list_of(&self, tag: Option<&[u8]>) -> Row {
+        tag.map_or_else(all_files_row, |tag| dependents_row(self.store.id_hash(tag)))
     }
 
     /// The next few files, which may be none. `None` at the end.
     pub(crate) fn continue_inventory(&mut self, inventory: &mut Inventory) -> Result<Option<Vec<Item>>> {
         self.store.browse();
-        let Inventory { query, drafts, drafts_done, list, from } = inventory;
+        let Inventory { tag, url, drafts, drafts_done, from } = &*inventory;
         if *drafts_done < drafts.len() {
-            let items = self.items(drafts.iter().copied().skip(*drafts_done).take(FILES_AT_ONCE), query)?;
-            *drafts_done += FILES_AT_ONCE;
+            let items = self.items(drafts.iter().copied().skip(*drafts_done).take(FILES_AT_ONCE), inventory)?;
+            inventory.drafts_done += FILES_AT_ONCE;
             return Ok(Some(items));
         }
-        // Tracing the path of each directory too would cost the square of a deep tree's size.
-        let rows = self.store.files_in(list, from, FILES_AT_ONCE)?;
-        let Some((last, _)) = rows.last() else { return Ok(None) };
-        let keys = rows.iter().filter_map(|(_, key)| *key);
-        let items = self.items(keys.filter(|key| !drafts.contains(key)), query)?;
-        *from = last.clone().successor();
+        let Some(from) = from else { return Ok(None) };
+        let (keys, next): (Vec<Key>, _) = if let (None, Some(url)) = (tag, url) {
+            let (members, next) = urls::next_matches(&mut self.store, url, from)?;
+            (members.into_iter().map(|(_, key)| key).collect(), next)
+        } else {
+            // Tracing the path of each directory too would cost the square of a deep tree's size.
+            let rows = self.store.files_in(&self.list_of(tag.as_deref()), from, FILES_AT_ONCE)?;
+            (rows.iter().filter_map(|(_, key)| *key).collect(), rows.last().map(|(last, _)| last.clone().successor()))
+        };
+        let items = self.items(keys.into_iter().filter(|key| !drafts.contains(key)), inventory)?;
+        inventory.from = next;
         Ok(Some(items))
     }
 
-    fn items(&mut self, keys: impl Iterator<Item = Key>, query: &Query) -> Result<Vec<Item>> {
+    fn items(&mut self, keys: impl Iterator<Item = Key>, inventory: &Inventory) -> Result<Vec<Item>> {
         let (mut items, mut known) = (Vec::new(), None::<Lineage>);
         gather(keys, |key| {
             if known.as_ref().is_none_or(|lineage| lineage.inos[0] != key.parent) {
@@ -222,7 +229,7 @@ impl Tree {
                 return Ok(());
             };
             let xattrs = meta.xattrs();
-            if query.matches(&meta)
+            if inventory.matches(&meta)
                 && !is_expired(xattrs.expires, || self.now())
                 && !self.is_purged(&meta, lineage, checked)
             {

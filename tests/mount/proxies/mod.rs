@@ -16,6 +16,7 @@ macro_rules! each_proxy {
 }
 
 mod directories;
+mod keys;
 mod lifetime;
 mod purging;
 mod site;

@@ -13,10 +13,32 @@ fn purges(kind: Kind) {
     let site = Site::start(kind);
     by_tag_prefix_and_url(&site);
     every_variant(&site);
+    softly_and_by_a_browsers_url(&site, kind);
     while_storing(&site, "/slow/tagged", || site.purge_tag("slow"));
     while_storing(&site, "/slow/named", || site.purge_url("/slow/named"));
     while_storing(&site, "/slow/prefixed", || site.purge_url("/slow/p*"));
     site.finish();
+}
+
+fn softly_and_by_a_browsers_url(site: &Site, kind: Kind) {
+    let (page, headers) = (Content::new(50, 50 * KIB), [FRESH, "Surrogate-Key: soft"]);
+    site.store("/soft/a%20b", page, &headers);
+    site.store("/soft/a", page, &[FRESH]);
+    for purge in ["changed soft", "purge-url HTTPS://127.0.0.1/%73oft/a b#top"] {
+        site.mount.order(&format!("soft {purge}"));
+        if matches!(kind, Kind::Nginx | Kind::Apache) {
+            // Only a proxy that still has the page can ask whether it has changed.
+            assert_eq!(site.proxy().fetch("/soft/a%20b", page), Outcome::Revalidated);
+            site.proxy().finish_storing();
+            site.mount.sync();
+        } else {
+            site.refetch("/soft/a%20b", page);
+        }
+        site.hit("/soft/a%20b", page);
+    }
+    site.mount.order("purge-url /soft/%61%20b");
+    site.refetch("/soft/a%20b", page);
+    site.hit("/soft/a", page);
 }
 
 fn by_tag_prefix_and_url(site: &Site) {
