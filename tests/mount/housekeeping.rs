@@ -96,6 +96,19 @@ fn a_purge_of_many_cached_names() {
 }
 
 #[test]
+fn a_purge_of_many_cached_names_leaves_the_name_of_a_working_directory_cached() {
+    let cache = Options::new(Index::Log).size(64 * MIB).mount();
+    let home = cache.path("home");
+    fs::create_dir(&home).unwrap();
+    let mut process = Command::new("cat").current_dir(&home).stdin(Stdio::piped()).spawn().unwrap();
+    purge_many_cached_names(&cache);
+    let before = cache.stats().fuse_requests["lookup"];
+    assert!(files::exists(&home));
+    assert_eq!(cache.stats().fuse_requests["lookup"], before);
+    process.wait().unwrap();
+}
+
+#[test]
 fn a_purge_of_many_cached_names_with_nothing_inside_spares_open_and_other_files() {
     let cache = Options::new(Index::Log).size(64 * MIB).mount();
     fs::create_dir(cache.path("upper")).unwrap();

@@ -27,23 +27,33 @@ struct Survey {
 
 impl Survey {
     fn add(&mut self, process: &Path, cache: &MountEntry) -> io::Result<()> {
-        let (namespace, root) = (fs::read_link(process.join("ns/mnt"))?, fs::read_link(process.join("root"))?);
-        self.directories.extend([root.clone(), fs::read_link(process.join("cwd"))?]);
+        let links = ["ns/mnt", "root", "cwd"].map(|name| fs::read_link(process.join(name)));
+        let [Ok(namespace), Ok(root), Ok(working_directory)] = links else {
+            // Even root may not see the links of a process with more capabilities, such as `init`. Such a process is
+            // taken to work outside the cache. Its table of mounts is open to all.
+            return self.read_table(process, Path::new("/"), cache);
+        };
+        self.directories.extend([root.clone(), working_directory]);
         let view = (namespace, root);
         if !self.views.contains(&view) {
-            let table = MountTable::parse(&fs::read(process.join("mountinfo"))?);
-            self.has_inner_mount |= table.has_mount_inside(cache);
-            for place in table.places_of(cache) {
-                // A table's paths start at its process's root.
-                self.mountpoints.push(view.1.join(place.mountpoint.strip_prefix("/").unwrap_or(&place.mountpoint)));
-            }
+            self.read_table(process, &view.1, cache)?;
             self.views.insert(view);
+        }
+        Ok(())
+    }
+
+    fn read_table(&mut self, process: &Path, root: &Path, cache: &MountEntry) -> io::Result<()> {
+        let table = MountTable::parse(&fs::read(process.join("mountinfo"))?);
+        self.has_inner_mount |= table.has_mount_inside(cache);
+        for place in table.places_of(cache) {
+            // A table's paths start at its process's root.
+            self.mountpoints.push(root.join(place.mountpoint.strip_prefix("/").unwrap_or(&place.mountpoint)));
         }
         Ok(())
     }
 }
 
-/// Whether it is certain that nothing is mounted inside the cache, and that no process works beneath its root.
+/// Whether `/proc` shows that nothing is mounted inside the cache, and that no process works beneath its root.
 pub(super) fn has_nothing_inside(cache: &MountEntry) -> bool {
     let sees_all = fs::read_link("/proc/self/ns/pid").is_ok_and(|link| link == Path::new(FIRST_PID_NAMESPACE));
     let (true, Ok(children)) = (sees_all && nix::unistd::geteuid().is_root(), fs::read_dir("/proc")) else {
