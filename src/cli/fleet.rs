@@ -64,8 +64,16 @@ impl NodeArguments {
     }
 }
 
+/// How much of a purge is by URL, which only a node with a proxy can carry out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum UrlShare {
+    None,
+    Part,
+    All,
+}
+
 /// With `wait`, it fails unless no node can still serve what the lines remove.
-pub(super) fn publish(server: &Server, lines: &[u8], wait: Option<Duration>, json: bool) -> Result<()> {
+pub(super) fn publish(server: &Server, lines: &[u8], urls: UrlShare, wait: Option<Duration>, json: bool) -> Result<()> {
     let mut connection = server.connect()?;
     let receipt = connection.publish(lines)?;
     let standings = match wait {
@@ -81,6 +89,9 @@ pub(super) fn publish(server: &Server, lines: &[u8], wait: Option<Duration>, jso
         (false, None) => format!("published {id} for {}\n", count(nodes.len())),
         (false, Some(_)) => format!("published {id} for {}\n{}", count(nodes.len()), table(&nodes)),
     })?;
+    if urls != UrlShare::None {
+        check_proxies(&connection.nodes_without_proxy().map_err(unknown)?, nodes.len(), urls)?;
+    }
     let cause = match nodes.values().filter(|&&standing| standing == Standing::Pending).count() {
         _ if wait.is_none() => return Ok(()),
         0 if nodes.is_empty() => format!("no node follows {server}; check its name"),
@@ -88,6 +99,17 @@ pub(super) fn publish(server: &Server, lines: &[u8], wait: Option<Duration>, jso
         pending => format!("{} did not apply the purge in time; it stays in the stream for them", count(pending)),
     };
     Err(Error::new(libc::ETIMEDOUT, cause))
+}
+
+/// Nodes without a proxy may share a stream with others, so it is an error only if the purge can do nothing anywhere.
+fn check_proxies(lacking: &[Vec<u8>], node_count: usize, urls: UrlShare) -> Result<()> {
+    let Some(first) = lacking.first() else { return Ok(()) };
+    if urls == UrlShare::All && lacking.len() == node_count {
+        return Err(Error::new(libc::EOPNOTSUPP, "no node can find pages by --url; mount them with --proxy"));
+    }
+    let (count, first) = (count(lacking.len()), output::printable(first));
+    output::note(format_args!("{count} without --proxy, such as {first}, cannot find pages by --url"));
+    Ok(())
 }
 
 fn count(nodes: usize) -> String {

@@ -1,4 +1,4 @@
-//! Standard output.
+//! What commands print.
 
 use std::io::{self, ErrorKind, Write};
 
@@ -13,6 +13,11 @@ pub(super) fn print(text: impl AsRef<[u8]>) -> Result<()> {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Error::io("cannot write the output", &error)),
         _ => Ok(()),
     }
+}
+
+/// Says something on standard error that is no failure.
+pub(super) fn note(text: impl std::fmt::Display) {
+    _ = writeln!(io::stderr(), "hashcachefs: {text}");
 }
 
 /// Labels and values in two columns.

@@ -66,6 +66,10 @@ pub(crate) fn group_row(secret: &Secret, group: &[u8]) -> Row {
     List::Group.row().hash(secret.hash(0, group))
 }
 
+pub(crate) fn all_dependents_row() -> Row {
+    List::Dependent.row()
+}
+
 pub(crate) fn dependents_row(id: IdHash) -> Row {
     List::Dependent.row().hash(id.0)
 }

@@ -72,19 +72,19 @@ impl List {
     }
 }
 
-struct Answer {
+pub(super) struct Answer {
     control: File,
     /// The start of an item.
     unread: Vec<u8>,
 }
 
 impl Answer {
-    fn to(query: &[u8], mountpoint: &Path) -> io::Result<Self> {
+    pub(super) fn to(query: &[u8], mountpoint: &Path) -> io::Result<Self> {
         let mut control = File::options().write(true).open(mountpoint.join(CONTROL_FILE))?;
         control.write_all(query).map(|()| Self { control, unread: Vec::new() })
     }
 
-    fn next(&mut self) -> io::Result<Option<Vec<Item>>> {
+    pub(super) fn next(&mut self) -> io::Result<Option<Vec<Item>>> {
         let mut page = vec![0; PAGE_BYTES];
         match sys::read_attribute(&self.control, LISTING_ATTRIBUTE, &mut page)? {
             0 if self.unread.is_empty() => return Ok(None),

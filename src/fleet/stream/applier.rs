@@ -152,6 +152,11 @@ impl Applier {
                 Err(error) if is_closed(&error) || error.errno() == libc::EIO && !only_removes(command) => {
                     return Err(error);
                 }
+                // Only the repeat is lost. Dropping every file now would not make up for it.
+                Err(error) if error.errno() == libc::ENOBUFS && matches!(command, Command::Again(..)) => {
+                    log::error!("skipping the repeat of a purge from {}: {error}", self.url);
+                    self.status.update(|state| state.stats.fleet_bad_entries += 1);
+                }
                 Err(error) if only_removes(command) => {
                     self.drop_files(format_args!("a purge from {} failed: {error}", self.url))?;
                 }

@@ -10,17 +10,21 @@ use redis::{Cmd, FromRedisValue, RedisResult, Value, cmd};
 
 use super::connection::{Connection, is_out_of_memory};
 use crate::control::command::MAX_LINE_BYTES;
+use crate::control::words::Words;
 use crate::error::{Error, Result};
 use crate::tree::{EntryId, Epoch, Position};
 
 const EPOCH_GROUP: &str = "hashcachefs";
 const COMMANDS_FIELD: &str = "commands";
+/// Releases before `soft` and `again` skip lines that have those prefixes. So an entry with any has its lines here, and
+/// the same purges without prefixes in `commands`, which is all that those releases read.
+const PREFIXED_FIELD: &str = "prefixed";
 /// A later release sets this on an entry that must not be skipped by a node that cannot read it.
 const FORMAT_FIELD: &str = "format";
 /// A day of one purge a second.
 const KEPT_ENTRIES: u64 = 100_000;
 const MAX_ENTRY_BYTES: usize = 2 * MAX_LINE_BYTES;
-/// So a page takes at most 4 MiB.
+/// So a page takes at most 8 MiB, with each line in both fields.
 const PAGE_ENTRIES: usize = 128;
 
 type Fields = HashMap<String, Value>;
@@ -94,7 +98,11 @@ impl Connection {
         let mut transaction = redis::pipe();
         for text in pack(lines) {
             let mut add = self.on_stream(&["XADD"]);
-            add.arg(&["MAXLEN", "~"]).arg(KEPT_ENTRIES).arg("*").arg(COMMANDS_FIELD).arg(text);
+            let plain: Vec<u8> = text.split_inclusive(|&byte| byte == b'\n').flat_map(without_prefixes).collect();
+            add.arg(&["MAXLEN", "~"]).arg(KEPT_ENTRIES).arg("*").arg(COMMANDS_FIELD).arg(&plain);
+            if plain != text {
+                add.arg(PREFIXED_FIELD).arg(text);
+            }
             transaction.add_command(add);
         }
         transaction.atomic().add_command(self.on_stream(&["XINFO", "GROUPS"]));
@@ -159,6 +167,16 @@ fn pack(lines: &[u8]) -> Vec<Vec<u8>> {
     texts
 }
 
+fn without_prefixes(line: &[u8]) -> Vec<u8> {
+    let mut words = Words::new(line);
+    match words.word().ok().flatten().as_deref() {
+        Some(b"soft") => {}
+        Some(b"again") => _ = words.word(),
+        _ => return line.to_vec(),
+    }
+    without_prefixes(&[words.rest(), b"\n"].concat())
+}
+
 fn value<T: FromRedisValue>(value: &Value) -> Option<T> {
     T::from_redis_value_ref(value).ok()
 }
@@ -177,7 +195,8 @@ fn entry_in(entry: &Value) -> Option<Entry> {
     let [id, fields] = entry.as_sequence()? else { return None };
     let words: Vec<Vec<u8>> = fields.as_sequence()?.iter().map(value).collect::<Option<_>>()?;
     let values = |name: &'static str| words.chunks_exact(2).filter(move |pair| pair[0] == name.as_bytes());
-    let texts: Vec<&[u8]> = values(COMMANDS_FIELD).map(|pair| &pair[1][..]).collect();
+    let field = if values(PREFIXED_FIELD).next().is_some() { PREFIXED_FIELD } else { COMMANDS_FIELD };
+    let texts: Vec<&[u8]> = values(field).map(|pair| &pair[1][..]).collect();
     let content = match (values(FORMAT_FIELD).any(|pair| pair[1] != b"1"), texts.is_empty()) {
         (true, _) => Content::LaterFormat,
         (false, true) => Content::Malformed,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::applier::{Applier, is_closed};
 use super::connection::{Connection, is_unreachable};
 use super::continuity::Gap;
-use super::roll::Presence;
+use super::roll::{Presence, Signer};
 use super::server::Server;
 use super::status::Status;
 use crate::engine::Engine;
@@ -30,7 +30,7 @@ enum Roll {
 
 pub(super) struct Follower {
     server: Server,
-    name: String,
+    signer: Signer,
     applier: Applier,
     status: Arc<Status>,
     connection: Option<Connection>,
@@ -42,9 +42,18 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    pub(super) fn new(server: Server, name: String, engine: Arc<Engine>, status: Arc<Status>) -> Self {
+    pub(super) fn new(server: Server, signer: Signer, engine: Arc<Engine>, status: Arc<Status>) -> Self {
         let applier = Applier::new(engine, Arc::clone(&status), server.to_string());
-        Self { server, name, applier, status, connection: None, reported: None, next_pause: FIRST_PAUSE, trouble: None }
+        Self {
+            server,
+            signer,
+            applier,
+            status,
+            connection: None,
+            reported: None,
+            next_pause: FIRST_PAUSE,
+            trouble: None,
+        }
     }
 
     /// Returns once the store shows no file that an earlier entry would remove.
@@ -203,7 +212,7 @@ impl Follower {
     fn report(&mut self, connection: &mut Connection) -> Result<()> {
         let position = self.applier.position().unwrap_or_default();
         let is_known = self.reported.is_some_and(|(told, at)| told == position && at.elapsed() < HEARTBEAT);
-        if !is_known && !self.status.has_left() && connection.sign(&self.name, position, Presence::Mounted)? {
+        if !is_known && !self.status.has_left() && connection.sign(&self.signer, position, Presence::Mounted)? {
             self.reported = Some((position, Instant::now()));
         }
         Ok(())

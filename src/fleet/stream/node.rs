@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::connection::TIMEOUT;
 use super::follower::Follower;
-use super::roll::Presence;
+use super::roll::{Presence, Signer};
 use super::server::Server;
 use super::status::{FleetStats, Status};
 use crate::engine::Engine;
@@ -20,16 +20,17 @@ const FAREWELL_PATIENCE: Duration = Duration::from_millis(250);
 #[derive(Clone)]
 pub(crate) struct Node {
     server: Server,
-    name: String,
+    signer: Signer,
     status: Arc<Status>,
 }
 
 impl Node {
     /// Returns once the store is fit to be served. From then on a thread follows the stream.
     pub(crate) fn join(server: Server, name: String, engine: &Arc<Engine>) -> Result<Self> {
-        let node = Self { server, name, status: Arc::new(Status::new()) };
+        let signer = Signer { name, has_proxy: engine.maintain(|tree| tree.stats().proxy.is_some()) };
+        let node = Self { server, signer, status: Arc::new(Status::new()) };
         let status = Arc::clone(&node.status);
-        let mut follower = Follower::new(node.server.clone(), node.name.clone(), Arc::clone(engine), status);
+        let mut follower = Follower::new(node.server.clone(), node.signer.clone(), Arc::clone(engine), status);
         follower.prepare()?;
         let thread = thread::Builder::new().name("follower".into()).spawn(move || follower.follow());
         thread.map(|_| node).map_err(|error| Error::io("cannot start a thread", &error))
@@ -61,7 +62,7 @@ impl Node {
             (state.position, state.stats.fleet_connected)
         });
         let (done, answer) = crossbeam_channel::bounded(1);
-        let sign = move || self.server.connect()?.sign(&self.name, position, Presence::Unmounted);
+        let sign = move || self.server.connect()?.sign(&self.signer, position, Presence::Unmounted);
         if is_connected && thread::Builder::new().spawn(move || drop(done.send(sign()))).is_ok() {
             _ = answer.recv_timeout(FAREWELL_PATIENCE);
         }

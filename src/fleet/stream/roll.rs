@@ -28,11 +28,20 @@ pub(super) enum Presence {
     Unmounted,
 }
 
+/// What a node says of itself.
+#[derive(Clone)]
+pub(super) struct Signer {
+    pub name: String,
+    pub has_proxy: bool,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Signature {
     position: Position,
     presence: Presence,
     unix_secs: u64,
+    /// Earlier releases do not say.
+    has_proxy: Option<bool>,
 }
 
 /// Where a node stands with one entry.
@@ -56,10 +65,10 @@ impl Connection {
     }
 
     /// Returns false if Redis is at its `maxmemory` and refuses the script too, as for a user without `+eval`.
-    pub(super) fn sign(&mut self, node: &str, position: Position, presence: Presence) -> Result<bool> {
-        let signature = Signature { position, presence, unix_secs: unix_secs() };
+    pub(super) fn sign(&mut self, node: &Signer, position: Position, presence: Presence) -> Result<bool> {
+        let signature = Signature { position, presence, unix_secs: unix_secs(), has_proxy: Some(node.has_proxy) };
         let text = serde_json::to_string(&signature).expect("a signature serialises");
-        let words = (self.roll_key(), node, text);
+        let words = (self.roll_key(), &node.name, text);
         match cmd("HSET").arg(&words).exec(&mut self.redis) {
             Err(error) if is_out_of_memory(&error) => {}
             outcome => return outcome.map(|()| true).map_err(|error| self.server.explain(&error)),
@@ -68,6 +77,14 @@ impl Connection {
             Err(error) if error.is_io_error() => Err(self.server.explain(&error)),
             outcome => Ok(outcome.is_ok()),
         }
+    }
+
+    /// The names of the nodes that say that they have no proxy, and so cannot purge by URL.
+    pub(crate) fn nodes_without_proxy(&mut self) -> Result<Vec<Vec<u8>>> {
+        let roll: BTreeMap<Vec<u8>, Vec<u8>> = self.call(cmd("HGETALL").arg(self.roll_key()))?;
+        let has_none =
+            |text: &[u8]| serde_json::from_slice::<Signature>(text).is_ok_and(|signed| signed.has_proxy == Some(false));
+        Ok(roll.into_iter().filter(|(_, text)| has_none(text)).map(|(node, _)| node).collect())
     }
 
     /// By the names of the nodes.

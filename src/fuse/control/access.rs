@@ -20,7 +20,7 @@ impl Access {
     }
 
     pub(super) fn allows(self, command: &Command) -> bool {
-        self == Self::Full || is_purge(command)
+        self == Self::Full || is_purge(command.bare())
     }
 }
 

@@ -88,6 +88,7 @@ pub(crate) struct Control {
     /// The fleet has a queue of its own, so that no other request waits behind a line that waits for Redis.
     fleet: Option<(Arc<dyn Fleet>, WorkQueue)>,
     purge_group: Option<u32>,
+    has_proxy: bool,
     files: Mutex<BTreeMap<Ino, File>>,
     last_ino: AtomicU64,
     mounted_at: Time,
@@ -109,11 +110,12 @@ fn not_found() -> Error {
 
 impl Control {
     pub(crate) fn new(engine: Arc<Engine>, fleet: Option<Arc<dyn Fleet>>, purge_group: Option<u32>) -> Self {
-        let mounted_at = engine.maintain(|tree| tree.now());
+        let (mounted_at, has_proxy) = engine.maintain(|tree| (tree.now(), tree.stats().proxy.is_some()));
         Self {
             engine,
             fleet: fleet.map(|fleet| (fleet, WorkQueue::new("fleet", 4))),
             purge_group,
+            has_proxy,
             files: Mutex::default(),
             last_ino: AtomicU64::new(DIRECTORY.0),
             mounted_at,
@@ -232,7 +234,7 @@ impl Control {
     ) {
         let queue = self.fleet.as_ref().filter(|_| script.uses_network());
         let (control, asked_at) = (Arc::clone(self), Instant::now());
-        let job = move || then(&control, script.run(&control.engine, &removed, asked_at));
+        let job = move || then(&control, script.run(&control.engine, control.has_proxy, &removed, asked_at));
         match queue {
             Some((_, queue)) => queue.send(job),
             None => job(),

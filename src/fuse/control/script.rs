@@ -63,11 +63,29 @@ impl Script {
         self.0.iter().any(|step| matches!(step, Step::Fleet(..)))
     }
 
+    /// Lines for the fleet do not count, since other nodes may have a proxy.
+    fn needs_proxy(&self) -> bool {
+        let is_by_url = |command: &Command| matches!(command.bare(), Command::PurgeUrl(_) | Command::PurgeUrlPrefix(_));
+        self.0.iter().any(|step| matches!(step, Step::Local(commands) if commands.iter().any(is_by_url)))
+    }
+
     /// Runs the lines in order, up to the first failure. Only local commands add to `removed`.
-    pub(super) fn run(&self, engine: &Engine, removed: &RemovedCount, asked_at: Instant) -> Result<()> {
+    ///
+    /// The lack of a proxy is reported after all lines have run, so that it makes no other purge miss.
+    pub(super) fn run(
+        &self,
+        engine: &Engine,
+        has_proxy: bool,
+        removed: &RemovedCount,
+        asked_at: Instant,
+    ) -> Result<()> {
         self.0.iter().try_for_each(|step| match step {
             Step::Local(commands) => engine.execute(commands, removed),
             Step::Fleet(fleet, lines) => fleet.publish(lines, asked_at),
-        })
+        })?;
+        if !has_proxy && self.needs_proxy() {
+            return Err(Error::new(libc::EOPNOTSUPP, "purge-url cannot find pages on this mount; mount with --proxy"));
+        }
+        Ok(())
     }
 }

@@ -17,7 +17,7 @@ use crate::control::tunables::Tunable;
 use crate::error::Result;
 use crate::proxy::UrlPattern;
 use crate::store::ids::{Ino, Key, Stamp};
-use crate::store::listings::{all_files_row, dependents_row};
+use crate::store::listings::{all_dependents_row, all_files_row, dependents_row};
 use crate::store::meta::Meta;
 use crate::store::reader::gather;
 use crate::store::{Found, Row, index};
@@ -51,6 +51,11 @@ pub(crate) struct Query {
     pub url: Option<Vec<u8>>,
 }
 
+impl Query {
+    /// This selects the files that have any tag, each once for every tag. No id has a zero byte.
+    pub(crate) const ANY_TAG: &[u8] = b"\0any";
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Item {
     /// From the mount's root.
@@ -74,7 +79,8 @@ pub(crate) struct Inventory {
 
 impl Inventory {
     fn matches(&self, meta: &Meta) -> bool {
-        let has_tag = |tag: &[u8]| meta.xattrs().depends.iter().any(|dependency| dependency.id == tag);
+        let has_tag =
+            |tag: &[u8]| meta.xattrs().depends.iter().any(|dependency| dependency.id == tag || tag == Query::ANY_TAG);
         let has_url = |url: &UrlPattern| meta.xattrs().url.as_ref().is_some_and(|key| url.matches(key));
         self.tag.as_deref().is_none_or(has_tag) && self.url.as_deref().is_none_or(has_url)
     }
@@ -192,7 +198,11 @@ impl Tree {
 
     /// The list of the files with a tag, or of all files.
     fn list_of(&self, tag: Option<&[u8]>) -> Row {
-        tag.map_or_else(all_files_row, |tag| dependents_row(self.store.id_hash(tag)))
+        match tag {
+            None => all_files_row(),
+            Some(Query::ANY_TAG) => all_dependents_row(),
+            Some(tag) => dependents_row(self.store.id_hash(tag)),
+        }
     }
 
     /// The next few files, which may be none. `None` at the end.

@@ -25,7 +25,7 @@ fn paths(cache: &Mount, arguments: &[&str]) -> String {
 }
 
 /// The start of a file as nginx writes it.
-fn nginx_file(url: &str, tags: &str) -> Vec<u8> {
+pub fn nginx_file(url: &str, tags: &str) -> Vec<u8> {
     let (key, headers) = (format!("\nKEY: {url}\n"), format!("HTTP/1.1 200 OK\r\nSurrogate-Key: {tags}\r\n\r\n"));
     let mut head = [&5_u64.to_ne_bytes()[..], &[0; 328]].concat();
     head[54..56].copy_from_slice(&(336 + key.len() as u16).to_ne_bytes());

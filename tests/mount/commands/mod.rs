@@ -8,7 +8,7 @@ mod endings;
 mod hangs;
 mod helpers;
 mod installing;
-mod list;
+pub mod list;
 mod logs;
 pub mod namespace;
 pub mod place;

@@ -4,9 +4,9 @@ use std::fs;
 
 use nix::errno::Errno;
 
-use super::{await_stat, fill, log, node, purge, sign_off};
+use super::{await_stat, fill, log, node, options, purge, sign_off};
 use crate::commands::place::assert_fails;
-use crate::support::{Index, Mount, Network, Redis, assert_errno, eventually, run};
+use crate::support::{Index, Mount, Network, Redis, assert_errno, eventually, run, run_noting};
 
 #[test]
 fn a_fleet_line_runs_once_on_every_node() {
@@ -78,13 +78,36 @@ fn wait_tells_the_nodes_apart() {
     fill(&live);
     // Too much for one entry.
     let tags: Vec<_> = (0..80).map(|nth| format!("--tag={nth:01000}")).collect();
-    let report =
-        run(purge(&["--wait", "30s", "--path", "pinned", "--url", "http://x/*"]).args(tags).args(["--tag", "a"]));
+    let mut command = purge(&["--wait", "30s", "--path", "pinned", "--url", "http://x/*"]);
+    let report = run_noting(command.args(tags).args(["--tag", "a"]), "without --proxy");
     assert!(report.contains("dead     applied\nlive     applied\n"), "{report}");
     live.expect("b", "a pinned");
     dead.expect("", "a b pinned");
     run(&mut purge(&["--all", "--wait"]));
     live.expect("", "b");
+}
+
+#[test]
+fn prefixes_reach_every_node_and_earlier_releases_get_the_plain_purge() {
+    let network = Network::loopback_only();
+    let redis = Redis::running(&network);
+    let plain = node("plain");
+    let output = purge(&["--url", "http://site/", "--wait"]).output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("--proxy"), "{output:?}");
+    let proxy = options("proxy").args(["--proxy", "nginx"]).mount();
+    run_noting(&mut purge(&["--url", "http://site/", "--wait"]), "such as plain");
+    plain.order("fleet purge-url http://site/");
+    plain.expect("a b pinned", "");
+
+    run(&mut purge(&["--tag", "a", "--soft", "--again", "3s", "--wait"]));
+    let entry = redis.call(&["XREVRANGE", "web", "+", "-", "COUNT", "1"]);
+    assert!(entry.contains("commands\nchanged a\n") && entry.contains("again 3s soft changed a"), "{entry}");
+    plain.expect("b pinned", "a");
+    for node in [&plain, &proxy] {
+        node.put("late", &[("depends", "a")]);
+    }
+    eventually("each node repeats the purge", || !plain.has("late") && !proxy.has("late"));
+    assert_eq!((plain.stat("/fleet_bad_entries"), plain.stat("/fleet_gaps")), (0.into(), 0.into()));
 }
 
 #[test]

@@ -8,10 +8,10 @@ use nix::mount::MsFlags;
 
 use crate::commands::namespace::Attached;
 use crate::commands::place::assert_fails;
-use crate::support::{Index, Mount, files, run};
+use crate::support::{Index, Mount, files, run, run_noting};
 
 /// Runs beside the mount point, which is `mnt`.
-fn purge(mount: &Mount, args: &[&str]) -> Command {
+pub(super) fn purge(mount: &Mount, args: &[&str]) -> Command {
     let mut command = Mount::command();
     command.current_dir(mount.outside("")).arg("purge").args(args);
     command
@@ -26,7 +26,7 @@ fn it_counts_each_removed_file_once() {
     mount.put("pinned", &[("pin", "1")]);
     assert_eq!(run(&mut purge(&mount, &["mnt", "--tag", "x", "--tag", "y", "--path", "/d"])), "removed 5 files\n");
     mount.expect("g h", "a b c d/e d/f");
-    assert_eq!(run(&mut purge(&mount, &["mnt/", "--tag", "x"])), "removed 0 files\n");
+    assert_eq!(run_noting(&mut purge(&mount, &["mnt/", "--tag", "x"]), "nothing matched"), "removed 0 files\n");
     assert_eq!(run(&mut purge(&mount, &["mnt", "--path", "g"])), "removed 1 file\n");
     assert_eq!(run(&mut purge(&mount, &["mnt", "--all", "--json"])), "{\"removed\":1}\n");
     mount.expect("pinned", "g h");

@@ -57,7 +57,9 @@ fn members_purge_and_list_and_nothing_else() {
     mount.expect("b c d e secret pinned", "a");
 
     as_user(GROUP, || {
-        mount.control("changed b\npurge /c\npurge-url http://site/*\nfleet changed d").unwrap();
+        mount
+            .control("soft changed b\nagain 1h purge /c\npurge-url http://site/*\nfleet again 1h soft changed d")
+            .unwrap();
         fs::write(&control, "set max-object-size 2M").unwrap();
         fs::write(&control, "changed e").unwrap();
     });

@@ -2,5 +2,6 @@
 
 mod command;
 mod group;
+mod hints;
 mod paths;
 mod races;

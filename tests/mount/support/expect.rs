@@ -55,3 +55,12 @@ pub fn run(command: &mut Command) -> String {
     assert!(output.status.success() && stderr.is_empty(), "{command:?}: {}\n{stdout}{stderr}", output.status);
     stdout.into_owned()
 }
+
+/// Runs a program that must succeed with `note` on its standard error, and returns its output.
+#[track_caller]
+pub fn run_noting(command: &mut Command, note: &str) -> String {
+    let output = command.stdin(Stdio::null()).output().unwrap();
+    let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success() && stderr.contains(note), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    stdout.into_owned()
+}

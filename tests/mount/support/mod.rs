@@ -19,7 +19,7 @@ mod threads;
 mod watchdog;
 
 pub use content::Content;
-pub use expect::{assert_errno, assert_same_bytes, eventually, run};
+pub use expect::{assert_errno, assert_same_bytes, eventually, run, run_noting};
 pub use host::Host;
 pub use index::Index;
 pub(crate) use index::{default_index, each_index, each_placement};
