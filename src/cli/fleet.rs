@@ -1,11 +1,10 @@
 //! The arguments that name a fleet, and `purge --fleet`.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::Args;
-use clap::builder::NonEmptyStringValueParser;
 use serde_json::{Map, Value};
 
 use super::output;
@@ -37,30 +36,10 @@ pub(super) struct FleetArguments {
     fleet_ca: Option<PathBuf>,
 }
 
-#[derive(Args)]
-pub(super) struct NodeArguments {
-    #[command(flatten)]
-    stream: FleetArguments,
-    /// What `purge --wait` calls this node; no two may share a name [default: HOST:MOUNTPOINT]
-    #[arg(long, value_name = "NAME", requires = "fleet", value_parser = NonEmptyStringValueParser::new())]
-    fleet_node: Option<String>,
-}
-
 impl FleetArguments {
     pub(super) fn server(&self) -> Result<Option<Server>> {
         let server = |url| Server::new(url, self.fleet_password_file.as_deref(), self.fleet_ca.as_deref());
         self.fleet.as_deref().map(server).transpose()
-    }
-}
-
-impl NodeArguments {
-    /// The stream, and the name of this node.
-    pub(super) fn resolve(&self, mountpoint: &Path) -> Result<Option<(Server, String)>> {
-        let default_name = || {
-            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-            format!("{}:{}", host.trim(), mountpoint.display())
-        };
-        Ok(self.stream.server()?.map(|server| (server, self.fleet_node.clone().unwrap_or_else(default_name))))
     }
 }
 

@@ -14,6 +14,7 @@ mod logging;
 mod manuals;
 mod mount;
 mod mountpoint;
+mod node;
 mod output;
 mod plan;
 mod purge;

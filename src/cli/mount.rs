@@ -3,28 +3,27 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::geteuid;
 
 use super::arguments::{MountpointArgument, ShapeArguments, StoreArgument, parse_positive_size};
 use super::daemon::{self, Launcher};
 use super::device::DeviceNumber;
-use super::fleet::NodeArguments;
 use super::logging;
 use super::mountpoint::NewDirectories;
+use super::node::NodeArguments;
 use super::transactions::TransactionArguments;
 use crate::engine::{Ending, Engine};
 use crate::error::{Error, Result};
-use crate::fleet::stream::Node;
 use crate::fuse::session::{self, Health, MountTable, StopSignals, Target};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
-use crate::proxy::{KeyTemplate, Proxy};
+use crate::proxy::{KeyTemplate, Proxy, parse_header_name};
 use crate::store::overflow::OverflowSpace;
 use crate::store::volume::Volume;
 use crate::transactions::{Destination, Writer};
-use crate::tree::Settings;
+use crate::tree::{ProxyChoice, ProxyFlags, Settings};
 use crate::units::parse_size;
 
 /// Mount a cache, creating the store and the mount point if they are missing
@@ -59,15 +58,19 @@ pub(super) struct Mount {
     /// Never evict files that match; may be repeated
     #[arg(long = "pin", value_name = "GLOB")]
     pins: Vec<String>,
-    /// Recognise this proxy's files, so that they can be purged by URL and by tag
+    /// Recognise this proxy's files, so that they can be purged by URL and by tag. The store remembers it; `none` makes
+    /// it forget
     #[arg(long, value_name = "NAME")]
-    proxy: Option<Proxy>,
-    /// The proxy's cache key in nginx's notation, if purges by URL do not find it by themselves
-    #[arg(long, value_name = "TEMPLATE", value_parser = KeyTemplate::parse)]
-    proxy_key: Option<KeyTemplate>,
+    proxy: Option<ProxyName>,
+    /// One more response header to take tags from; may be repeated. The store remembers them
+    #[arg(long = "tag-header", value_name = "NAME", value_parser = parse_header_name)]
+    tag_headers: Vec<String>,
+    /// The proxy's cache key in nginx's notation, if purges by URL do not find it by themselves. The store remembers it
+    #[arg(long, value_name = "TEMPLATE", value_parser = |text: &str| KeyTemplate::parse(text).map(|_| text.to_owned()))]
+    proxy_key: Option<String>,
     /// Host space beside the store for a proxy's open files that the store has no room for; 0 turns it off
     /// [default: the store's size]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "proxy")]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     overflow: Option<u64>,
     /// Which files stay when room is needed [default: s3-fifo]
     #[arg(long, value_name = "POLICY", value_enum)]
@@ -86,12 +89,20 @@ pub(super) struct Mount {
     fleet: NodeArguments,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum ProxyName {
+    Nginx,
+    Squid,
+    Apache,
+    None,
+}
+
 impl Mount {
     pub(super) fn run(self) -> Result<()> {
         let (settings, mut target) = (self.settings()?, self.target()?);
         let (log, destination) = (self.transactions.log(), self.transactions.destination(&target)?);
         let log_file = self.log_file(&target)?;
-        let fleet = self.fleet.resolve(&target.mountpoint)?;
+        let fleet = self.fleet.plan()?;
         let launcher = if self.foreground { None } else { Some(Launcher::fork(&target.store)?) };
         daemon::prepare();
         let signals = StopSignals::block(destination.is_some().then(|| log.clone()));
@@ -102,11 +113,10 @@ impl Mount {
         log_file.map_or(Ok(()), logging::use_file)?;
         let (volume, new_store) = Volume::open_or_create(&target.store, &self.shape.shape(), Engine::format)?;
         let writer = destination.map(|destination| Writer::open(&log, destination)).transpose()?;
-        let overflow = self.overflow_space(&target, &volume);
-        let engine = Engine::open(volume, Settings { transactions: log, overflow, ..settings })?;
-        let node = fleet.map(|(server, name)| Node::join(server, name, &engine)).transpose();
+        let engine = Engine::open(volume, Settings { transactions: log, ..settings })?;
+        let node = self.set_up_overflow(&target, &engine).and_then(|()| fleet.carry_out(&engine, &target.mountpoint));
         let node = node.inspect_err(|_| _ = engine.close(Ending::Unmounted))?;
-        let device = DeviceNumber::recall(&engine, self.proxy);
+        let device = DeviceNumber::recall(&engine, engine.inspect(|tree| tree.proxy()));
         target.minors.extend(device.iter().flat_map(DeviceNumber::wishes));
         // Declared after the engine, so the last records are written before the store is unlocked.
         let mut _logging = None;
@@ -134,7 +144,7 @@ impl Mount {
     /// Finds the mistakes that show without touching anything.
     pub(super) fn validate(&self) -> Result<()> {
         let target = self.settings().and(self.target())?;
-        self.fleet.resolve(&target.mountpoint)?;
+        self.fleet.plan()?;
         self.transactions.destination(&target).and(self.log_file(&target)).map(drop)
     }
 
@@ -152,10 +162,20 @@ impl Mount {
         self.log_file.as_ref().map(|path| Destination::named("log file", path, &target.mountpoint, store())).transpose()
     }
 
+    /// Whether there is a proxy is known only once the store is open.
+    fn set_up_overflow(&self, target: &Target, engine: &Engine) -> Result<()> {
+        if self.overflow.is_some() {
+            engine.inspect(|tree| tree.require_proxy("--overflow"))?;
+        }
+        let space = self.overflow_space(target, engine);
+        engine.maintain(|tree| tree.use_overflow(space));
+        Ok(())
+    }
+
     /// A cache without its overflow is still better than none, so a failure is only a warning.
-    fn overflow_space(&self, target: &Target, volume: &Volume) -> Option<Arc<OverflowSpace>> {
-        let limit_bytes = self.overflow.unwrap_or(volume.layout.geometry.total_bytes());
-        if self.proxy.is_none() || limit_bytes == 0 {
+    fn overflow_space(&self, target: &Target, engine: &Engine) -> Option<Arc<OverflowSpace>> {
+        let limit_bytes = self.overflow.unwrap_or(engine.layout().geometry.total_bytes());
+        if engine.inspect(|tree| tree.proxy()).is_none() || limit_bytes == 0 {
             return None;
         }
         // Each file in the overflow takes a descriptor.
@@ -175,11 +195,21 @@ impl Mount {
         }
     }
 
+    fn proxy_flags(&self) -> ProxyFlags {
+        let choice = match self.proxy {
+            None => ProxyChoice::Remembered,
+            Some(ProxyName::Nginx) => ProxyChoice::Named(Proxy::Nginx),
+            Some(ProxyName::Squid) => ProxyChoice::Named(Proxy::Squid),
+            Some(ProxyName::Apache) => ProxyChoice::Named(Proxy::Apache),
+            Some(ProxyName::None) => ProxyChoice::Forget,
+        };
+        ProxyFlags { choice, tag_headers: self.tag_headers.clone(), key: self.proxy_key.clone() }
+    }
+
     fn settings(&self) -> Result<Settings> {
         let mut settings = Settings {
             pins: self.pins.clone(),
-            proxy: self.proxy,
-            proxy_key: self.proxy_key.clone(),
+            proxy: self.proxy_flags(),
             retention: self.retention()?,
             objective: self.objective.unwrap_or_default(),
             disk_bytes_per_sec: self.disk_bandwidth,

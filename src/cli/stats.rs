@@ -117,6 +117,7 @@ fn rows(counters: &Counters) -> Vec<(&'static str, String)> {
     let rare = [
         ("overflowed", "overflowed_objects"),
         ("unrecognised", "unrecognised_objects"),
+        ("unreadable headers", "unreadable_objects"),
         ("changes to sweep", "pending_changes"),
         ("fleet entries applied", "fleet_applied_entries"),
         ("fleet entries to apply", "fleet_lag_entries"),

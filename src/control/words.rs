@@ -168,12 +168,12 @@ pub(crate) fn dependencies(text: &[u8]) -> Result<Vec<Dependency>> {
     }
 }
 
-pub(crate) fn dependencies_text(dependencies: &[Dependency]) -> Vec<u8> {
+pub(crate) fn dependencies_text<'a>(dependencies: impl IntoIterator<Item = &'a Dependency>) -> Vec<u8> {
     let text = |dependency: &Dependency| match dependency.weight {
         Weight::ONE => quote(&dependency.id),
         weight => [quote(&dependency.id), format!("={}", weight_text(weight)).into_bytes()].concat(),
     };
-    dependencies.iter().map(text).collect::<Vec<_>>().join(&b',')
+    dependencies.into_iter().map(text).collect::<Vec<_>>().join(&b',')
 }
 
 pub(crate) fn duration(text: &[u8]) -> Result<Duration> {

@@ -3,7 +3,7 @@
 //! each variant is such a pair beneath `X.header.vary/`.
 
 use super::front::{Front, Parsed, Stop, require};
-use super::{Object, headers};
+use super::{Object, Tags};
 
 pub(super) const RESPONSE_FORMAT: u32 = 6;
 const KEY_LENGTH_AT: usize = 8;
@@ -17,27 +17,27 @@ const VARY_FORMAT: u32 = 5;
 const VARY_EXPIRY_AT: usize = 4;
 const VARY_NAMES_AT: usize = 12;
 
-pub(super) fn parse(front: Front) -> Parsed<Object> {
+pub(super) fn parse(front: Front, tag_headers: &[String]) -> Parsed<Object> {
     match front.expect(0, &RESPONSE_FORMAT.to_ne_bytes()) {
-        Ok(()) => response(front),
+        Ok(()) => response(front, tag_headers),
         Err(Stop::Short) => Err(Stop::Short),
         Err(Stop::Malformed) => vary_pointer(front),
     }
 }
 
-fn response(front: Front) -> Parsed<Object> {
+fn response(front: Front, tag_headers: &[String]) -> Parsed<Object> {
     let key_bytes = u64::from_ne_bytes(front.array(KEY_LENGTH_AT)?);
     require(key_bytes > 0)?;
     let key = front.bytes(KEY_AT, usize::try_from(key_bytes).map_err(|_| Stop::Malformed)?)?;
-    let block = front.paragraph(KEY_AT + key.len())?;
+    let (tags, header_bytes) = front.tags(KEY_AT + key.len(), tag_headers)?;
     // Zero when the response has no body.
     let body_ino = u64::from_ne_bytes(front.array(BODY_INODE_AT)?);
     Ok(Object {
         url: Some(without_empty_query(key).to_vec()),
-        tags: headers::tags(block),
+        tags,
         stale_at_secs: expiry_secs(front, EXPIRY_AT)?,
         body_ino: (body_ino != 0).then_some(body_ino),
-        header_bytes: KEY_AT + key.len() + block.len(),
+        header_bytes,
     })
 }
 
@@ -47,7 +47,7 @@ fn vary_pointer(front: Front) -> Parsed<Object> {
     require(!names.contains(&0))?;
     Ok(Object {
         url: None,
-        tags: Vec::new(),
+        tags: Tags::default(),
         stale_at_secs: expiry_secs(front, VARY_EXPIRY_AT)?,
         body_ino: None,
         header_bytes: VARY_NAMES_AT + names.len(),

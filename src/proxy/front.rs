@@ -1,6 +1,6 @@
 //! Bounds-checked reading of the start of a file.
 
-use super::MAX_HEADER_BYTES;
+use super::{MAX_HEADER_BYTES, Tags, headers};
 
 /// Why parsing ended without a head.
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +51,15 @@ impl<'a> Front<'a> {
         }
         require(at.max(self.0.len()) < MAX_HEADER_BYTES)?;
         Err(Stop::Short)
+    }
+
+    /// The tags in the response headers at `at`, and where those end or reading them stops.
+    pub fn tags(self, at: usize, tag_headers: &[String]) -> Parsed<(Tags, usize)> {
+        match self.paragraph(at) {
+            Ok(block) => Ok((headers::tags(block, tag_headers), at + block.len())),
+            Err(Stop::Malformed) => Ok((Tags::unreadable(), MAX_HEADER_BYTES)),
+            Err(Stop::Short) => Err(Stop::Short),
+        }
     }
 
     fn rest(self, at: usize) -> &'a [u8] {

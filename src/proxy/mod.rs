@@ -6,6 +6,7 @@ mod apache;
 mod expiry;
 mod front;
 mod headers;
+mod http2;
 mod nginx;
 mod squid;
 #[cfg(test)]
@@ -14,14 +15,15 @@ mod url;
 
 pub(crate) use expiry::TIMES_BYTES;
 use front::{Front, Stop};
+pub(crate) use headers::{Tags, parse_header_name};
 pub(crate) use nginx::whole_url;
 pub(crate) use url::{KeyTemplate, Seek, UrlPattern};
 
-/// The longest head that is recognised. By default each proxy refuses response headers of half this size.
+/// The most of a head that is read. By default each proxy refuses response headers of half this size.
 pub(crate) const MAX_HEADER_BYTES: usize = 128 << 10;
 
 /// The program whose cache directory this is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Proxy {
     Nginx,
@@ -43,8 +45,7 @@ pub(crate) enum Recognition {
 pub(crate) struct Object {
     /// The proxy's key. Apache's pointer to the variants of a URL has none.
     pub url: Option<Vec<u8>>,
-    /// The distinct ids in the response's `Surrogate-Key`, `Cache-Tag` and `xkey` headers.
-    pub tags: Vec<Vec<u8>>,
+    pub tags: Tags,
     /// When the proxy will want to revalidate, in Unix seconds.
     pub stale_at_secs: Option<i64>,
     /// The inode of the body, where that is a file of its own. Apache stores it before it writes the head.
@@ -54,13 +55,14 @@ pub(crate) struct Object {
 }
 
 impl Proxy {
-    /// Reads the head from `front`, the start of a file that may still be growing.
-    pub(crate) fn recognise(self, front: &[u8]) -> Recognition {
+    /// Reads the head from `front`, the start of a file that may still be growing. Tags come from the usual
+    /// headers and from `tag_headers`.
+    pub(crate) fn recognise(self, front: &[u8], tag_headers: &[String]) -> Recognition {
         let front = Front::new(front);
         let parsed = match self {
-            Self::Nginx => nginx::parse(front),
-            Self::Squid => squid::parse(front),
-            Self::Apache => apache::parse(front),
+            Self::Nginx => nginx::parse(front, tag_headers),
+            Self::Squid => squid::parse(front, tag_headers),
+            Self::Apache => apache::parse(front, tag_headers),
         };
         match parsed {
             Ok(object) => Recognition::Object(object),

@@ -1,7 +1,7 @@
 //! nginx: `ngx_http_file_cache_header_t`, a line with the key, the upstream's headers as they arrived, the body.
 
 use super::front::{Front, Parsed, require};
-use super::{Object, headers};
+use super::{Object, Tags, headers, http2};
 
 pub(super) const VERSION: u64 = 5;
 pub(super) const VALID_UNTIL_AT: usize = 8;
@@ -16,7 +16,7 @@ const KEY_AT: usize = KEY_LABEL_AT + KEY_LABEL.len();
 const FASTCGI_VERSION: u8 = 1;
 const FASTCGI_STDOUT: u8 = 6;
 
-pub(super) fn parse(front: Front) -> Parsed<Object> {
+pub(super) fn parse(front: Front, tag_headers: &[String]) -> Parsed<Object> {
     front.expect(0, &VERSION.to_ne_bytes())?;
     let valid_until_secs = i64::from_ne_bytes(front.array(VALID_UNTIL_AT)?);
     let headers_at = usize::from(u16::from_ne_bytes(front.array(HEADERS_OFFSET_AT)?));
@@ -29,8 +29,11 @@ pub(super) fn parse(front: Front) -> Parsed<Object> {
     let key = front.bytes(KEY_AT, headers_at - 1 - KEY_AT)?;
     let block = front.bytes(headers_at, body_at - headers_at)?;
     let tags = match block {
-        [FASTCGI_VERSION, ..] => headers::tags(&fastcgi_output(block)),
-        _ => headers::tags(block),
+        [FASTCGI_VERSION, ..] => headers::tags(&fastcgi_output(block), tag_headers),
+        // A frame starts with its length in three bytes, and the whole block is shorter than 64 KiB.
+        [0, ..] => http2::tags(block, tag_headers),
+        [first, ..] if !first.is_ascii_graphic() && !first.is_ascii_whitespace() => Tags::unreadable(),
+        _ => headers::tags(block, tag_headers),
     };
     Ok(Object {
         url: Some(key.to_vec()),

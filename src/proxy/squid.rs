@@ -1,7 +1,7 @@
 //! Squid's ufs and aufs: a marker, the length of the metadata, its type-length-value fields, the HTTP response.
 
 use super::front::{Front, Parsed, Stop, require};
-use super::{MAX_HEADER_BYTES, Object, headers};
+use super::{MAX_HEADER_BYTES, Object};
 
 const MARKER: u8 = 3;
 const FIELDS_AT: usize = 5;
@@ -13,7 +13,7 @@ const URL_FIELD: u8 = 4;
 const TIMES_FIELD: u8 = 9;
 const EXPIRY_IN_TIMES_AT: usize = 16;
 
-pub(super) fn parse(front: Front) -> Parsed<Object> {
+pub(super) fn parse(front: Front, tag_headers: &[String]) -> Parsed<Object> {
     front.expect(0, &[MARKER])?;
     let response_at = u32::from_ne_bytes(front.array(1)?) as usize;
     require(response_at < MAX_HEADER_BYTES)?;
@@ -29,14 +29,8 @@ pub(super) fn parse(front: Front) -> Parsed<Object> {
         at += FIELD_PREFIX_BYTES + value.len();
     }
     let url = url.ok_or(Stop::Malformed)?;
-    let block = front.paragraph(response_at)?;
-    Ok(Object {
-        url: Some(url.to_vec()),
-        tags: headers::tags(block),
-        stale_at_secs: expiry_secs,
-        body_ino: None,
-        header_bytes: response_at + block.len(),
-    })
+    let (tags, header_bytes) = front.tags(response_at, tag_headers)?;
+    Ok(Object { url: Some(url.to_vec()), tags, stale_at_secs: expiry_secs, body_ino: None, header_bytes })
 }
 
 /// The type and value of the field at `at`, which must not run past `end`.

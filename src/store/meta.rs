@@ -1,6 +1,6 @@
 //! What files and directories carry beside their contents.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -87,6 +87,10 @@ pub(crate) struct Dependency {
     pub origin: Origin,
 }
 
+/// A response depends on this id if some of its headers could not be read. Every change to an id changes this one too.
+/// No user can spell it, as it is a zero byte.
+pub(crate) const UNREAD_TAGS: &[u8] = b"\0";
+
 impl Dependency {
     /// The path of the file that it names, if it does.
     pub(crate) fn path(&self) -> Option<&[u8]> {
@@ -122,9 +126,10 @@ impl Xattrs {
         kept.retain(|old| old.origin != origin);
         kept.iter_mut().for_each(|old| old.origin = other);
         let (attributes, tags) = if origin == Origin::Proxy { (&mut kept, &mut new) } else { (&mut new, &mut kept) };
+        let places: HashMap<ByteBuf, usize> = attributes.iter().map(|known| known.id.clone()).zip(0..).collect();
         for tag in tags.drain(..) {
-            match attributes.iter_mut().find(|known| known.id == tag.id) {
-                Some(known) => known.origin = Origin::Both,
+            match places.get(&tag.id) {
+                Some(&place) => attributes[place].origin = Origin::Both,
                 None => attributes.push(Dependency { weight: Weight::ONE, ..tag }),
             }
         }
@@ -133,13 +138,29 @@ impl Xattrs {
 
     /// Whether a file with these would stay valid through something that ends one with `other`.
     pub(crate) fn outlast(&self, other: &Self) -> bool {
-        let is_kept = |old: &Dependency| self.depends.iter().any(|new| new.id == old.id && new.weight >= old.weight);
         let bears_more = self.staleness.threshold > other.staleness.threshold
             || self.staleness.accumulated < other.staleness.accumulated;
         other.expires.is_some_and(|end| self.expires.is_none_or(|own| own > end))
             || other.url.is_some() && self.url != other.url
             || bears_more
-            || !other.depends.iter().all(is_kept)
+            || !self.keeps_dependencies_of(other)
+    }
+
+    fn keeps_dependencies_of(&self, other: &Self) -> bool {
+        if self.depends == other.depends {
+            return true;
+        }
+        let weights: HashMap<&ByteBuf, Weight> = self.depends.iter().map(|new| (&new.id, new.weight)).collect();
+        other.depends.iter().all(|old| weights.get(&old.id).is_some_and(|&weight| weight >= old.weight))
+    }
+
+    /// The dependencies that users are shown.
+    pub(crate) fn shown_depends(&self) -> impl Iterator<Item = &Dependency> {
+        self.depends.iter().filter(|dependency| dependency.id != UNREAD_TAGS)
+    }
+
+    pub(crate) fn has_unread_tags(&self) -> bool {
+        self.depends.iter().any(|dependency| dependency.id == UNREAD_TAGS)
     }
 
     /// Copies all that decides how long a file stays valid.

@@ -15,6 +15,9 @@ pub(crate) enum Setting {
     Device,
     /// How far the store has followed a fleet's stream.
     Fleet,
+    /// The flags that later mounts may leave out.
+    ProxyFlags,
+    FleetFlags,
 }
 
 impl Setting {
@@ -23,6 +26,8 @@ impl Setting {
             Self::Tunables => List::Tunables.row(),
             Self::Device => List::Device.row(),
             Self::Fleet => List::Fleet.row(),
+            Self::ProxyFlags => List::Flags.row().number(0),
+            Self::FleetFlags => List::Flags.row().number(1),
         }
     }
 }

@@ -68,7 +68,9 @@ impl CacheXattr {
             Self::Bitrate => xattrs.bitrate?.to_string(),
             Self::Pin => meta.is_pinned().then_some("1")?.to_owned(),
             Self::Priority => PRIORITIES.iter().find(|(_, known)| xattrs.priority == Some(*known))?.0.to_owned(),
-            Self::Depends => return Some(words::dependencies_text(&xattrs.depends)).filter(|text| !text.is_empty()),
+            Self::Depends => {
+                return Some(words::dependencies_text(xattrs.shown_depends())).filter(|text| !text.is_empty());
+            }
             Self::Group => return xattrs.group.as_deref().cloned(),
             Self::Url => return xattrs.url.as_deref().cloned(),
             Self::Location => return None,

@@ -56,6 +56,8 @@ pub(super) enum Event {
     Overflowed,
     /// A file was stored without a header that the proxy would know.
     Unrecognised,
+    /// Some of a response's headers could not be read.
+    Unreadable,
     /// Cleaning has copied this many bytes forward.
     Copied(u64),
     /// A client's read has had to wait for the disk.
@@ -74,6 +76,7 @@ pub(super) struct Counts {
     pub failures: u64,
     pub overflows: u64,
     pub unrecognised: u64,
+    pub unreadable: u64,
     pub copied_bytes: u64,
     pub read_waits: u64,
 }
@@ -135,6 +138,7 @@ impl Events {
             Event::Lost(_, Loss::Removed | Loss::Overflowed) | Event::LostOlderVersion(_) | Event::LostHead(_) => {}
             Event::Overflowed => counts.overflows += 1,
             Event::Unrecognised => counts.unrecognised += 1,
+            Event::Unreadable => counts.unreadable += 1,
             Event::Copied(bytes) => counts.copied_bytes += bytes,
             Event::ReadWait => counts.read_waits += 1,
         }

@@ -17,6 +17,7 @@ mod op;
 mod ops;
 mod overflow;
 mod prefetcher;
+mod remembered;
 mod settings;
 mod stat;
 #[cfg(test)]
@@ -40,13 +41,13 @@ pub(crate) use ops::store_full;
 pub(crate) use ops::write::Allocation;
 pub(crate) use ops::write_back::WRITTEN_BACK_AT_ONCE;
 pub(crate) use ops::xattr::{SetAttr, SetMode};
+pub(crate) use remembered::{FleetFlags, ProxyChoice, ProxyFlags};
 pub(crate) use settings::Settings;
 pub(crate) use stat::Stat;
 
 use std::sync::Arc;
 
 use crate::control::tunables::Tunables;
-use crate::proxy::Proxy;
 use crate::store::Store;
 use crate::store::ids::Key;
 use crate::time::Clock;
@@ -61,7 +62,8 @@ pub(crate) struct Caller {
 
 struct Config {
     clock: Arc<dyn Clock>,
-    proxy: Option<Proxy>,
+    proxy: remembered::ProxySetup,
+    fleet: Option<FleetFlags>,
     tunables: Tunables,
     /// Who mounted the store.
     owner_uid: u32,

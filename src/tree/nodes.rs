@@ -92,7 +92,8 @@ pub(super) struct Nodes {
 }
 
 fn meta_bytes(meta: &Meta) -> usize {
-    NODE_BYTES + meta.name.len() + meta.xattrs.as_ref().map_or(0, |_| 256 + 2 * meta.xattr_bytes())
+    let dependency_bytes = size_of_val(&meta.xattrs().depends[..]);
+    NODE_BYTES + dependency_bytes + meta.name.len() + meta.xattrs.as_ref().map_or(0, |_| 256 + 2 * meta.xattr_bytes())
 }
 
 impl Nodes {

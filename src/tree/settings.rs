@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
+use super::ProxyFlags;
 use super::eviction::pins::Pins;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
-use crate::proxy::{KeyTemplate, Proxy};
-use crate::store::overflow::OverflowSpace;
 use crate::time::{Clock, SystemClock};
 use crate::transactions::TransactionLog;
 
@@ -24,11 +23,7 @@ pub(crate) struct Settings {
     pub inode_table_bytes: Option<u64>,
     /// Patterns of names to pin, beside the default ones.
     pub pins: Vec<String>,
-    pub proxy: Option<Proxy>,
-    /// The form of the proxy's keys, if it is not a usual one.
-    pub proxy_key: Option<KeyTemplate>,
-    /// Where open files go that the store has no room for.
-    pub overflow: Option<Arc<OverflowSpace>>,
+    pub proxy: ProxyFlags,
     pub retention: Retention,
     /// These two are for `Retention::Resource`.
     pub objective: Objective,
@@ -45,9 +40,7 @@ impl Default for Settings {
             memory_bytes: DEFAULT_MEMORY_BYTES,
             inode_table_bytes: None,
             pins: Vec::new(),
-            proxy: None,
-            proxy_key: None,
-            overflow: None,
+            proxy: ProxyFlags::default(),
             retention: Retention::default(),
             objective: Objective::default(),
             disk_bytes_per_sec: None,

@@ -30,6 +30,7 @@ pub(crate) enum List {
     Device = 19,
     Fleet = 20,
     Uses = 21,
+    Flags = 22,
 }
 
 /// A set of lists.

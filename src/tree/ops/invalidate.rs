@@ -20,7 +20,7 @@ use crate::store::Row;
 use crate::store::graph::{Edge, EdgeOrigin, is_path};
 use crate::store::ids::{Ino, Key, Stamp};
 use crate::store::listings::Entry;
-use crate::store::meta::{Dependency, Meta, Pin, Staleness};
+use crate::store::meta::{Dependency, Meta, Pin, Staleness, UNREAD_TAGS};
 use crate::store::reader::gather;
 use crate::store::settings::Setting;
 use crate::time::Time;
@@ -61,7 +61,8 @@ impl Tree {
         }
         let target = match command {
             Command::Changed(id) => {
-                let reach = Graph(&mut self.store).reach(id, MAX_REACH)?;
+                let mut reach = Graph(&mut self.store).reach(id, MAX_REACH)?;
+                reach.ids.extend(self.proxy().map(|_| self.store.id_hash(UNREAD_TAGS)));
                 return self.without_deferring(|tree| tree.spread(&reach, strength, removed, None));
             }
             Command::Link { from, to, weight } => {
@@ -156,7 +157,10 @@ impl Tree {
             self.drop_file(ino, Loss::Expired);
             return Ok(false);
         }
-        if node.checked == self.store.stamp() || self.invalidator.log().pending() == 0 {
+        if !self.index_if_due(ino)? {
+            return Ok(false);
+        }
+        if self.file(ino)?.checked == self.store.stamp() || self.invalidator.log().pending() == 0 {
             return Ok(true);
         }
         let place = match self.ancestry(ino) {
@@ -393,6 +397,7 @@ impl Tree {
             || !self.invalidator.repeats().is_empty()
                 && self.invalidator.repeats().first_due(Some(self.now())).is_some()
             || self.store.is_rebuilding()
+            || self.is_indexing()
             || self.store.needs_scrub()
             || self.overflow.next_to_move().is_some()
             || self.store.may_have_empty_dirs()
@@ -414,8 +419,8 @@ impl Tree {
         if self.store.is_rebuilding() {
             return self.rebuild();
         }
-        // Both get a turn, so that a long sweep of one does not keep the other's room.
-        let swept = self.sweep_invalidation()? | self.sweep_expiry_pass()?;
+        // Each gets a turn, so that a long sweep of one does not keep another's room.
+        let swept = self.sweep_invalidation()? | self.sweep_expiry_pass()? | self.index_next_files()?;
         Ok(swept || self.sweep_unused_sources()? || self.sweep_empty_dirs()? || self.scrub_listings()?)
     }
 
@@ -445,7 +450,7 @@ impl Tree {
     }
 
     fn sweep_invalidation(&mut self) -> Result<bool> {
-        let Some(batch) = self.invalidator.next_batch() else { return Ok(false) };
+        let Some(batch) = self.invalidator.next_batch().filter(|_| !self.is_indexing()) else { return Ok(false) };
         let next = match batch {
             Progress::Rows { prefix, from } => {
                 let members = self.store.members_from(&prefix, &from, FILES_AT_ONCE)?;

@@ -5,6 +5,8 @@
 //! has those steps, and the periodic work.
 
 pub(super) mod clean;
+mod flags;
+mod indexing;
 pub(super) mod invalidate;
 pub(super) mod kernel;
 pub(super) mod lookup;
@@ -24,12 +26,14 @@ use std::sync::Arc;
 use self::repair::Rebuild;
 use super::eviction::space::{Need, Space};
 use super::kernel_cache::{self, KernelCache};
+use super::remembered::ProxySetup;
 use super::{
     Config, Membership, Op, Settings, Tree, drafts, events, eviction, inode_refs, invalidator, nodes, overflow,
     prefetcher, stat,
 };
 use crate::control::tunables::Tunable;
 use crate::error::{Error, Result};
+use crate::proxy::KeyTemplate;
 use crate::store::Store;
 use crate::store::ids::Ino;
 use crate::store::settings::Setting;
@@ -50,19 +54,22 @@ impl Tree {
             Some(own_bytes) => (own_bytes as usize, budget.stat_bytes + budget.inode_table_bytes),
             None => (budget.inode_table_bytes, budget.stat_bytes),
         };
+        let proxy = ProxySetup::load(&mut store, &settings.proxy)?;
+        let key_template = proxy.key.as_deref().map(KeyTemplate::parse).transpose().map_err(Error::invalid)?;
         Ok(Self {
             eviction: eviction::Eviction::new(&store, settings)?,
             config: Config {
                 clock: Arc::clone(&settings.clock),
-                proxy: settings.proxy,
+                proxy,
+                fleet: store.setting(Setting::FleetFlags)?.flatten(),
                 tunables: store.setting(Setting::Tunables)?.unwrap_or_default(),
                 owner_uid: nix::unistd::geteuid().as_raw(),
             },
-            invalidator: invalidator::Invalidator::load(&mut store, settings.proxy_key.clone())?,
+            invalidator: invalidator::Invalidator::load(&mut store, key_template)?,
             rebuild: Rebuild::default(),
             scrub: None,
             prefetcher: prefetcher::Prefetcher::new(&store),
-            overflow: overflow::Overflow::new(settings.overflow.clone()),
+            overflow: overflow::Overflow::default(),
             store,
             nodes: nodes::Nodes::default(),
             drafts: drafts::Drafts::default(),

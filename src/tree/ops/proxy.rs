@@ -1,30 +1,35 @@
 //! What `--proxy` adds: the URL and tags from a file's header, and the removal of Apache's empty directories.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 
 use serde_bytes::ByteBuf;
 
-use super::xattr::MAX_XATTR_BYTES;
 use crate::control::RemovedCount;
-use crate::control::words::{self, MAX_IDS_PER_FILE};
+use crate::control::words;
 use crate::error::Result;
 use crate::proxy::{MAX_HEADER_BYTES, Object, Recognition};
 use crate::store::ids::Ino;
-use crate::store::meta::{Dependency, Meta, Origin, Weight, Xattrs};
+use crate::store::meta::{Dependency, Meta, Origin, UNREAD_TAGS, Weight, Xattrs};
 use crate::tree::Tree;
 use crate::tree::drafts::Watch;
 use crate::tree::events::{Event, Loss};
+
+/// Each takes a row of the catalog, and they are all written in one hold of the lock.
+const MAX_TAGS: usize = 10_000;
+/// A header of the largest size has room in this for that many tags.
+const MAX_RESPONSE_XATTR_BYTES: usize = 256 << 10;
 
 fn forget_header(xattrs: &mut Xattrs) {
     xattrs.declare(Origin::Proxy, Vec::new());
     (xattrs.url, xattrs.stale_at_secs) = (None, None);
 }
 
-fn take_header(xattrs: &mut Xattrs, object: Object) {
+pub(super) fn take_header(xattrs: &mut Xattrs, object: Object) {
     (xattrs.url, xattrs.stale_at_secs) = (object.url.map(ByteBuf::from), object.stale_at_secs);
     // A tag that no command could name is of no use. One more than the most shows that there are too many.
-    let (mut seen, ids) = (BTreeSet::new(), object.tags.iter().filter_map(|tag| words::id(tag).ok()));
-    let distinct = ids.filter(|id| seen.insert(id.clone())).take(MAX_IDS_PER_FILE + 1);
+    let (mut seen, ids) = (HashSet::new(), object.tags.found.iter().filter_map(|tag| words::id(tag).ok()));
+    let unread = object.tags.is_partial.then(|| UNREAD_TAGS.to_vec());
+    let distinct = ids.filter(|id| seen.insert(id.clone())).chain(unread).take(MAX_TAGS + 1);
     let tags = distinct.map(|id| Dependency { id: id.into(), weight: Weight::ONE, origin: Origin::Proxy });
     xattrs.declare(Origin::Proxy, tags.collect());
 }
@@ -32,7 +37,7 @@ fn take_header(xattrs: &mut Xattrs, object: Object) {
 impl Tree {
     /// A file was truncated to nothing, to hold another response.
     pub(super) fn restart_recognition(&mut self, ino: Ino) -> Result<()> {
-        if self.config.proxy.is_some() {
+        if self.proxy().is_some() {
             let begun = Some(self.store.new_ino());
             let draft = self.drafts.get_mut(ino)?;
             draft.watch = Watch { begun, ..Watch::default() };
@@ -43,14 +48,17 @@ impl Tree {
 
     /// Reads a file's header again after a write at `offset`.
     pub(super) fn recognise(&mut self, ino: Ino, offset: u64) -> Result<()> {
-        let (Some(proxy), Ok(draft)) = (self.config.proxy, self.drafts.get_mut(ino)) else { return Ok(()) };
+        let (Some(proxy), Ok(draft)) = (self.proxy(), self.drafts.get_mut(ino)) else { return Ok(()) };
         if !draft.watch.covers(offset) || !proxy.expects_header(&draft.head.meta.name) {
             return Ok(());
         }
         let front = draft.body.front();
         let is_enough = front.len() as u64 >= draft.head.size_bytes.min(MAX_HEADER_BYTES as u64);
-        let found = match proxy.recognise(&front[..front.len().min(MAX_HEADER_BYTES)]) {
-            Recognition::Incomplete if !is_enough => proxy.recognise(&self.read_verified(ino, 0, MAX_HEADER_BYTES)?),
+        let found = match proxy.recognise(&front[..front.len().min(MAX_HEADER_BYTES)], &self.config.proxy.tag_headers) {
+            Recognition::Incomplete if !is_enough => {
+                let front = self.read_verified(ino, 0, MAX_HEADER_BYTES)?;
+                proxy.recognise(&front, &self.config.proxy.tag_headers)
+            }
             found => found,
         };
         match found {
@@ -66,22 +74,23 @@ impl Tree {
     fn is_stored_body(&mut self, ino: Ino) -> bool {
         // A body that cannot be loaded counts as new, which can only cost a miss.
         _ = self.load_file(ino);
-        self.config.proxy.zip(self.name_of(ino)).is_some_and(|(proxy, (_, name))| !proxy.is_scratch(&name))
+        self.proxy().zip(self.name_of(ino)).is_some_and(|(proxy, (_, name))| !proxy.is_scratch(&name))
     }
 
     fn take_object(&mut self, ino: Ino, object: Object) -> Result<()> {
         let new_body = object.body_ino.map(Ino).filter(|&body| !self.is_stored_body(body));
         let draft = self.drafts.get_mut(ino)?;
         let begun = draft.watch.begun.unwrap_or(ino).min(new_body.unwrap_or(Ino(u64::MAX)));
+        if object.tags.is_partial && !draft.watch.is_recognised {
+            self.events.record(Event::Unreadable);
+        }
         draft.watch = Watch { end_bytes: object.header_bytes as u64, is_recognised: true, ..draft.watch };
         let mut meta = draft.head.meta.clone();
         // A revalidation's file has been checked against every invalidation all along.
         let is_new = meta.xattrs().url.is_none() && object.url.is_some();
         meta.edit_xattrs(|xattrs| take_header(xattrs, object));
-        // What cannot be indexed whole could survive a purge, so it is not kept.
-        let is_too_much = meta.xattrs().depends.len() > MAX_IDS_PER_FILE || meta.xattr_bytes() > MAX_XATTR_BYTES;
         let last = self.store.stamp();
-        if is_too_much || is_new && self.invalidator.was_overtaken(&meta, begun, last) {
+        if !self.can_index(&meta) || is_new && self.invalidator.was_overtaken(&meta, begun, last) {
             self.invalidate(ino, true, &RemovedCount::default());
             return Ok(());
         }
@@ -91,9 +100,29 @@ impl Tree {
         Ok(())
     }
 
+    /// A head lies in one segment, with its extents and its inline body.
+    pub(super) fn max_response_xattr_bytes(&self) -> usize {
+        MAX_RESPONSE_XATTR_BYTES.min(self.store.layout().segment_bytes() as usize / 2)
+    }
+
+    /// A response that cannot be indexed whole could survive a purge, so it is not kept. This logs why.
+    pub(super) fn can_index(&self, meta: &Meta) -> bool {
+        let (xattrs, most_bytes) = (meta.xattrs(), self.max_response_xattr_bytes());
+        let why = if xattrs.depends.iter().filter(|tag| tag.origin != Origin::Attribute).count() > MAX_TAGS {
+            format!("it has more than {MAX_TAGS} tags; have the origin send fewer")
+        } else if meta.xattr_bytes() > most_bytes {
+            let cure = if most_bytes < MAX_RESPONSE_XATTR_BYTES { "use a larger store" } else { "shorten them" };
+            format!("its key and tags take {} bytes, and there is room for {most_bytes}; {cure}", meta.xattr_bytes())
+        } else {
+            return true;
+        };
+        log::warn!("the response for {} is not kept: {why}", words::shown(xattrs.url.as_ref().map_or(&[], |url| url)));
+        false
+    }
+
     /// Counts a draft that is being written back without a header that the proxy would know.
     pub(super) fn count_unrecognised(&mut self, ino: Ino) {
-        let Some((proxy, node)) = self.config.proxy.zip(self.loaded(ino)) else { return };
+        let Some((proxy, node)) = self.proxy().zip(self.loaded(ino)) else { return };
         // A scratch file may be a body that has yet to get its name.
         let needs_header = |name: &[u8]| proxy.expects_header(name) && !proxy.is_scratch(name);
         let is_plain =
@@ -108,8 +137,7 @@ impl Tree {
     /// Removes the file that holds the body for an invalidated header, where the proxy keeps them apart. Another user's file
     /// is no such body, whatever its name.
     pub(super) fn drop_body_of(&mut self, parent: Ino, name: &[u8], owner_uid: Option<u32>) {
-        let Some(key) =
-            self.config.proxy.and_then(|proxy| proxy.body_name(name)).map(|body| self.store.key(parent, &body))
+        let Some(key) = self.proxy().and_then(|proxy| proxy.body_name(name)).map(|body| self.store.key(parent, &body))
         else {
             return;
         };
@@ -124,7 +152,7 @@ impl Tree {
     /// Apache makes its files in its cache's own directory. Those of its own that it moves one into beneath that are
     /// its to lose.
     pub(super) fn note_move(&mut self, file: Ino, (from, name): (Ino, &[u8]), to: Ino) -> Result<()> {
-        if !self.config.proxy.is_some_and(|proxy| proxy.is_scratch(name)) {
+        if !self.proxy().is_some_and(|proxy| proxy.is_scratch(name)) {
             return Ok(());
         }
         let (mut above, owner_uid) = (Vec::new(), self.meta(file)?.uid);
@@ -141,7 +169,7 @@ impl Tree {
     /// Something in a directory has gone, which may have left it empty.
     pub(super) fn suspect_empty_dir(&mut self, directory: Ino) {
         let may_go = self.nodes.directory(directory).is_none_or(|node| node.record.is_disposable);
-        if may_go && self.config.proxy == Some(crate::proxy::Proxy::Apache) {
+        if may_go && self.proxy() == Some(crate::proxy::Proxy::Apache) {
             self.store.suspect_empty_dir(directory);
         }
     }
@@ -176,9 +204,10 @@ impl Tree {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::proxy::Tags;
 
     fn tagged(tags: impl IntoIterator<Item = String>) -> Object {
-        let tags = tags.into_iter().map(String::into_bytes).collect();
+        let tags = Tags { found: tags.into_iter().map(String::into_bytes).collect(), is_partial: false };
         Object { url: None, tags, stale_at_secs: None, body_ino: None, header_bytes: 1 }
     }
 
@@ -209,8 +238,8 @@ mod tests {
     #[test]
     fn two_spellings_of_a_tag_hide_no_excess() {
         let mut xattrs = Xattrs::default();
-        let others = (0..MAX_IDS_PER_FILE).map(|nth| nth.to_string());
+        let others = (0..MAX_TAGS).map(|nth| nth.to_string());
         take_header(&mut xattrs, tagged(["/a", "/a/"].map(String::from).into_iter().chain(others)));
-        assert_eq!(xattrs.depends.len(), MAX_IDS_PER_FILE + 1);
+        assert_eq!(xattrs.depends.len(), MAX_TAGS + 1);
     }
 }

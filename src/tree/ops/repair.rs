@@ -109,6 +109,7 @@ impl Tree {
         self.store.begin_rebuild();
         self.invalidator.restart(&mut self.store);
         self.store.save_setting(Setting::Tunables, &self.config.tunables);
+        self.save_flags_again();
         self.reset_membership();
         for (ino, record) in self.nodes.directories() {
             self.store.add_directory(ino, record);

@@ -122,6 +122,9 @@ pub(crate) struct Stats {
     pub overflowed_objects: u64,
     pub overflow_bytes: u64,
     pub proxy: Option<crate::proxy::Proxy>,
+    /// Whether files of earlier mounts have yet to have their headers read.
+    pub indexing: bool,
+    pub unreadable_objects: u64,
     pub unrecognised_objects: u64,
     pub pending_changes: u64,
     /// Whether the catalog or the listings are being mended after damage.
@@ -247,7 +250,7 @@ impl Tree {
                     path: lineage.path_of(&meta.name).into(),
                     url: xattrs.url.clone(),
                     size_bytes,
-                    tags: xattrs.depends.iter().map(|dependency| dependency.id.clone()).collect(),
+                    tags: xattrs.shown_depends().map(|dependency| dependency.id.clone()).collect(),
                     expires: xattrs.expires,
                 });
             }
@@ -339,7 +342,9 @@ impl Tree {
             failed_objects: counters.failures,
             overflowed_objects: counters.overflows,
             overflow_bytes: self.overflow.used_bytes(),
-            proxy: self.config.proxy,
+            proxy: self.proxy(),
+            indexing: self.is_indexing(),
+            unreadable_objects: counters.unreadable,
             unrecognised_objects: counters.unrecognised,
             pending_changes: self.invalidator.log().pending() as u64,
             repairing: store.is_repairing(),

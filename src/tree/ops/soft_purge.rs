@@ -23,7 +23,7 @@ impl Tree {
         let file = self.file(ino)?;
         // A response that is still being written may have more of the old data to come.
         let is_complete = matches!(file.state(), FileState::Stored | FileState::Ready);
-        let (meta, proxy) = (&file.head().meta, self.config.proxy.filter(|_| is_complete));
+        let (meta, proxy) = (&file.head().meta, self.proxy().filter(|_| is_complete));
         let Some(proxy) = proxy else { return Ok(Softening::Remove) };
         if meta.xattrs().url.is_none() {
             let is_body = proxy == Proxy::Apache && !proxy.expects_header(&meta.name) && meta.xattrs.is_none();

@@ -120,7 +120,7 @@ impl Tree {
     pub(crate) fn note_failed_write(&mut self, ino: Ino, error: &Error) {
         if self.load_node(ino).and_then(|()| self.present_pin(ino)).is_ok_and(|pin| pin == Pin::No) {
             // Squid goes on to serve a file that it failed to write.
-            if self.config.proxy.is_some() {
+            if self.proxy().is_some() {
                 self.drop_file(ino, Loss::Failed);
             } else if error.errno() != libc::EFBIG && self.file(ino).is_ok_and(|node| node.refs.has(Flag::Unsynced)) {
                 self.drafts.mark_failed(ino);

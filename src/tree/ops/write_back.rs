@@ -1,5 +1,6 @@
 //! Opening drafts, and writing them back to the store. Related files go side by side, so that one read fetches them all.
 
+use crate::control::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
 use crate::policy::Queue;
 use crate::store::device::BLOCK_BYTES;
@@ -112,6 +113,11 @@ impl Tree {
         // Until it is written back a file cannot be evicted, so better ones would go in its place.
         if self.drafts.ready().len() > MAX_READY || self.holds_much() {
             self.write_back_ready(WRITTEN_BACK_AT_ONCE)?;
+        }
+        // Each tag is a row, so several such drafts in one hold of the lock would keep other requests waiting.
+        let newest = self.drafts.ready().last().and_then(|&ino| self.drafts.get(ino));
+        if newest.is_some_and(|draft| draft.head.meta.xattrs().depends.len() > MAX_IDS_PER_FILE) {
+            self.write_back_ready(usize::MAX)?;
         }
         while self.drafts.promised_bytes() > limit_bytes && !self.drafts.ready().is_empty() {
             self.write_back_ready(WRITTEN_BACK_AT_ONCE)?;

@@ -10,15 +10,16 @@ use crate::control::words::MAX_IDS_PER_FILE;
 use crate::error::{Error, Result};
 use crate::store::ids::Ino;
 use crate::store::layout::Spot;
-use crate::store::meta::Meta;
+use crate::store::meta::{Meta, Origin};
+use crate::store::record::encoded_bytes;
 use crate::time::Time;
 use crate::tree::cache_xattrs::{self, CacheXattr, Texts};
 use crate::tree::eviction::space::Need;
 use crate::tree::inode_refs::Flag;
 use crate::tree::{Caller, Stat, Tree};
 
-/// All the attributes of one file, which its head must have room for.
-pub(super) const MAX_XATTR_BYTES: usize = 32 << 10;
+/// All the attributes of one file but its tags, which its head must have room for.
+const MAX_XATTR_BYTES: usize = 32 << 10;
 /// An expiry that is nearer than this is committed before the caller is answered, as the next tick may be too late.
 const EXPIRES_AT_ONCE: Duration = Duration::from_millis(900);
 
@@ -51,13 +52,16 @@ pub(crate) enum SetMode {
     Replace,
 }
 
-fn check_size(meta: &Meta) -> Result<()> {
-    if meta.xattrs().depends.len() > MAX_IDS_PER_FILE {
+/// A response's tags have limits of their own, and share `response_bytes` with its other attributes.
+fn check_size(meta: &Meta, response_bytes: usize) -> Result<()> {
+    if meta.xattrs().depends.iter().filter(|dependency| dependency.origin != Origin::Proxy).count() > MAX_IDS_PER_FILE {
         return Err(Error::invalid(format!(
             "a file can depend on at most {MAX_IDS_PER_FILE} ids, its directories' included"
         )));
     }
-    if meta.xattr_bytes() > MAX_XATTR_BYTES {
+    let tags = meta.xattrs().depends.iter().filter(|dependency| dependency.origin == Origin::Proxy);
+    let (all_bytes, tag_bytes) = (meta.xattr_bytes(), tags.map(encoded_bytes).sum::<usize>());
+    if all_bytes - tag_bytes > MAX_XATTR_BYTES || all_bytes > response_bytes {
         return Err(Error::new(libc::ENOSPC, "the attributes of one file can take at most 32K"));
     }
     Ok(())
@@ -193,7 +197,8 @@ impl Tree {
                 None => _ = xattrs.stored.remove(Bytes::new(name)),
             }),
         }
-        check_size(&new).map_err(|error| if xattr.is_some() { Error::invalid(error.to_string()) } else { error })?;
+        check_size(&new, self.max_response_xattr_bytes())
+            .map_err(|error| if xattr.is_some() { Error::invalid(error.to_string()) } else { error })?;
         self.replace_xattrs(ino, &old, new)
     }
 
@@ -205,7 +210,7 @@ impl Tree {
         let (old, now) = (self.meta(ino)?.clone(), self.now());
         let mut new = old.clone();
         texts.iter().try_for_each(|(xattr, text)| xattr.set(&mut new, Some(text), now))?;
-        check_size(&new)?;
+        check_size(&new, self.max_response_xattr_bytes())?;
         self.replace_xattrs(ino, &old, new)
     }
 
@@ -256,6 +261,6 @@ impl Tree {
     pub(super) fn inherit(&mut self, meta: &mut Meta) -> Result<()> {
         let trusted = [0, self.config.owner_uid, meta.uid, self.meta(meta.parent)?.uid];
         self.ascend(meta.parent, |_, above| cache_xattrs::inherit(meta, above, trusted.contains(&above.uid)))?;
-        check_size(meta)
+        check_size(meta, self.max_response_xattr_bytes())
     }
 }

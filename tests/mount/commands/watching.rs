@@ -46,7 +46,13 @@ fn metrics_have_all_the_stats_and_time_every_request() {
     cache.sync();
     let (text, stats) = (fs::read_to_string(cache.path(".hashcache/metrics")).unwrap(), cache.stat(""));
     let samples = parse(&text);
-    for key in stats.as_object().unwrap().iter().filter(|(_, value)| !value.is_string()).map(|(key, _)| key) {
+    for key in stats
+        .as_object()
+        .unwrap()
+        .iter()
+        .filter(|(key, value)| !value.is_string() && *key != "proxy")
+        .map(|(key, _)| key)
+    {
         assert!(["", "_total"].iter().any(|end| text.contains(&format!("# TYPE hashcachefs_{key}{end} "))), "{key}");
     }
     assert_eq!((samples["hashcachefs_objects"], samples["hashcachefs_bytes"]), (20.0, 20480.0));

@@ -6,6 +6,7 @@ mod commands;
 mod gaps;
 mod nginx;
 mod outages;
+mod remembered;
 
 use std::fs;
 use std::process::Command;

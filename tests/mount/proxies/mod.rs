@@ -16,8 +16,11 @@ macro_rules! each_proxy {
 }
 
 mod directories;
+mod heads;
+mod indexing;
 mod keys;
 mod lifetime;
 mod purging;
 mod site;
+mod tag_headers;
 mod unrecognised;

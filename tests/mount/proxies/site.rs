@@ -19,13 +19,16 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn mount(self) -> Mount {
-        let name = match self {
+    pub fn name(self) -> &'static str {
+        match self {
             Self::Nginx => "nginx",
             Self::SquidAufs | Self::SquidUfs => "squid",
             Self::Apache => "apache",
-        };
-        Options::new(Index::Log).args(["--proxy", name]).mount()
+        }
+    }
+
+    pub fn mount(self) -> Mount {
+        Options::new(Index::Log).args(["--proxy", self.name()]).mount()
     }
 }
 
@@ -46,7 +49,10 @@ impl Site {
 
     /// Only Apache can be given a `directory` of the mount to cache in.
     pub fn start_in(kind: Kind, directory: &str) -> Self {
-        let mount = kind.mount();
+        Self::start_on(kind, kind.mount(), directory)
+    }
+
+    pub fn start_on(kind: Kind, mount: Mount, directory: &str) -> Self {
         let network = Network::loopback_only();
         let cache = mount.path(directory).components().collect();
         let mut site = Self { proxy: None, origin: Origin::start(&network), network, mount, cache, kind };

@@ -129,6 +129,11 @@ impl Mount {
         std::env::join_paths(self.options.disks.iter().map(|(name, _)| self.outside(name))).unwrap().into()
     }
 
+    /// Makes later mounts have these arguments in place of those of [`Options::args`].
+    pub fn set_args(&mut self, args: &[&str]) {
+        self.options.args = args.iter().map(|&arg| arg.into()).collect();
+    }
+
     /// Makes later mounts give the files in another order.
     pub fn rotate_disks(&mut self) {
         self.options.disks.rotate_left(1);
