@@ -108,9 +108,15 @@ fn a_new_tag_header_rewrites_only_the_files_that_have_it() {
 
 #[test]
 fn the_store_remembers_its_proxy_until_it_is_told_to_forget() {
-    let mut mount = Kind::Nginx.mount();
+    let key = "$scheme://$host${request_uri}version2";
+    let mut mount = Options::new(Index::Log).args(["--proxy", "nginx", "--proxy-key", key]).mount();
+    put_page(&mount, "pageversion2", "Age: 0");
+    mount.sync();
     mount.set_args(&[]);
     mount.crash();
+    assert_eq!(present(&mount, "pageversion2"), "pageversion2");
+    mount.order("purge-url http://example.com/page");
+    assert_eq!(present(&mount, "pageversion2"), "");
     assert_eq!(mount.stat("/proxy"), "nginx");
     // Only the overflow takes a file of half the store.
     drop(Content::new(1, 16 * MIB).write(mount.path("huge")));
@@ -128,10 +134,13 @@ fn the_store_remembers_its_proxy_until_it_is_told_to_forget() {
         proxy
     };
     assert_eq!(proxy_with(&mount, "overflow=1M,tag-header=a,tag-header=b"), "nginx");
-    assert_fails(&mut helper(&mount, "proxy=none,tag-header=a"), &["--tag-header", "--proxy"]);
+    let refuses = |args: &[&str], words: &[&str]| {
+        assert_fails(Mount::command().arg("mount").arg(mount.store()).arg(mount.root()).args(args), words);
+    };
+    refuses(&["--proxy", "none", "--tag-header", "a"], &["--tag-header", "--proxy"]);
     assert_eq!(proxy_with(&mount, "defaults"), "nginx");
     assert_eq!(proxy_with(&mount, "proxy=none"), Value::Null);
     assert_eq!(proxy_with(&mount, "defaults"), Value::Null);
-    assert_fails(&mut helper(&mount, "overflow=1M"), &["--overflow", "--proxy"]);
+    refuses(&["--overflow", "1M"], &["--overflow", "--proxy"]);
     assert_fails(&mut helper(&mount, "proxy=nginx,tag-header=X-Tags:"), &["no colon"]);
 }

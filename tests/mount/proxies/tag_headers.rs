@@ -73,16 +73,17 @@ fn a_page_with_too_many_tags_is_not_kept_and_the_log_says_why() {
 
 #[test]
 fn pages_with_many_tags_turn_over_the_smallest_store() {
-    let mut mount = Kind::Nginx.mount();
+    // With the overflow, a machine that is slow to make room would serve some pages and not keep them.
+    let mut mount = Options::new(Index::Log).args(["--proxy", "nginx", "--overflow", "0"]).mount();
     let header = format!("xkey: {}\r\n\r\n", (0..5000).map(|nth| format!("p{nth} ")).collect::<String>());
-    let body = Content::new(1, 500 * KIB).bytes();
-    (0..60).for_each(|nth| put_response(&mount, &nth.to_string(), header.as_bytes(), &body));
+    let body = Content::new(1, 2 * MIB).bytes();
+    (0..20).for_each(|nth| put_response(&mount, &nth.to_string(), header.as_bytes(), &body));
     mount.sync();
     assert!(mount.stats().evictions > 0 && mount.stats().failed_objects == 0);
     mount.crash();
-    assert_eq!(present(&mount, "58 59"), "58 59");
+    assert_eq!(present(&mount, "18 19"), "18 19");
     mount.order("changed p4321");
-    assert_eq!(present(&mount, "58 59"), "");
+    assert_eq!(present(&mount, "18 19"), "");
 }
 
 #[test]
