@@ -71,10 +71,13 @@ pub(super) fn publish(server: &Server, lines: &[u8], urls: UrlShare, wait: Optio
     if urls != UrlShare::None {
         check_proxies(&connection.nodes_without_proxy().map_err(unknown)?, nodes.len(), urls)?;
     }
-    let cause = match nodes.values().filter(|&&standing| standing == Standing::Pending).count() {
+    let cause = match nodes.values().filter(|standing| !standing.is_safe()).count() {
         _ if wait.is_none() => return Ok(()),
         0 if nodes.is_empty() => format!("no node follows {server}; check its name"),
         0 => return Ok(()),
+        _ if nodes.values().any(|&standing| standing == Standing::Left) => format!(
+            "a node serves without following {server}; mount it with --fleet, or take it off the roll with HDEL"
+        ),
         pending => format!("{} did not apply the purge in time; it stays in the stream for them", count(pending)),
     };
     Err(Error::new(libc::ETIMEDOUT, cause))
@@ -100,6 +103,7 @@ fn table(nodes: &BTreeMap<String, Standing>) -> String {
         Standing::Applied => "applied",
         Standing::Unmounted => "unmounted; catches up before it serves",
         Standing::Pending => "pending",
+        Standing::Left => "left; serves without following",
     };
     output::table(&nodes.iter().map(|(name, &standing)| (name, said(standing).to_owned())).collect::<Vec<_>>())
 }

@@ -8,7 +8,7 @@ use clap::builder::NonEmptyStringValueParser;
 
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::fleet::stream::{Node, Server};
+use crate::fleet::stream::{Node, Server, announce_departure};
 use crate::tree::FleetFlags;
 
 /// The value of `--fleet` that makes the store forget its fleet.
@@ -56,7 +56,7 @@ impl NodeArguments {
             Some(url) => {
                 let server = Server::new(url, password_file.as_deref(), ca_file.as_deref())?;
                 let (url, had_password) = without_password(url);
-                let flags = FleetFlags { url, had_password, password_file, ca_file, node };
+                let flags = FleetFlags { url, had_password, password_file, ca_file, node, signed_as: String::new() };
                 flags.validate().map(|()| Plan::Join(Box::new(server), flags))
             }
         }
@@ -68,10 +68,16 @@ impl Plan {
     /// address does not replace the right one.
     pub(super) fn carry_out(self, engine: &Arc<Engine>, mountpoint: &Path) -> Result<Option<Node>> {
         let remembered = engine.inspect(|tree| tree.fleet_flags());
-        let Some((server, flags)) = self.resolve(remembered.clone())? else {
-            return if remembered.is_some() { remember(engine, None).map(|()| None) } else { Ok(None) };
+        let Some((server, mut flags)) = self.resolve(remembered.clone())? else {
+            let Some(old) = remembered else { return Ok(None) };
+            depart(&old);
+            return remember(engine, None).map(|()| None);
         };
-        let node = Node::join(server, flags.node.clone().unwrap_or_else(|| default_name(mountpoint)), engine)?;
+        flags.signed_as = flags.node.clone().unwrap_or_else(|| default_name(mountpoint));
+        let node = Node::join(server, flags.signed_as.clone(), engine)?;
+        if let Some(old) = remembered.as_ref().filter(|old| address(&old.url) != address(&flags.url)) {
+            depart(old);
+        }
         if remembered.as_ref() != Some(&flags)
             && let Err(error) = remember(engine, Some(flags))
         {
@@ -108,9 +114,25 @@ fn recalled_server(flags: &FleetFlags) -> Result<Server> {
         Server::new(&flags.url, flags.password_file.as_deref(), flags.ca_file.as_deref())
     };
     server.map_err(|error| {
-        let url = flags.url.rsplit('@').next().unwrap_or_default();
+        let url = address(&flags.url);
         Error::new(error.errno(), format!("this store follows the fleet at {url}: {error}; --fleet none leaves it"))
     })
+}
+
+/// A fleet's Redis may be gone for good, so a failure must not keep the store from being mounted.
+fn depart(old: &FleetFlags) {
+    if let Err(error) = recalled_server(old).and_then(|server| announce_departure(server, old.signed_as.clone())) {
+        let name = &old.signed_as;
+        log::warn!(
+            "`purge --wait` in the old fleet may still call {name} safe, so take it off the roll with HDEL: {error}"
+        );
+    }
+}
+
+/// A URL without its scheme and user.
+fn address(url: &str) -> &str {
+    let rest = url.split_once("://").map_or(url, |(_, rest)| rest);
+    rest.rsplit('@').next().unwrap_or(rest)
 }
 
 fn remember(engine: &Engine, flags: Option<FleetFlags>) -> Result<()> {

@@ -112,6 +112,8 @@ pub(crate) struct FleetFlags {
     pub ca_file: Option<PathBuf>,
     /// Only a name that was given is kept, so that a copy of the store on another host gets its own by default.
     pub node: Option<String>,
+    /// The name that the last mount had on the roll, which a mount that leaves the fleet has to correct.
+    pub signed_as: String,
 }
 
 impl FleetFlags {

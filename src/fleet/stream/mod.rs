@@ -3,6 +3,7 @@
 mod applier;
 mod connection;
 mod continuity;
+mod departure;
 mod entries;
 mod follower;
 mod node;
@@ -10,6 +11,7 @@ mod roll;
 mod server;
 mod status;
 
+pub(crate) use departure::announce_departure;
 pub(crate) use node::Node;
 pub(crate) use roll::{Standing, await_nodes};
 pub(crate) use server::{Server, hide_passwords};

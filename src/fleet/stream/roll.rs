@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::tree::Position;
 
 /// A node that has not signed for this long is taken off the roll.
-const LONGEST_SILENCE: Duration = Duration::from_secs(24 * 3600);
+pub(super) const LONGEST_SILENCE: Duration = Duration::from_secs(24 * 3600);
 /// The roll may have been lost with an earlier stream. By this age of the new one, the nodes have signed again.
 const MUSTER: Duration = LOOK_INTERVAL.saturating_add(Duration::from_secs(1));
 const FIRST_POLL: Duration = Duration::from_millis(5);
@@ -26,6 +26,8 @@ const SIGN_WHEN_FULL: &str = "#!lua flags=allow-oom\nreturn redis.call('HSET', K
 pub(super) enum Presence {
     Mounted,
     Unmounted,
+    /// It has been mounted outside this fleet. Earlier releases cannot read this, and so take the node for pending.
+    Left,
 }
 
 /// What a node says of itself.
@@ -42,6 +44,9 @@ struct Signature {
     unix_secs: u64,
     /// Earlier releases do not say.
     has_proxy: Option<bool>,
+    /// The stores of earlier releases do not, so a mount without `--fleet` may be serving one that says it is unmounted.
+    #[serde(default)]
+    remembers_fleet: bool,
 }
 
 /// Where a node stands with one entry.
@@ -53,6 +58,15 @@ pub(crate) enum Standing {
     Unmounted,
     /// It is slow, cut off or dead, and so may be serving what the entry removes.
     Pending,
+    /// It may be serving, and does not follow the stream.
+    Left,
+}
+
+impl Standing {
+    /// Whether the node cannot serve what the entry removes.
+    pub(crate) fn is_safe(self) -> bool {
+        matches!(self, Self::Applied | Self::Unmounted)
+    }
 }
 
 fn unix_secs() -> u64 {
@@ -66,7 +80,13 @@ impl Connection {
 
     /// Returns false if Redis is at its `maxmemory` and refuses the script too, as for a user without `+eval`.
     pub(super) fn sign(&mut self, node: &Signer, position: Position, presence: Presence) -> Result<bool> {
-        let signature = Signature { position, presence, unix_secs: unix_secs(), has_proxy: Some(node.has_proxy) };
+        let signature = Signature {
+            position,
+            presence,
+            unix_secs: unix_secs(),
+            has_proxy: Some(node.has_proxy),
+            remembers_fleet: true,
+        };
         let text = serde_json::to_string(&signature).expect("a signature serialises");
         let words = (self.roll_key(), &node.name, text);
         match cmd("HSET").arg(&words).exec(&mut self.redis) {
@@ -82,8 +102,10 @@ impl Connection {
     /// The names of the nodes that say that they have no proxy, and so cannot purge by URL.
     pub(crate) fn nodes_without_proxy(&mut self) -> Result<Vec<Vec<u8>>> {
         let roll: BTreeMap<Vec<u8>, Vec<u8>> = self.call(cmd("HGETALL").arg(self.roll_key()))?;
-        let has_none =
-            |text: &[u8]| serde_json::from_slice::<Signature>(text).is_ok_and(|signed| signed.has_proxy == Some(false));
+        let has_none = |text: &[u8]| {
+            serde_json::from_slice::<Signature>(text)
+                .is_ok_and(|signed| signed.has_proxy == Some(false) && signed.presence != Presence::Left)
+        };
         Ok(roll.into_iter().filter(|(_, text)| has_none(text)).map(|(node, _)| node).collect())
     }
 
@@ -98,7 +120,8 @@ impl Connection {
                     self.call::<()>(cmd("HDEL").arg(self.roll_key()).arg(&node))?;
                     continue;
                 }
-                Ok(signed) if signed.presence == Presence::Unmounted => Standing::Unmounted,
+                Ok(signed) if signed.presence == Presence::Unmounted && signed.remembers_fleet => Standing::Unmounted,
+                Ok(signed) if signed.presence == Presence::Left => Standing::Left,
                 _ => Standing::Pending,
             };
             standings.insert(node, standing);
@@ -107,7 +130,7 @@ impl Connection {
     }
 }
 
-/// Returns when there are nodes and none is pending, or after `limit`.
+/// Returns when there are nodes and all are safe, or after `limit`.
 pub(crate) fn await_nodes(
     connection: &mut Connection,
     receipt: Receipt,
@@ -119,7 +142,7 @@ pub(crate) fn await_nodes(
         let waited = start.elapsed();
         let standings = connection.standings(receipt)?;
         let is_whole = !standings.is_empty() && age + waited >= MUSTER;
-        if waited >= limit || is_whole && standings.values().all(|&standing| standing != Standing::Pending) {
+        if waited >= limit || is_whole && standings.values().all(|standing| standing.is_safe()) {
             return Ok(standings);
         }
         std::thread::sleep(pause.min(limit - waited));

@@ -4,7 +4,7 @@ use std::fs;
 
 use nix::errno::Errno;
 
-use super::{await_stat, fill, log, node, options, purge, sign_off};
+use super::{await_stat, fill, log, mount_with, node, options, purge, sign_off, unmount};
 use crate::commands::place::assert_fails;
 use crate::support::{Index, Mount, Network, Redis, assert_errno, eventually, run, run_noting};
 
@@ -108,6 +108,47 @@ fn prefixes_reach_every_node_and_earlier_releases_get_the_plain_purge() {
     }
     eventually("each node repeats the purge", || !plain.has("late") && !proxy.has("late"));
     assert_eq!((plain.stat("/fleet_bad_entries"), plain.stat("/fleet_gaps")), (0.into(), 0.into()));
+}
+
+#[test]
+fn wait_calls_no_node_safe_that_may_serve_without_following() {
+    let network = Network::loopback_only();
+    let redis = Redis::running(&network);
+    let (_live, mut node) = (node("live"), node("one"));
+    let assert_unsafe = |state: &str| {
+        let output = purge(&["--tag", "a", "--wait", "0.2s", "--json"]).output().unwrap();
+        let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+        assert!(!output.status.success() && report["nodes"]["one"] == state, "{output:?}");
+    };
+    for (elsewhere, warning) in [("none", ""), ("redis://127.0.0.1/other", "dropping every file")] {
+        sign_off(&mut node, "one", &redis);
+        run(&mut purge(&["--tag", "b", "--wait"]));
+        run_noting(&mut mount_with(&node, &["--fleet", elsewhere]), warning);
+        assert_unsafe("left");
+        unmount(&node);
+        node.start();
+        run(&mut purge(&["--tag", "a", "--wait"]));
+    }
+
+    // A release whose stores forget their fleet signs off without this key.
+    sign_off(&mut node, "one", &redis);
+    let mut signature: serde_json::Value = serde_json::from_str(&redis.call(&["HGET", "web:nodes", "one"])).unwrap();
+    signature.as_object_mut().unwrap().remove("remembers_fleet").unwrap();
+    redis.call(&["HSET", "web:nodes", "one", &signature.to_string()]);
+    assert_unsafe("pending");
+}
+
+#[test]
+fn a_node_that_leaves_while_redis_is_down_says_so_later() {
+    let network = Network::loopback_only();
+    let mut redis = Redis::running(&network);
+    let mut node = node("one");
+    sign_off(&mut node, "one", &redis);
+    redis.stop();
+    run_noting(&mut mount_with(&node, &["--fleet", "none"]), "HDEL");
+    redis.start(&[]);
+    eventually("the roll is told", || redis.call(&["HGET", "web:nodes", "one"]).contains("left"));
+    unmount(&node);
 }
 
 #[test]
