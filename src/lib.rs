@@ -21,6 +21,7 @@ mod paths;
 mod policy;
 mod proxy;
 mod replay;
+mod serve;
 #[cfg(test)]
 mod simulation;
 mod store;

@@ -20,6 +20,7 @@ mod plan;
 mod purge;
 mod repeats;
 mod resize;
+mod serve;
 mod simulate;
 mod stats;
 mod top;
@@ -52,6 +53,7 @@ enum Command {
     Top(top::Top),
     List(list::List),
     Purge(purge::Purge),
+    Serve(serve::Serve),
     Advise(advise::Advise),
     Plan(plan::Plan),
     Simulate(simulate::Simulate),
@@ -82,6 +84,7 @@ fn execute(command: Command) -> ExitCode {
         Command::Top(command) => command.run(),
         Command::List(command) => command.run(),
         Command::Purge(command) => command.run(),
+        Command::Serve(command) => command.run(),
         Command::Advise(command) => command.run(),
         Command::Plan(command) => command.run(),
         Command::Simulate(command) => command.run(),

@@ -41,6 +41,7 @@ mod proxies;
 mod purge;
 mod retention;
 mod round_trips;
+mod serve;
 mod soft_purges;
 mod space;
 mod strangers;

@@ -1,6 +1,7 @@
 //! The product as it is installed, away from the checkout.
 
 use std::fs;
+use std::net::TcpStream;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::process::Command;
@@ -11,7 +12,7 @@ use nix::unistd::Pid;
 
 use super::place::{SAMPLE, command_names, mounts_on, wait};
 use super::system::{Layers, SOURCE, System};
-use crate::support::{Mount, files, run};
+use crate::support::{Mount, Network, eventually, files, run};
 
 /// The tests' own dependencies change the features of these, so an installation cannot use the tests' builds of them.
 const REBUILT: &str = "hashcachefs clap_builder clap_complete clap_mangen globset regex-automata regex-syntax rustix";
@@ -27,6 +28,7 @@ fn the_debian_package_works() {
         system.assert_mounts_and_serves();
         assert_manuals(system);
         assert_service(system);
+        assert_purge_service(system);
         system.sh("dpkg --no-triggers --purge hashcachefs");
         assert!(fs::symlink_metadata("/sbin/mount.hashcachefs").is_err());
     });
@@ -68,6 +70,31 @@ fn assert_service(system: &System) {
     kill(Pid::from_raw(daemon.id() as i32), Signal::SIGTERM).unwrap();
     assert!(wait(daemon).success());
     assert!(mounts_on(system.place.root()).is_empty());
+}
+
+/// Runs the unit's own command line, as the user that the package has added.
+fn assert_purge_service(system: &System) {
+    system.sh("systemd-analyze verify --man=no --recursive-errors=no hashcachefs-serve@web.service");
+    let unit = fs::read_to_string("/usr/lib/systemd/system/hashcachefs-serve@.service").unwrap();
+    let setting = |name: &str| unit.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('=')).unwrap();
+    let (user, _network) = (setting("User"), Network::loopback_only());
+    system.sh(&format!("hashcachefs mount $STORE $MNT --purge-group {user}"));
+    let mut start = system.shell(&format!(
+        "{}; MOUNTPOINT=$MNT SERVE_OPTIONS='--allow 127.0.0.1'
+        exec setpriv --reuid {user} --regid {user} --clear-groups --no-new-privs --pdeathsig TERM {}",
+        setting("Environment"),
+        setting("ExecStart")
+    ));
+    let server = start.spawn().unwrap();
+    eventually("the server listens", || TcpStream::connect("127.0.0.1:6081").is_ok());
+    SAMPLE.assert_at(system.place.path("file"));
+    let reply =
+        system.sh(r"exec 3<>/dev/tcp/127.0.0.1/6081; printf 'POST /service/1/purge_all HTTP/1.1\r\n\r\n' >&3; cat <&3");
+    assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
+    assert!(!system.place.path("file").exists());
+    kill(Pid::from_raw(server.id() as i32), Signal::SIGTERM).unwrap();
+    assert!(wait(server).success());
+    system.sh("hashcachefs unmount $MNT");
 }
 
 #[test]

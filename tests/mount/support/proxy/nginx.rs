@@ -25,11 +25,21 @@ impl Nginx {
 
     /// For one of several.
     pub fn start_on(network: &Network, mount: &Mount, origin: &Origin, port: u16) -> Self {
+        Self::launch(network, mount, port, &configuration(mount, origin, port))
+    }
+
+    /// With further `lines` at the top of the recipe's server block.
+    pub fn start_with(network: &Network, mount: &Mount, origin: &Origin, lines: &str) -> Self {
+        let text = configuration(mount, origin, ADDRESS.port()).replace("server {", &format!("server {{\n{lines}"));
+        Self::launch(network, mount, ADDRESS.port(), &text)
+    }
+
+    fn launch(network: &Network, mount: &Mount, port: u16, configuration: &str) -> Self {
         let address = SocketAddr::new(ADDRESS.ip(), port);
         let prefix = mount.outside("nginx");
         fs::create_dir_all(&prefix).unwrap();
         let file = prefix.join("nginx.conf");
-        fs::write(&file, configuration(mount, origin, port)).unwrap();
+        fs::write(&file, configuration).unwrap();
         let args = ["-e".as_ref(), "stderr".as_ref(), "-p".as_ref(), prefix.as_ref(), "-c".as_ref(), file.as_ref()];
         Self { server: Server::start_at(network, address, "/usr/sbin/nginx", &args, &prefix.join("log")), address }
     }
