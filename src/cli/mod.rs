@@ -43,7 +43,7 @@ const USAGE_FAILURE: u8 = 2;
 #[command(name = "hashcachefs", version)]
 #[command(after_help = "Example:\n  hashcachefs mount /var/cache/web.store /var/cache/web --size 10G")]
 enum Command {
-    Mount(mount::Mount),
+    Mount(Box<mount::Mount>),
     Unmount(unmount::Unmount),
     Format(format::Format),
     Info(info::Info),
