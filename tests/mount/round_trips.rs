@@ -23,13 +23,14 @@ fn an_nginx_store_takes_no_more_requests_than_the_kernel_needs() {
     let origin = Origin::start(&network);
     let site: Vec<_> = (0..OBJECTS).map(|serial| (format!("/{serial}"), Content::new(serial, KIB))).collect();
     site.iter().for_each(|(path, content)| origin.publish(path, *content));
-    let nginx = Nginx::start(&network, &mount, &origin);
     // nginx makes its directories when it first needs them, which is no part of a typical store.
     let tops = (0..16).map(|top| format!("{top:x}"));
     for directory in tops.chain((0..4096).map(|leaf| format!("{:x}/{:02x}", leaf / 256, leaf % 256))) {
         fs::create_dir(mount.path(&directory)).unwrap();
         files::chmod(mount.path(&directory), 0o777);
     }
+    // Making them may be slow, and a minute after its start nginx walks the whole cache. So it starts only now.
+    let nginx = Nginx::start(&network, &mount, &origin);
 
     let before = mount.stats().fuse_requests;
     site.iter().for_each(|(path, content)| assert_eq!(nginx.fetch(path, *content), Outcome::Miss));
