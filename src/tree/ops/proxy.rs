@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use serde_bytes::ByteBuf;
 
 use crate::control::RemovedCount;
-use crate::control::words;
+use crate::control::words::{self, MAX_IDS_PER_FILE};
 use crate::error::Result;
 use crate::proxy::{MAX_HEADER_BYTES, Object, Recognition};
 use crate::store::ids::Ino;
@@ -113,11 +113,21 @@ impl Tree {
         } else if meta.xattr_bytes() > most_bytes {
             let cure = if most_bytes < MAX_RESPONSE_XATTR_BYTES { "use a larger store" } else { "shorten them" };
             format!("its key and tags take {} bytes, and there is room for {most_bytes}; {cure}", meta.xattr_bytes())
+        } else if xattrs.depends.len() > MAX_IDS_PER_FILE && self.is_catalog_large() {
+            format!(
+                "it has over {MAX_IDS_PER_FILE} tags, and lists of files take a quarter of the store; use a larger one"
+            )
         } else {
             return true;
         };
         log::warn!("the response for {} is not kept: {why}", words::shown(xattrs.url.as_ref().map_or(&[], |url| url)));
         false
+    }
+
+    /// Evicting a file writes a row for each of its tags, which can take more room than it frees until a merge. So files
+    /// with many tags must leave most of the store to others.
+    fn is_catalog_large(&self) -> bool {
+        self.store.stats().catalog_bytes > self.store.layout().log_capacity_bytes() / 4
     }
 
     /// Counts a draft that is being written back without a header that the proxy would know.

@@ -87,6 +87,17 @@ fn pages_with_many_tags_turn_over_the_smallest_store() {
 }
 
 #[test]
+fn small_pages_with_many_tags_leave_room_for_other_files() {
+    let mount = Options::new(Index::Log).args(["--proxy", "nginx", "--overflow", "0"]).mount();
+    let header = format!("xkey: {}", (0..5000).map(|nth| format!("p{nth} ")).collect::<String>());
+    (0..100).for_each(|nth| put_page(&mount, &nth.to_string(), &header));
+    let log = fs::read_to_string(mount.outside("daemon.log")).unwrap();
+    assert!(log.contains("a quarter of the store") && !log.contains("ERROR"), "{log}");
+    mount.flood(1);
+    assert_eq!(mount.stats().failed_objects, 0);
+}
+
+#[test]
 fn http2_headers_give_tags_and_unreadable_ones_go_with_any_tag() {
     let mut mount = Kind::Nginx.mount();
     let frame = |block: &[u8]| [&[0, 0, block.len() as u8, 1, 4, 0, 0, 0, 1], block].concat();
