@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::ProxyFlags;
 use super::eviction::pins::Pins;
+use super::remembered::ProxyFlags;
 use crate::error::{Error, Result};
 use crate::policy::Retention;
 use crate::policy::resource::Objective;
