@@ -123,12 +123,11 @@ impl Engine {
 
     /// Waits for what an operation that has ended wants done before its caller is answered.
     pub(crate) fn await_reply(&self, op: &Op) -> Result<()> {
-        if op.reply_wait.commit {
-            self.commit()?;
-        }
+        let committed = if op.reply_wait.commit { self.commit() } else { Ok(()) };
+        // The change holds in RAM even if the commit has failed, so the kernel must drop its names all the same.
         if op.reply_wait.kernel {
             self.await_kernel(Awaited::Probes, REPLY_PATIENCE);
         }
-        Ok(())
+        committed
     }
 }

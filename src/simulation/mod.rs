@@ -65,6 +65,14 @@ fn every_index_survives_every_fault() {
     assert!(![cached_opens, prunes, overtaken_forgets, lock_waits].contains(&0));
 }
 
+/// In this seed a file is given an expiry that has passed, and the commit of that fails.
+#[test]
+fn the_kernel_drops_an_expired_name_even_if_the_commit_fails() {
+    let plan = Plan { steps: 800, ..Plan::new(1075, u32::MAX) };
+    assert_eq!((plan.fault, plan.kernel), (Fault::FailedSync, KernelKind::DropsNames));
+    assert_eq!(failure(plan, &mut Coverage::default()), None);
+}
+
 #[test]
 #[ignore = "takes minutes"]
 fn many_crash_points() {
