@@ -22,7 +22,6 @@ enum Part {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct KeyTemplate {
-    text: String,
     parts: Vec<Part>,
 }
 
@@ -61,12 +60,7 @@ impl KeyTemplate {
         if parts.len() > MAX_PARTS {
             return Err(format!("it has more than {MAX_PARTS} parts"));
         }
-        Ok(Self { text: text.into(), parts })
-    }
-
-    #[expect(dead_code)]
-    pub(crate) fn text(&self) -> &str {
-        &self.text
+        Ok(Self { parts })
     }
 
     pub(super) fn matches(&self, page: &Page, key: &[u8]) -> bool {
