@@ -59,7 +59,7 @@ pub(crate) fn line_too_long() -> Error {
 impl Command {
     /// Parses whole lines. Blank lines and those that start with `#` are skipped.
     pub(crate) fn parse_all(text: &[u8], layout: &Layout) -> Result<Vec<Self>> {
-        let lines = text.split(|&byte| byte == b'\n' || byte == b'\r').map(words::trim);
+        let lines = words::lines(text);
         let parse = |line: &[u8]| {
             Self::parse(line, layout).map_err(|error| Error::invalid(format!("control line {}: {error}", shown(line))))
         };

@@ -16,6 +16,11 @@ pub(crate) fn trim(text: &[u8]) -> &[u8] {
     text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text).trim_ascii()
 }
 
+/// The trimmed lines of a text. A carriage return ends a line too.
+pub(crate) fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|&byte| byte == b'\n' || byte == b'\r').map(trim)
+}
+
 /// Text that is safe to log, cut to a readable length.
 pub(crate) fn shown(text: &[u8]) -> String {
     format!("\"{}{}\"", text[..text.len().min(120)].escape_ascii(), if text.len() > 120 { "..." } else { "" })

@@ -123,7 +123,7 @@ impl Applier {
             let mut fault = None;
             match content {
                 Content::Commands(text) => {
-                    for line in text.split(|&byte| byte == b'\n' || byte == b'\r').map(words::trim) {
+                    for line in words::lines(text) {
                         match Command::parse_all(line, self.engine.layout()) {
                             Ok(parsed) => commands.extend(parsed),
                             Err(error) => fault = fault.or(Some(error)),

@@ -37,7 +37,7 @@ impl Script {
     /// Fails if any line is bad, or is more than `access` allows.
     pub(super) fn parse(text: &[u8], layout: &Layout, fleet: Option<&Arc<dyn Fleet>>, access: Access) -> Result<Self> {
         let mut steps = Vec::new();
-        for line in text.split(|&byte| byte == b'\n' || byte == b'\r').map(words::trim) {
+        for line in words::lines(text) {
             let Some(rest) = after_prefix(line) else {
                 match (parse_line(line, layout, access)?, steps.last_mut()) {
                     (commands, _) if commands.is_empty() => {}
