@@ -39,9 +39,9 @@ impl Repeats {
     }
 
     /// The earliest command, if its time has come by `now`. Without `now`, any time will do.
-    pub(crate) fn first_due(&self, now: Option<Time>) -> Option<Command> {
+    pub(crate) fn first_due(&self, now: Option<Time>) -> Option<&Command> {
         let (&(time, _), command) = self.queue.first_key_value()?;
-        now.is_none_or(|now| time <= now).then(|| command.clone())
+        now.is_none_or(|now| time <= now).then_some(command)
     }
 
     pub(crate) fn remove_first(&mut self) {

@@ -79,7 +79,7 @@ impl Tree {
         if self.invalidator.log().is_full() && !is_closing {
             return Ok(false);
         }
-        let Some(command) = self.invalidator.repeats().first_due((!is_closing).then(|| self.now())) else {
+        let Some(command) = self.invalidator.repeats().first_due((!is_closing).then(|| self.now())).cloned() else {
             return Ok(false);
         };
         match self.execute(&command, &RemovedCount::default()) {
