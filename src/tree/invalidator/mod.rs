@@ -22,7 +22,7 @@ use crate::error::Result;
 use crate::proxy::{KeyTemplate, UrlPattern};
 use crate::store::checksum::Secret;
 use crate::store::ids::{Ino, Key, Stamp};
-use crate::store::listings::dependents_row;
+use crate::store::listings::{Entry, dependents_row};
 use crate::store::meta::Meta;
 use crate::store::{Row, Store};
 use crate::time::Time;
@@ -53,6 +53,39 @@ pub(crate) enum Progress {
     },
     /// Where to go on in each directory that has been entered.
     Directories(Vec<Key>),
+}
+
+/// Some of the files that an invalidation may hit.
+pub(super) enum Batch {
+    /// Files with their rows in the list of an id, or in the list of URLs.
+    Members(Vec<(Row, Key)>),
+    /// A part of one directory's listing.
+    Entries(Vec<(Key, Entry)>),
+}
+
+impl Progress {
+    /// Finds the next files, and where to go on. It reads up to `most` rows, but a search for a URL sets its own pace.
+    pub(super) fn advance(self, store: &mut Store, most: usize) -> Result<(Batch, Option<Self>)> {
+        match self {
+            Self::Rows { prefix, from } => {
+                let members = store.members_from(&prefix, &from, most)?;
+                let next = members.get(most - 1).map(|(row, _)| Self::Rows { prefix, from: row.clone().successor() });
+                Ok((Batch::Members(members), next))
+            }
+            Self::Urls { pattern, from } => {
+                let (members, next) = urls::next_matches(store, &pattern, &from)?;
+                Ok((Batch::Members(members), next.map(|from| Self::Urls { pattern, from })))
+            }
+            Self::Directories(mut entered) => {
+                let Some(from) = entered.pop() else { return Ok((Batch::Entries(Vec::new()), None)) };
+                let entries = store.entries(from, most)?;
+                entered.extend(entries.get(most - 1).map(|&(key, _)| Key { hash: key.hash + 1, ..key }));
+                let below = entries.iter().filter(|(_, entry)| entry.is_directory());
+                entered.extend(below.map(|(_, entry)| Key { parent: entry.ino, hash: 0 }));
+                Ok((Batch::Entries(entries), (!entered.is_empty()).then_some(Self::Directories(entered))))
+            }
+        }
+    }
 }
 
 fn start(invalidation: &Invalidation) -> Progress {

@@ -19,7 +19,6 @@ use crate::error::{Error, Result};
 use crate::store::Row;
 use crate::store::graph::{Edge, EdgeOrigin, is_path};
 use crate::store::ids::{Ino, Key, Stamp};
-use crate::store::listings::Entry;
 use crate::store::meta::{Dependency, Meta, Pin, Staleness, UNREAD_TAGS};
 use crate::store::reader::gather;
 use crate::store::settings::Setting;
@@ -29,15 +28,12 @@ use crate::tree::events::Loss;
 use crate::tree::eviction::space::Need;
 use crate::tree::invalidator::graph::{Graph, MAX_REACH, Reach};
 use crate::tree::invalidator::log::{Ancestry, Effect, Strength, Target};
-use crate::tree::invalidator::{Progress, SourceEvent, urls};
+use crate::tree::invalidator::{Batch, SourceEvent};
 
 /// The kernel counts a name's lifetime in its ticks, from when it gets the reply.
 const LIFETIME_MARGIN: Duration = Duration::from_millis(25);
 /// The files loaded in one hold of the lock.
 pub(super) const FILES_AT_ONCE: usize = 32;
-
-/// Some entries of a directory, and where the walk that has found them goes on.
-type WalkStep = (Vec<(Key, Entry)>, Option<Progress>);
 
 pub(crate) fn is_expired(expires: Option<Time>, now: impl FnOnce() -> Time) -> bool {
     expires.is_some_and(|expires| expires <= now())
@@ -451,36 +447,13 @@ impl Tree {
 
     fn sweep_invalidation(&mut self) -> Result<bool> {
         let Some(batch) = self.invalidator.next_batch().filter(|_| !self.is_indexing()) else { return Ok(false) };
-        let next = match batch {
-            Progress::Rows { prefix, from } => {
-                let members = self.store.members_from(&prefix, &from, FILES_AT_ONCE)?;
-                let next = members.get(FILES_AT_ONCE - 1).map(|(row, _)| row.clone().successor());
-                self.load_members(members)?;
-                next.map(|from| Progress::Rows { prefix, from })
-            }
-            Progress::Urls { pattern, from } => {
-                let (members, next) = urls::next_matches(&mut self.store, &pattern, &from)?;
-                self.load_members(members)?;
-                next.map(|from| Progress::Urls { pattern, from })
-            }
-            Progress::Directories(entered) => {
-                let (entries, next) = self.next_entries(entered, FILES_AT_ONCE)?;
-                self.existing(entries)?;
-                next
-            }
-        };
+        let (files, next) = batch.advance(&mut self.store, FILES_AT_ONCE)?;
+        match files {
+            Batch::Members(members) => self.load_members(members)?,
+            Batch::Entries(entries) => drop(self.existing(entries)?),
+        }
         self.invalidator.end_batch(&mut self.store, next);
         Ok(true)
-    }
-
-    /// Takes one step of a walk through directories, which finds up to `most` entries.
-    pub(super) fn next_entries(&mut self, mut entered: Vec<Key>, most: usize) -> Result<WalkStep> {
-        let Some(from) = entered.pop() else { return Ok((Vec::new(), None)) };
-        let entries = self.store.entries(from, most)?;
-        entered.extend(entries.get(most - 1).map(|&(key, _)| Key { hash: key.hash + 1, ..key }));
-        let below = entries.iter().filter(|(_, entry)| entry.is_directory());
-        entered.extend(below.map(|(_, entry)| Key { parent: entry.ino, hash: 0 }));
-        Ok((entries, (!entered.is_empty()).then_some(Progress::Directories(entered))))
     }
 
     /// The end of the last expiration group that lies wholly in the past.

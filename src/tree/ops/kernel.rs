@@ -12,7 +12,7 @@ use crate::store::reader::gather;
 use crate::tree::inode_refs::Flag;
 use crate::tree::invalidator::announcements::Step;
 use crate::tree::invalidator::log::Effect;
-use crate::tree::invalidator::{Progress, urls};
+use crate::tree::invalidator::{Batch, Progress};
 use crate::tree::kernel_cache::Unsampled;
 use crate::tree::life_cycle::FileState;
 use crate::tree::{Stat, Tree};
@@ -209,30 +209,17 @@ impl Tree {
 
     /// The keys of the next files that an invalidation may hit, and where to go on.
     fn keys_from(&mut self, progress: Progress) -> Result<(Vec<Key>, Option<Progress>)> {
-        match progress {
-            Progress::Rows { prefix, from } => {
-                let members = self.store.members_from(&prefix, &from, ROWS_AT_ONCE)?;
-                let next = members.get(ROWS_AT_ONCE - 1).map(|(row, _)| row.clone().successor());
-                Ok((
-                    members.into_iter().map(|(_, key)| key).collect(),
-                    next.map(|from| Progress::Rows { prefix, from }),
-                ))
-            }
-            Progress::Urls { pattern, from } => {
-                let (members, next) = urls::next_matches(&mut self.store, &pattern, &from)?;
-                Ok((
-                    members.into_iter().map(|(_, key)| key).collect(),
-                    next.map(|from| Progress::Urls { pattern, from }),
-                ))
-            }
-            Progress::Directories(entered) => {
-                let (entries, next) = self.next_entries(entered, ROWS_AT_ONCE)?;
+        let (files, next) = progress.advance(&mut self.store, ROWS_AT_ONCE)?;
+        let keys = match files {
+            Batch::Members(members) => members.into_iter().map(|(_, key)| key).collect(),
+            Batch::Entries(entries) => {
                 // A pinned file is seldom hit, and may be open for long, so it is loaded to be checked exactly.
                 let pinned = entries.iter().filter(|(_, entry)| entry.is_pinned);
                 gather(pinned, |(_, entry)| self.load_file(entry.ino).map(drop))?;
-                Ok((entries.into_iter().map(|(key, _)| key).collect(), next))
+                entries.into_iter().map(|(key, _)| key).collect()
             }
-        }
+        };
+        Ok((keys, next))
     }
 
     /// Adds a loaded file to `hit` if it is held and invalid. One with a draft has been checked already.
